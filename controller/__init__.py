@@ -1,0 +1,1 @@
+"""What runs on the gateway: pack model, ranking, engines, supervisor and service."""

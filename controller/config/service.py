@@ -1,0 +1,7 @@
+"""The [service] section: the gateway service."""
+
+from firmware_bridge.config.section import Section
+
+
+class Service(Section):
+    pass

@@ -1,0 +1,1 @@
+"""The engines that choose how many of the top-ranked cells to engage."""

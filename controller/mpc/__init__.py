@@ -1,0 +1,1 @@
+"""The control problem: pack model, ranking, plans and their check."""

@@ -1,0 +1,7 @@
+"""The [bus] section: the CAN interface."""
+
+from firmware_bridge.config.section import Section
+
+
+class Bus(Section):
+    pass

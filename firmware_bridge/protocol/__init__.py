@@ -1,0 +1,1 @@
+"""The CAN protocol between gateway and pack."""

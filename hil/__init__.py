@@ -1,0 +1,1 @@
+"""Plant simulator, faults, studies, benchmarks and reports."""
