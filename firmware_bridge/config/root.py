@@ -1,5 +1,6 @@
 """The part of the configuration file that the pack's side reads."""
 
+import math
 from typing import Annotated, Self
 
 from pydantic import ConfigDict, Field, model_validator
@@ -8,9 +9,13 @@ from firmware_bridge.config.bridge import Bridge
 from firmware_bridge.config.bus import Bus
 from firmware_bridge.config.node import Node
 from firmware_bridge.config.pack import Cell, Limits, Pack
-from firmware_bridge.config.section import Number, Section
+from firmware_bridge.config.section import KeyProblem, Number, Section
 
 MIN_PERIOD_S = 0.05
+MAX_PERIOD_S = 3600.0
+MAX_UNCOVERED_SOC = 0.05
+"""How far the SOC limits may reach past the OCV table, whose end values hold there."""
+VERSION = 1
 
 
 class Timing(Section):
@@ -18,11 +23,11 @@ class Timing(Section):
 
     model_config = ConfigDict(extra="ignore")
 
-    period_s: Annotated[Number, Field(ge=MIN_PERIOD_S)] = 1.0
+    period_s: Annotated[Number, Field(ge=MIN_PERIOD_S, le=MAX_PERIOD_S)] = 1.0
 
 
 class PackConfig(Section):
-    version: int = Field(default=1, ge=1, le=1)
+    version: int = Field(default=VERSION, ge=1)
     cell: Cell
     pack: Pack
     limits: Limits
@@ -31,9 +36,43 @@ class PackConfig(Section):
     bus: Bus = Bus()
     bridge: Bridge | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _not_newer(cls, table: object) -> object:
+        version = table.get("version") if isinstance(table, dict) else None
+        if isinstance(version, int) and version > VERSION:
+            raise KeyProblem("version", f"the file is for a newer packrank; this one reads version {VERSION}")
+        return table
+
     @model_validator(mode="after")
     def _one_value_per_cell(self) -> Self:
         for key, value in self.cell:
             if key != "ocv_table" and isinstance(value, tuple) and len(value) != self.pack.cells:
-                raise ValueError(f"cell.{key} lists {len(value)} values for {self.pack.cells} cells")
+                raise KeyProblem(f"cell.{key}", f"lists {len(value)} values for {self.pack.cells} cells")
+        return self
+
+    @model_validator(mode="after")
+    def _table_suits_limits(self) -> Self:
+        (first_soc, empty_v), (last_soc, full_v) = self.cell.ocv_table[0], self.cell.ocv_table[-1]
+        low_v, high_v = self.limits.cell_voltage_v
+        if full_v <= low_v or empty_v >= high_v or high_v > 2 * full_v:
+            cause = f"does not suit an OCV table that runs from {empty_v:g} V to {full_v:g} V"
+            raise KeyProblem("limits.cell_voltage_v", cause)
+        low, high = self.limits.soc
+        if round(max(first_soc - low, high - last_soc), 9) > MAX_UNCOVERED_SOC:
+            cause = f"covers SOC {first_soc:g} to {last_soc:g}, but limits.soc is {low:g} to {high:g}"
+            raise KeyProblem("cell.ocv_table", cause)
+        return self
+
+    @model_validator(mode="after")
+    def _pack_voltage_is_reachable(self) -> Self:
+        cell_low, cell_high = self.limits.cell_voltage_v
+        pack_low, pack_high = self.limits.pack_voltage_v
+        cells = self.pack.cells
+        if cells * cell_high < pack_low:
+            cause = f"{cells} cells of at most {cell_high:g} V cannot reach {pack_low:g} V"
+            raise KeyProblem("limits.pack_voltage_v", cause)
+        if math.ceil(pack_low / cell_high) * cell_low > pack_high:
+            cause = f"no number of cells of {cell_low:g} V to {cell_high:g} V falls in this range"
+            raise KeyProblem("limits.pack_voltage_v", cause)
         return self

@@ -1,9 +1,21 @@
 """What every section of the configuration is built from."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+
+HIGHER_SECTIONS = ("service", "plant", "vehicle")
+"""Sections that belong to a higher package. A schema that lacks one passes over it."""
+
+
+class KeyProblem(ValueError):
+    """For a check that spans several keys to say which one, dotted from its own section, is to blame."""
+
+    def __init__(self, key: str, cause: str) -> None:
+        super().__init__(cause)
+        self.key = key
 
 
 class Section(BaseModel):
@@ -20,8 +32,10 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
 
 def beside_file(path: Path, info: ValidationInfo) -> Path:
     """Resolve a path against the folder of the configuration file."""
+    if not str(path).isprintable():
+        raise ValueError("a backslash in double quotes starts an escape; write the path with forward slashes")
     folder: Path = (info.context or {}).get("folder", Path())
-    return folder / path.expanduser()
+    return folder / os.path.expanduser(str(path).replace("\\", "/"))  # noqa: PTH111 (Path raises for an unknown user)
 
 
 Number = Annotated[float, Field(strict=True)]

@@ -1,0 +1,1 @@
+"""What a simulation starts from: the demand and the cells."""
