@@ -1,1 +1,43 @@
-"""The CAN protocol between gateway and pack."""
+"""The CAN protocol between gateway and pack. packrank.dbc is its single source."""
+
+from firmware_bridge.protocol.command import CommandAssembler, CommandEncoder
+from firmware_bridge.protocol.layout import DBC_PATH, can_ids
+from firmware_bridge.protocol.messages import (
+    LATCHED,
+    REFUSALS,
+    Command,
+    Frame,
+    NodeFault,
+    NodeMode,
+    PackState,
+    PowerRequest,
+    Status,
+)
+from firmware_bridge.protocol.request import RequestAssembler, RequestEncoder
+from firmware_bridge.protocol.sets import Rejection, new_sender
+from firmware_bridge.protocol.state import StateAssembler, StateEncoder
+from firmware_bridge.protocol.status import StatusAssembler, StatusEncoder
+
+__all__ = [
+    "DBC_PATH",
+    "LATCHED",
+    "REFUSALS",
+    "Command",
+    "CommandAssembler",
+    "CommandEncoder",
+    "Frame",
+    "NodeFault",
+    "NodeMode",
+    "PackState",
+    "PowerRequest",
+    "Rejection",
+    "RequestAssembler",
+    "RequestEncoder",
+    "StateAssembler",
+    "StateEncoder",
+    "Status",
+    "StatusAssembler",
+    "StatusEncoder",
+    "can_ids",
+    "new_sender",
+]

@@ -22,7 +22,50 @@ class NodeMode(IntEnum):
 
 
 class NodeFault(IntFlag):
+    """The order is the order of the bits on the bus, so a new fault goes last."""
+
     COMMAND_TIMEOUT = auto()
+    TWO_SENDERS = auto()
+    MEASUREMENT_STALE = auto()
+    MEASUREMENT_INVALID = auto()
+    BMS_ALARM = auto()
+    SHUTDOWN = auto()
+    CELL_COUNT = auto()
+    EMPTY_STRING = auto()
+    CURRENT_REFUSED = auto()
+    LOST_CELL_ENGAGED = auto()
+    CELL_OVERVOLTAGE = auto()
+    CELL_UNDERVOLTAGE = auto()
+    OVERTEMPERATURE = auto()
+    UNDERTEMPERATURE = auto()
+    OVERCURRENT = auto()
+    PACK_VOLTAGE = auto()
+    SWITCH_STUCK = auto()
+    CONTACTOR_WELDED = auto()
+    CONTACTOR_OPEN = auto()
+    PRECHARGE_FAILED = auto()
+    EMERGENCY_STOP = auto()
+
+
+REFUSALS = (
+    NodeFault.CELL_COUNT | NodeFault.EMPTY_STRING | NodeFault.CURRENT_REFUSED | NodeFault.LOST_CELL_ENGAGED
+)
+"""Why the last command was refused. Every other fault stops the pack."""
+
+LATCHED = (
+    NodeFault.CELL_OVERVOLTAGE
+    | NodeFault.CELL_UNDERVOLTAGE
+    | NodeFault.OVERTEMPERATURE
+    | NodeFault.UNDERTEMPERATURE
+    | NodeFault.OVERCURRENT
+    | NodeFault.PACK_VOLTAGE
+    | NodeFault.SWITCH_STUCK
+    | NodeFault.CONTACTOR_WELDED
+    | NodeFault.CONTACTOR_OPEN
+    | NodeFault.PRECHARGE_FAILED
+    | NodeFault.EMERGENCY_STOP
+)
+"""Faults that stay until `Command.reset`. The rest clear with their cause."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +96,9 @@ class Command:
     power_w: float
     """The power that this current should give, for a converter that holds power."""
     reset: bool = False
-    """Clear the node's latched faults."""
+    """Clear the node's latched faults. The node acts on the change from False to True."""
     sender: int = 0
-    """Drawn at random by each controller as it starts, so that two on one bus can be told apart."""
+    """16 bits, drawn at random by each controller as it starts, so that two on one bus can be told apart."""
 
 
 @dataclass(frozen=True)
