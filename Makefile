@@ -15,6 +15,7 @@ demo: install
 	$(BIN)/packrank simulate
 
 test: install
+	tests/firmware/install-tools
 	$(BIN)/pytest --numprocesses auto --dist worksteal --benchmark-disable
 
 lint: install
@@ -26,6 +27,7 @@ bench: install
 	$(BIN)/pytest tests/benchmarks/test_step_speed.py
 
 test-firmware: install
+	tests/firmware/install-tools
 	$(BIN)/pytest tests/firmware
 
 test-system: install

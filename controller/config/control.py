@@ -63,6 +63,7 @@ class Control(Timing):
     horizon: int = Field(default=10, ge=1, le=MAX_HORIZON)
     deadline_fraction: Annotated[Number, Field(gt=0, lt=1)] = 0.5
     relative_gap: Fraction = 1e-4
+    search_effort: int = Field(default=200, ge=1, le=1_000_000)
     max_curtailment: Annotated[Number, Field(ge=0, lt=1)] = 0.01
     end_of_life_soh: Positive = 0.80
     voltage_correction: bool = False
@@ -75,3 +76,8 @@ class Control(Timing):
     def deadline_s(self) -> float:
         """How long after a tick the command must be ready."""
         return self.deadline_fraction * self.period_s
+
+    @property
+    def search_passes(self) -> float:
+        """The work that the search may do in a step. A period under a second gets its share of the effort."""
+        return self.search_effort * min(self.period_s, 1.0)

@@ -1,0 +1,85 @@
+"""The worker process: it solves one `Task` after another with gurobipy, and knows nothing of batteries.
+
+Its first message says that it is ready, or why it cannot be. It ends when its parent closes standard input.
+"""
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import msgpack
+import zmq
+
+if TYPE_CHECKING:
+    import gurobipy
+
+PARAMETERS = {"OutputFlag": 0, "Threads": 1, "Seed": 0, "FeasibilityTol": 1e-9, "IntFeasTol": 1e-7}
+
+# A licence shows its faults only in optimize(), so one small problem is solved before reporting ready.
+TRIAL = {
+    "stage": [0, 0],
+    "constant": 0.0,
+    "linear": [1.0, 2.0, 0.0, 0.0, 1.0],
+    "quadratic": [[1.0, 1.0], [0, 1], [0, 1]],
+    "rows": [[[-1.0, -1.0], [2, 3], -1.0]],
+    "upper": [1.0] * 5,
+    "start": [],
+    "relative_gap": 1e-4,
+    "time_limit_s": 10.0,
+}
+
+
+def solve(env: "gurobipy.Env", task: dict[str, Any]) -> dict[str, Any]:
+    import gurobipy as gp
+
+    options = len(task["stage"])
+    with gp.Model(env=env) as model:
+        x = [
+            model.addVar(ub=upper, vtype=gp.GRB.BINARY if index < options else gp.GRB.CONTINUOUS)
+            for index, upper in enumerate(task["upper"])
+        ]
+        choices: dict[int, list[gp.Var]] = {}
+        for stage, binary in zip(task["stage"], x, strict=False):
+            choices.setdefault(stage, []).append(binary)
+        for binaries in choices.values():
+            model.addLConstr(gp.LinExpr([1.0] * len(binaries), binaries), gp.GRB.EQUAL, 1.0)
+        for values, indices, cap in task["rows"]:
+            model.addLConstr(gp.LinExpr(values, [x[index] for index in indices]), gp.GRB.LESS_EQUAL, cap)
+        objective = gp.QuadExpr(gp.LinExpr(task["linear"], x) + task["constant"])
+        values, left, right = task["quadratic"]
+        objective.addTerms(values, [x[options + i] for i in left], [x[options + i] for i in right])
+        model.setObjective(objective)
+        for index in task["start"]:
+            x[index].Start = 1.0
+        model.Params.MIPGap = task["relative_gap"]
+        model.Params.TimeLimit = task["time_limit_s"]
+        model.optimize()
+        if not model.SolCount:
+            return {"x": None}
+        return {"x": model.getAttr("X", x), "bound": model.ObjBound, "nodes": int(model.NodeCount)}
+
+
+def main(address: str) -> None:
+    socket = zmq.Context().socket(zmq.PAIR)
+    socket.linger = 1000
+    socket.connect(address)
+    try:
+        import gurobipy
+
+        env = gurobipy.Env(params=PARAMETERS)
+        solve(env, TRIAL)
+    except Exception as error:  # absent, expired, broken: the parent needs the cause, whatever it is
+        socket.send(msgpack.packb({"unusable": str(error) or type(error).__name__}))
+        sys.stdin.read()
+        return
+    socket.send(msgpack.packb({"ready": True}))
+    while sys.stdin.fileno() not in zmq.select([socket, sys.stdin.fileno()], [], [])[0]:
+        task = msgpack.unpackb(socket.recv())
+        try:
+            answer = solve(env, task)
+        except gurobipy.GurobiError as error:
+            answer = {"refused": str(error)}
+        socket.send(msgpack.packb({"id": task["id"], **answer}))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -1,0 +1,47 @@
+"""Every prefix of the ranking at every stage, as one table.
+
+Tables are (stage, prefix). Column k is the prefix that ends at ranked cell k, so it engages k + 1 cells,
+and a sum over a prefix is a cumulative sum along the cells. The engines' currents are magnitudes.
+"""
+
+import numpy as np
+
+from controller.mpc.problem import Problem
+from controller.mpc.ranking import rank
+from firmware_bridge.arrays import Bools, Floats, Ints
+
+NO_VOLTAGE_V = 1e-6
+
+
+class Prefixes:
+    """A problem with its cells in ranked order, and what stays fixed about each prefix."""
+
+    def __init__(self, problem: Problem) -> None:
+        order, held = rank(problem)
+        self.problem = problem = problem.take(order)
+        self.stages = np.arange(problem.stages)
+        self.columns = np.arange(problem.model.cells)
+        self.direction = problem.direction[:, None]
+        self.power_w = np.abs(problem.power_w)[:, None]
+        self.rated_a = problem.current_limit_a[:, None]
+        self.max_slack_a = problem.max_slack_a[:, None]
+        self.slack_cost = problem.slack_cost[:, None]
+        self.health_cost = problem.health_cost.cumsum()
+        self.signed_ohm = self.direction * (problem.model.r0_ohm.cumsum() + problem.model.string_ohm)
+        fewest = np.minimum(problem.count_floor, problem.model.cells)
+        fewest[0] = max(fewest[0], held)
+        self.allowed: Bools = self.columns >= fewest[:, None] - 1
+
+    def engaged(self, picks: Ints) -> Bools:
+        """The switch pattern of one prefix for each stage."""
+        return self.columns <= picks[:, None]
+
+    def only(self, picks: Ints) -> Bools:
+        """The table that allows just these prefixes, if they are allowed at all."""
+        only: Bools = self.allowed & (self.columns == picks[:, None])
+        return only
+
+    def emf_v(self, cell_current_a: Floats) -> Floats:
+        """Each prefix's voltage without its ohmic drop, given the signed currents of earlier stages."""
+        emf_v: Floats = self.problem.forecast.rest_voltage(cell_current_a).cumsum(axis=-1)
+        return np.maximum(emf_v, NO_VOLTAGE_V)

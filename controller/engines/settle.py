@@ -1,0 +1,121 @@
+"""From a choice of prefixes to exact currents."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.engines.box import Box, Reach
+from controller.engines.budgets import BUDGETED, budget_for
+from controller.engines.prefixes import Prefixes
+from controller.mpc.bounds import LOWER, UPPER
+from controller.mpc.check import TOLERANCE, Breach, Outcome, SoftLimit, evaluate
+from controller.mpc.headroom import current_for, voltage_ceiling_a
+from controller.mpc.plan import Limit
+from firmware_bridge.arrays import Bools, Floats, Ints
+
+CONVERGED_A = 1e-7
+MAX_REPAIRS = 8
+OVERSHOOT_A = 1e-6
+"""Each repair curtails this much more than its linear estimate, so that it lands inside the limit."""
+MISFIT, FORBIDDEN = 1e7, 1e14
+"""Costs that put a prefix behind every one that fits, and behind every one that is allowed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    picks: Ints
+    outcome: Outcome
+    breaches: tuple[Breach, ...]
+    """The cell constraints met on the way, whether or not curtailing repaired them."""
+
+    @property
+    def feasible(self) -> bool:
+        return self.outcome.breach is None
+
+    @property
+    def limited_by(self) -> Limit:
+        """What the first stage curtails for, if it does."""
+        outcome, problem = self.outcome, self.outcome.problem
+        if outcome.slack_a[0] <= 10 * TOLERANCE:
+            return Limit.NONE
+        if abs(outcome.current_a[0]) >= problem.current_limit_a[0] - TOLERANCE:
+            return Limit.CURRENT
+        if min(abs(outcome.pack_voltage_v[0] - limit) for limit in problem.bounds.pack_voltage_v) < 1e-5:
+            return Limit.PACK_VOLTAGE
+        cause = self.breaches[-1].limit if self.breaches else Limit.SOC
+        return Limit.SOC if isinstance(cause, SoftLimit) else cause
+
+
+def settle(
+    prefixes: Prefixes, allowed: Bools, slack_a: Floats | None = None, cutoff: float = np.inf
+) -> Settled:
+    """Take the cheapest allowed prefix at each stage, find its current, and check the result.
+
+    `slack_a` is curtailment wanted beyond what the pack's own limits force. If a cell limit is missed by so
+    little that curtailing can keep it, for less than `cutoff` in all, that is done.
+    """
+    slack_a = np.zeros(len(prefixes.stages)) if slack_a is None else slack_a
+    breaches: list[Breach] = []
+    while True:
+        picks, amps = _currents(prefixes, allowed, slack_a)
+        outcome = evaluate(prefixes.problem, prefixes.engaged(picks), prefixes.problem.direction * amps)
+        if outcome.breach is None or outcome.breach[0].limit not in BUDGETED or len(breaches) == MAX_REPAIRS:
+            break
+        breaches.append(outcome.breach[0])
+        extra_a = _curtailment_to_repair(prefixes, picks, outcome, *outcome.breach)
+        if extra_a is None or outcome.objective + prefixes.problem.slack_cost @ extra_a >= cutoff:
+            break
+        allowed = prefixes.only(picks)
+        slack_a = np.where(extra_a > 0, outcome.slack_a + extra_a, slack_a)
+    return Settled(picks, outcome, tuple(breaches))
+
+
+def _currents(prefixes: Prefixes, allowed: Bools, slack_a: Floats) -> tuple[Ints, Floats]:
+    """Iterate all stages at once. A stage depends only on earlier ones, so each round settles at least one
+    more; as they interact weakly, four rounds usually settle them all."""
+    power_w, ohm, slack = prefixes.power_w, prefixes.signed_ohm, slack_a[:, None]
+    limits_v = prefixes.problem.bounds.pack_voltage_v
+    fixed_cost = prefixes.health_cost + FORBIDDEN * ~allowed
+    slack_v, cap_a = ohm * slack, prefixes.max_slack_a + TOLERANCE / 2
+    lowest_v, highest_v = limits_v[LOWER] - TOLERANCE / 2, limits_v[UPPER] + TOLERANCE / 2
+    cell_current_a = np.zeros(allowed.shape)
+    for _ in prefixes.stages:
+        emf_v = prefixes.emf_v(cell_current_a)
+        ceiling_a = np.minimum(voltage_ceiling_a(emf_v, ohm, limits_v), prefixes.rated_a)
+        table_a = np.maximum(np.minimum(current_for(power_w, emf_v + slack_v, ohm) - slack, ceiling_a), 0.0)
+        voltage = emf_v - ohm * table_a
+        short_a = power_w / voltage - table_a
+        misfit = (short_a > cap_a) | (voltage < lowest_v) | (voltage > highest_v)
+        picks = (fixed_cost + prefixes.slack_cost * short_a + MISFIT * misfit).argmin(axis=1)
+        amps = table_a[prefixes.stages, picks]
+        previous, cell_current_a = (
+            cell_current_a,
+            prefixes.engaged(picks) * (prefixes.direction * amps[:, None]),
+        )
+        if np.abs(cell_current_a - previous).max() <= CONVERGED_A:
+            break
+    return picks, amps
+
+
+def _curtailment_to_repair(
+    prefixes: Prefixes, picks: Ints, outcome: Outcome, breach: Breach, excess: float
+) -> Floats | None:
+    """The cheapest further slack at each stage that removes `excess`; None if the cap allows too little."""
+    problem = prefixes.problem
+    amps = np.abs(outcome.current_a)
+    table_a = amps[:, None] * np.ones(len(prefixes.columns))
+    cell_current_a = outcome.engaged * outcome.current_a[:, None]
+    here = Reach(Box(prefixes.only(picks), table_a, table_a), np.array([cell_current_a] * 2), np.empty(0))
+    per_amp = budget_for(prefixes, here, breach).per_amp[prefixes.stages, picks]
+    # Less current also moves the voltage, so an ampere of slack is not quite an ampere of current.
+    slack_per_amp = 1 - prefixes.signed_ohm[prefixes.stages, picks] * amps / outcome.pack_voltage_v
+    per_slack = per_amp / np.maximum(slack_per_amp, 1e-3)
+    room_a = problem.max_slack_a - outcome.slack_a
+    extra_a = np.zeros(problem.stages)
+    useful = np.flatnonzero((per_slack > 0) & (room_a > TOLERANCE))
+    for stage in useful[(problem.slack_cost[useful] / per_slack[useful]).argsort(kind="stable")]:
+        extra_a[stage] = min(room_a[stage], excess / per_slack[stage] + OVERSHOOT_A)
+        excess -= extra_a[stage] * per_slack[stage]
+        if excess <= 0:
+            return extra_a
+    return None
