@@ -1,0 +1,61 @@
+"""A rig on which nothing moves: each change of an output is shown instead."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+
+from firmware_bridge.bms.converter import SetPointEncoder
+from firmware_bridge.bridge.assembly import Equipment
+from firmware_bridge.bridge.config import RigConfig
+from firmware_bridge.config.bridge import CELL_ROLES, OUTPUT_ROLES, Gpio
+
+
+class ShownLines:
+    """Has the outputs of `gpio` and none of its inputs, so every switch is taken to follow its command."""
+
+    def __init__(self, gpio: Gpio, show: Callable[[str], object]) -> None:
+        self._pins = {role: pins for role, pins in gpio.pins().items() if role in OUTPUT_ROLES}
+        self._levels = {role: [False] * len(pins) for role, pins in self._pins.items()}
+        self._show = show
+
+    def __contains__(self, role: str) -> bool:
+        return role in self._pins and role != "heartbeat"
+
+    def write(self, role: str, levels: Sequence[bool]) -> None:
+        for number, (pin, old, new) in enumerate(
+            zip(self._pins[role], self._levels[role], levels, strict=True)
+        ):
+            if new != old:
+                name = f"{role} {number + 1}" if role in CELL_ROLES else role
+                level = "high" if new != pin.active_low else "low"
+                self._show(f"{name:<11} {'on' if new else 'off':<4} {pin.chip} line {pin.line!r} {level}")
+        self._levels[role] = list(levels)
+
+    def read(self, role: str) -> list[bool]:
+        return self._levels[role]
+
+
+class ShownSetPoint:
+    reachable = True
+
+    def __init__(self, encoder: SetPointEncoder | None, show: Callable[[str], object]) -> None:
+        self._encoder = encoder
+        self._show = show
+        self._shown: tuple[float, bool] | None = None
+
+    def update(self, current_a: float, enabled: bool, now_s: float) -> None:
+        if (current_a, enabled) != self._shown:
+            self._shown = current_a, enabled
+            frame = self._encoder and self._encoder.frame(current_a, enabled)
+            wire = f" as {frame.can_id:03X}#{frame.data.hex().upper()}" if frame else ""
+            self._show(f"{'converter':<11} {'on' if enabled else 'off':<4} {current_a:.3f} A{wire}")
+
+
+def dry_rig(config: RigConfig, show: Callable[[str], object]) -> tuple[RigConfig, Equipment]:
+    """The string's voltages are left out, as they will not follow, and so is the saved SOC."""
+    bridge = config.bridge
+    bms = bridge.bms.model_copy(update={"pack_voltage": None, "link_voltage": None})
+    estimator = bridge.estimator.model_copy(update={"state_file": None})
+    bridge = bridge.model_copy(update={"bms": bms, "estimator": estimator})
+    lines = nullcontext(ShownLines(bridge.gpio, show))
+    equipment = Equipment(lines, converter=lambda encoder: ShownSetPoint(encoder, show))
+    return config.model_copy(update={"bridge": bridge}), equipment

@@ -1,0 +1,120 @@
+"""GPIO lines by their role, through gpiod v2. True is the active level, whatever the polarity."""
+
+import errno
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Protocol
+
+from firmware_bridge.config.bridge import OUTPUT_ROLES, Gpio, Pin
+from firmware_bridge.errors import InputError
+
+if TYPE_CHECKING:
+    from gpiod import LineRequest
+
+LINES_PER_REQUEST = 64
+"""The kernel's limit."""
+_HINTS = {
+    errno.EBUSY: "; is another packrank bridge running? `gpioinfo` shows who holds each line",
+    errno.EACCES: "; the user needs write access to it, usually through the gpio group",
+    errno.ENOENT: "; `gpiodetect` lists the chips",
+}
+
+
+class Lines(Protocol):
+    def __contains__(self, role: str) -> bool: ...
+
+    def write(self, role: str, levels: Sequence[bool]) -> None: ...
+
+    def read(self, role: str) -> list[bool]: ...
+
+
+class GpiodLines:
+    """`requests` gives, for each role, the requests that hold its lines in order, each with its offsets."""
+
+    def __init__(self, requests: dict[str, list[tuple["LineRequest", list[int]]]]) -> None:
+        from gpiod.line import Value
+
+        self._requests = requests
+        self._values = (Value.INACTIVE, Value.ACTIVE)
+
+    def __contains__(self, role: str) -> bool:
+        return role in self._requests
+
+    def write(self, role: str, levels: Sequence[bool]) -> None:
+        remaining = iter(levels)
+        for request, offsets in self._requests[role]:
+            request.set_values({offset: self._values[next(remaining)] for offset in offsets})
+
+    def read(self, role: str) -> list[bool]:
+        requests = self._requests[role]
+        return [
+            value == self._values[1] for request, offsets in requests for value in request.get_values(offsets)
+        ]
+
+
+@contextmanager
+def open_lines(gpio: Gpio) -> Iterator[Lines]:
+    """Claim every line, with each output inactive from the first moment."""
+    try:
+        import gpiod
+        from gpiod.line import Bias, Direction
+    except ImportError as error:
+        raise InputError(
+            "driving switches needs gpiod 2: install packrank with its [bridge] extra"
+        ) from error
+
+    # Every line is found before any is claimed, so a mistake in the map moves nothing.
+    pins = _with_offsets(gpio.pins())
+    requests = defaultdict(list)
+    with ExitStack() as stack:
+        for role in sorted(pins, key=lambda role: role not in ("enable", "contactor", "precharge")):
+            direction = Direction.OUTPUT if role in OUTPUT_ROLES else Direction.INPUT
+            for run in _runs(pins[role]):
+                chip, _, active_low, bias = run[0]
+                offsets = [int(pin.line) for pin in run]
+                settings = gpiod.LineSettings(direction, bias=Bias[bias.upper()], active_low=active_low)
+                with _explained(chip, role):
+                    request = gpiod.request_lines(chip, {tuple(offsets): settings}, f"packrank {role}")
+                requests[role].append((stack.enter_context(request), offsets))
+        yield GpiodLines(dict(requests))
+
+
+def _with_offsets(pins: dict[str, list[Pin]]) -> dict[str, list[Pin]]:
+    import gpiod
+
+    found = defaultdict(list)
+    for role, role_pins in pins.items():
+        for pin in role_pins:
+            with _explained(pin.chip, role), gpiod.Chip(pin.chip) as chip:
+                count = chip.get_info().num_lines
+                try:
+                    offset = chip.line_offset_from_id(pin.line)
+                except (OSError, ValueError, OverflowError):
+                    offset = count
+                if offset >= count:
+                    raise InputError(
+                        f"{pin.chip}: no line {pin.line!r} among its {count}, for bridge.gpio.{role}"
+                    )
+                found[role].append(pin._replace(line=offset))
+    return found
+
+
+def _runs(pins: list[Pin]) -> list[list[Pin]]:
+    """Split into stretches of lines that one request can hold."""
+    runs: list[list[Pin]] = []
+    for pin in pins:
+        if runs and len(runs[-1]) < LINES_PER_REQUEST and runs[-1][0]._replace(line=pin.line) == pin:
+            runs[-1].append(pin)
+        else:
+            runs.append([pin])
+    return runs
+
+
+@contextmanager
+def _explained(chip: str, role: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        hint = _HINTS.get(error.errno or 0, "")
+        raise InputError(f"{chip}: cannot claim bridge.gpio.{role}: {error.strerror}{hint}") from error

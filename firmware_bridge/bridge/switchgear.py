@@ -1,0 +1,99 @@
+"""Cell switches and relays on their lines. What may move when is for the pack node to say."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from firmware_bridge.arrays import Bools
+from firmware_bridge.bridge.lines import Lines
+from firmware_bridge.config.bridge import Gpio
+from firmware_bridge.node import Feedback
+
+
+class Relay:
+    """Without a feedback line it counts as closed until it has had time to open, at the start too."""
+
+    def __init__(self, lines: Lines, role: str, operating_s: float, clock: Callable[[], float]) -> None:
+        self._lines = lines
+        self._role = role
+        self._operating_s = operating_s
+        self._clock = clock
+        self._moved_s = math.inf
+        self.commanded = False
+
+    def set(self, closed: bool) -> None:
+        if self._role in self._lines:
+            self._lines.write(self._role, [closed])
+        if closed != self.commanded or self._moved_s == math.inf:
+            self.commanded, self._moved_s = closed, self._clock()
+
+    @property
+    def closed(self) -> bool:
+        if f"{self._role}_feedback" in self._lines:
+            return self._lines.read(f"{self._role}_feedback")[0]
+        if self._role not in self._lines:
+            return self.commanded
+        moving = self._clock() < self._moved_s + self._operating_s
+        return self.commanded != moving
+
+
+class Switchgear:
+    def __init__(self, gpio: Gpio, lines: Lines, cells: int, clock: Callable[[], float]) -> None:
+        self.lines = lines
+        self.contactor = Relay(lines, "contactor", gpio.relay_time_s, clock)
+        self.precharge = Relay(lines, "precharge", gpio.relay_time_s, clock)
+        self._series: Bools = np.zeros(cells, bool)
+        self._bypass: Bools = np.zeros(cells, bool)
+        self._selected: Bools = np.zeros(cells, bool)
+        self._enabled = False
+        self._half_beat_s = gpio.heartbeat_period_s / 2
+        self._beat_at_s = -math.inf
+        self._beat = False
+
+    def set_switches(self, series: Bools, bypass: Bools) -> None:
+        enabled = bool((series | bypass).any())
+        if not enabled:
+            self._enable(False)
+        if "bypass" in self.lines:
+            # The two roles cannot be written at once, so open in both before closing in either.
+            self._write(series & self._series, bypass & self._bypass)
+            self._write(series, bypass)
+        else:
+            # One line cannot ask for both switches open. It holds until the node has chosen one.
+            self._selected = series | (self._selected & ~bypass)
+            self.lines.write("series", self._selected.tolist())
+            self._series, self._bypass = series, bypass
+        self._enable(enabled)
+
+    def feedback(self) -> Feedback:
+        series, bypass = self._sensed("series", self._series), self._sensed("bypass", self._bypass)
+        if "bypass" not in self.lines:
+            driven = self._series | self._bypass
+            series, bypass = series & driven, bypass & driven
+        pressed = "emergency_stop" in self.lines and self.lines.read("emergency_stop")[0]
+        return Feedback(series, bypass, self.contactor.closed, self.precharge.closed, pressed)
+
+    def beat(self, now_s: float) -> None:
+        """Toggle the heartbeat when due. Only the loop that runs the node may call this."""
+        if "heartbeat" in self.lines and now_s >= self._beat_at_s:
+            self._beat, self._beat_at_s = not self._beat, now_s + self._half_beat_s
+            self.lines.write("heartbeat", [self._beat])
+
+    def _write(self, series: Bools, bypass: Bools) -> None:
+        if not np.array_equal(series, self._series):
+            self.lines.write("series", series.tolist())
+            self._series = series
+        if not np.array_equal(bypass, self._bypass):
+            self.lines.write("bypass", bypass.tolist())
+            self._bypass = bypass
+
+    def _enable(self, enabled: bool) -> None:
+        if "enable" in self.lines and enabled != self._enabled:
+            self.lines.write("enable", [enabled])
+            self._enabled = enabled
+
+    def _sensed(self, role: str, commanded: Bools) -> Bools:
+        return (
+            np.array(self.lines.read(f"{role}_feedback")) if f"{role}_feedback" in self.lines else commanded
+        )

@@ -1,0 +1,1 @@
+"""Per-cell SOC, for a BMS that reports none."""
