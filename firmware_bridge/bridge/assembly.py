@@ -93,7 +93,7 @@ def open_bridge(config: RigConfig, equipment: Equipment) -> Iterator[NodeLoop]:
                 saver.offer(rig.sensing.estimated_soc)
 
         node = PackNode(_paced_by_bms(config, rig.sensing.reader), rig)
-        yield NodeLoop(node, link, rig.before, after, clock=equipment.clock)
+        yield NodeLoop(node, link, rig.before, after, rig.unload, clock=equipment.clock)
 
 
 def _paced_by_bms(config: RigConfig, reader: BmsReader) -> RigConfig:

@@ -111,17 +111,20 @@ class Rig:
         # With no way to the converter, the current can no longer be brought to zero.
         return self.sensing.read(now_s, alarm=self._converter is not None and not self._converter.reachable)
 
+    def unload(self) -> None:
+        self._current_a = 0.0
+        if self._converter is not None:
+            self._converter.update(0.0, False, self.clock())
+
     def let_go(self) -> None:
         """The last act before the lines are released, for when the node could not finish its sequence.
 
         It bypasses nothing, since the contactor is not known to have opened.
         """
-        self._current_a = 0.0
+        self.unload()
         for relay in (self.switchgear.contactor, self.switchgear.precharge):
             with contextlib.suppress(OSError):
                 relay.set(False)
-        if self._converter is not None:
-            self._converter.update(0.0, False, self.clock())
 
     def _tell_converter(self) -> None:
         if self._converter is not None:

@@ -51,6 +51,8 @@ class NodeLoop:
     """Called with what has arrived, to bring the drivers up to the time of the step."""
     after: Callable[[float], object] = lambda now_s: None
     """Called after each step that has succeeded."""
+    unload: Callable[[], object] = lambda: None
+    """Zeroes the current without the node, when the node's own step keeps failing."""
     notifier: Notifier = field(default_factory=Notifier)
     clock: Callable[[], float] = time.monotonic
 
@@ -123,6 +125,7 @@ class NodeLoop:
                 if self.node.mode is NodeMode.SAFE:
                     return True
             else:
+                attempt(self.unload)
                 self.link.receive(POLL_S)
             if now_s > give_up_s:
                 log.error("the pack did not reach the safe state", errors=sorted(failures)[:3])
