@@ -1,0 +1,188 @@
+"""One step of the gateway: frames, orders and a time in; frames and an account of the step out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from controller.config import Config
+from controller.control.step import Controller, Decision, Memory
+from controller.gateway.demand import Demand
+from controller.gateway.faults import Fault
+from controller.gateway.intake import Intake, News
+from controller.gateway.machine import ENERGISED, SERVING
+from controller.gateway.orders import Power, Source
+from controller.gateway.sequencer import Sequencer
+from controller.gateway.step import Inputs, Start, Step
+from controller.mpc.plan import PlanStatus
+from firmware_bridge.protocol import Command, CommandEncoder, Frame, PackState, Status, StatusEncoder
+
+Mark = Callable[[str], object]
+
+
+def _no_mark(_stage: str) -> None:
+    pass
+
+
+class Gateway:
+    """The same inputs from the same snapshot always give the same step.
+
+    `sender` tells this gateway's commands from another controller's; a service draws it at random.
+    """
+
+    def __init__(
+        self, config: Config, controller: Controller, sender: int = 1, start: Start | None = None
+    ) -> None:
+        self.config = config
+        self.sender = sender
+        self.steps = 0
+        self._controller = controller
+        self._memory = controller.start()
+        self._observed_s: float | None = None
+        self._intake = Intake(config, sender)
+        self._demand = Demand(config.control.period_s, config.control.horizon)
+        self._sequencer = Sequencer(config, start or Start())
+        self._commands, self._statuses = CommandEncoder(), StatusEncoder(sender)
+        self._bypassed = np.zeros(config.pack.cells, bool)
+        self._engaged, self._current_a = self._bypassed, 0.0
+
+    @property
+    def can_ids(self) -> frozenset[int]:
+        """The identifiers that the gateway listens to."""
+        return self._intake.can_ids
+
+    def step(self, inputs: Inputs, mark: Mark | None = None) -> Step:
+        """`mark` is called as each stage ends, with "decode", "decide" and "encode", to time them."""
+        mark = mark or _no_mark
+        intake, sequencer, time_s = self._intake, self._sequencer, inputs.time_s
+        news = intake.take(inputs.frames, time_s)
+        newest = intake.newest
+        mark("decode")
+
+        self._take_orders(inputs, news)
+        source, request_w = self._demand.at(time_s)
+        if news.fresh:
+            self._observe(time_s)
+        sequencer.judge_inputs(news, newest.state if newest else None, inputs.link_up, time_s)
+        decision = None
+        if sequencer.mode in ENERGISED:
+            state = self._planning_state(news)
+            wanted_w = request_w if sequencer.mode in SERVING else (0.0,)
+            decision = self._controller.decide(self._memory, state, wanted_w, sequencer.excluded)
+            sequencer.judge_plan(self._plan_faults(decision, state), time_s)
+        mark("decide")
+
+        command = self._command(decision) if sequencer.speaking else None
+        status = self._status(decision, request_w)
+        frames = [*self._commands.encode(command), *self._statuses.encode(status)] if command else []
+        mark("encode")
+
+        self.steps += 1
+        return Step(
+            number=self.steps - 1,
+            inputs=inputs,
+            frames=frames,
+            mode=sequencer.mode,
+            faults=sequencer.faults,
+            enabled=sequencer.enabled,
+            excluded=sequencer.excluded,
+            command=command,
+            status=status,
+            pack=newest.state if newest else None,
+            data_age_s=time_s - newest.received_s if newest else None,
+            data_problem=intake.problem,
+            decision=decision,
+            request_w=float(request_w[0]),
+            source=source,
+        )
+
+    def abort(self) -> list[Frame]:
+        """The safe command, for a driver that cannot take another step."""
+        command = Command(False, self._bypassed, 0.0, 0.0, False, self.sender)
+        return self._commands.encode(command) if self._sequencer.speaking else []
+
+    def _take_orders(self, inputs: Inputs, news: News) -> None:
+        if news.request is not None and np.isfinite(news.request.power_w).all():
+            expiry_s = self.config.service.power_timeout_periods * self.config.control.period_s
+            self._demand.take(Power(news.request.power_w, expiry_s, Source.CAN), inputs.time_s)
+        for order in inputs.orders:
+            if isinstance(order, Power):
+                self._demand.take(order, inputs.time_s)
+            elif self._sequencer.obey(order):
+                self._demand.cancel(Source.OPERATOR)
+
+    def _observe(self, time_s: float) -> None:
+        assert self._intake.believed is not None
+        elapsed_s = 0.0 if self._observed_s is None else time_s - self._observed_s
+        self._memory = self._controller.observe(self._memory, self._intake.believed.state, elapsed_s)
+        self._observed_s = time_s
+
+    def _planning_state(self, news: News) -> PackState:
+        assert self._intake.believed is not None, "stale data is a stopping fault"
+        return (
+            self._intake.believed.state if news.fresh else self._intake.reckon(self._engaged, self._current_a)
+        )
+
+    def _plan_faults(self, decision: Decision, state: PackState) -> Fault:
+        plan = decision.plan
+        if plan.status is PlanStatus.SAFE:
+            return Fault.NO_PLAN
+        faults = Fault.NONE
+        if plan.status is PlanStatus.RELAXED:
+            faults |= Fault.RELAXED_PLAN
+        elif plan.engine == "search" and self.config.control.engine == "gurobi":
+            faults |= Fault.FALLBACK
+        if self._sequencer.excluded or state.lost.any():
+            faults |= Fault.CELLS_OUT
+        return faults
+
+    def _command(self, decision: Decision | None) -> Command:
+        mode, reset = self._sequencer.mode, self._sequencer.resetting_node
+        connect = decision is not None and mode in ENERGISED
+        self._engaged = decision.engaged if decision and connect else self._bypassed
+        self._current_a, power_w = (
+            (float(decision.current_a), float(decision.power_w))
+            if decision and mode in SERVING
+            else (0.0, 0.0)
+        )
+        return Command(connect, self._engaged, self._current_a, power_w, reset, self.sender)
+
+    def _status(self, decision: Decision | None, request_w: Sequence[float]) -> Status:
+        mode, faults = self._sequencer.mode, int(self._sequencer.faults)
+        if decision is None:
+            return Status(mode.value, "none", "none", "none", abs(float(request_w[0])), 0.0, 0.0, faults)
+        plan = decision.plan
+        powers_w = (
+            (decision.shortfall_w, decision.available_discharge_w, decision.available_charge_w)
+            if mode in SERVING
+            else (abs(request_w[0]), 0.0, 0.0)
+        )
+        shortfall_w, discharge_w, charge_w = map(float, powers_w)
+        # The frame can name only the gateway's own engines.
+        engine = plan.engine if plan.engine in ("gurobi", "search") else "none"
+        names = (mode.value, engine, plan.status.value, plan.limited_by.value)
+        return Status(*names, shortfall_w, discharge_w, charge_w, faults)
+
+    def snapshot(self) -> dict[str, Any]:
+        """Everything that the next step depends on, as exact msgpack-safe values."""
+        return {
+            "steps": self.steps,
+            "memory": self._memory.to_dict(),
+            "observed_s": self._observed_s,
+            "intake": self._intake.snapshot(),
+            "demand": self._demand.snapshot(),
+            "sequencer": self._sequencer.snapshot(),
+            "counters": [self._commands.counter, self._statuses.counter],
+            "engaged": self._engaged.tolist(),
+            "current_a": self._current_a,
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.steps = snapshot["steps"]
+        self._memory = Memory.from_dict(snapshot["memory"])
+        self._observed_s = snapshot["observed_s"]
+        self._intake.restore(snapshot["intake"])
+        self._demand.restore(snapshot["demand"])
+        self._sequencer.restore(snapshot["sequencer"])
+        self._commands.counter, self._statuses.counter = snapshot["counters"]
+        self._engaged, self._current_a = np.array(snapshot["engaged"], bool), snapshot["current_a"]

@@ -1,0 +1,108 @@
+"""The gateway's faults: their names, how they are debounced, and what each does."""
+
+from dataclasses import dataclass
+from enum import IntFlag, StrEnum
+from functools import lru_cache
+from typing import Any
+
+
+class Fault(IntFlag):
+    """The values are the bits of the Status frame, and never change."""
+
+    NONE = 0
+    LINK_DOWN = 1 << 0
+    DATA_STALE = 1 << 1
+    DATA_IMPLAUSIBLE = 1 << 2
+    CELL_COUNT = 1 << 3
+    SECOND_CONTROLLER = 1 << 4
+    PACK_STOPPED = 1 << 5
+    CONNECT_TIMEOUT = 1 << 6
+    NO_PLAN = 1 << 7
+    PACK_LATCHED = 1 << 8
+    REPEATED_TRIPS = 1 << 9
+    FALLBACK = 1 << 10
+    RELAXED_PLAN = 1 << 11
+    CELLS_OUT = 1 << 12
+
+
+class Reaction(StrEnum):
+    DEGRADE = "degrade"
+    """Carry on."""
+    STOP = "stop"
+    """Go safe, and reconnect once the fault has cleared."""
+    LATCH = "latch"
+    """Go safe until the operator resets."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    reaction: Reaction
+    set_after: int
+    """Steps in a row on which the condition must be seen."""
+    clear_after: int
+    """Steps in a row on which it must be absent."""
+    meaning: str
+
+
+RULES = {
+    Fault.LINK_DOWN: Rule(Reaction.STOP, 2, 2, "The CAN interface is closed or bus-off"),
+    # The intake itself rides through one missing set, so this fault needs no further patience.
+    Fault.DATA_STALE: Rule(Reaction.STOP, 1, 2, "No whole, new and plausible state set for two steps"),
+    Fault.DATA_IMPLAUSIBLE: Rule(Reaction.STOP, 2, 2, "The state sets hold values that cannot be true"),
+    Fault.CELL_COUNT: Rule(Reaction.STOP, 2, 2, "The pack has another number of cells than configured"),
+    Fault.SECOND_CONTROLLER: Rule(Reaction.STOP, 1, 3, "Another controller is sending commands"),
+    Fault.PACK_STOPPED: Rule(
+        Reaction.STOP, 1, 1, "The pack node disconnected by itself, or will not connect"
+    ),
+    Fault.CONNECT_TIMEOUT: Rule(Reaction.STOP, 1, 3, "The pack did not connect within `connect_timeout_s`"),
+    Fault.NO_PLAN: Rule(Reaction.STOP, 1, 1, "No switch pattern keeps the pack within its limits"),
+    Fault.PACK_LATCHED: Rule(Reaction.LATCH, 1, 1, "The pack node has latched a fault"),
+    Fault.REPEATED_TRIPS: Rule(Reaction.LATCH, 1, 1, "More than `max_trips` stops within `trip_window_s`"),
+    Fault.FALLBACK: Rule(Reaction.DEGRADE, 1, 1, "The search decided in place of Gurobi"),
+    Fault.RELAXED_PLAN: Rule(Reaction.DEGRADE, 1, 1, "The spread bound or the curtailment cap gave way"),
+    Fault.CELLS_OUT: Rule(Reaction.DEGRADE, 1, 1, "A cell is lost or excluded"),
+}
+
+
+def _with(reaction: Reaction) -> Fault:
+    return Fault(sum(fault for fault, rule in RULES.items() if rule.reaction is reaction))
+
+
+DEGRADING, STOPPING, LATCHING = _with(Reaction.DEGRADE), _with(Reaction.STOP), _with(Reaction.LATCH)
+
+
+@lru_cache(maxsize=256, typed=True)
+def flag_names(flags: IntFlag) -> tuple[str, ...]:
+    """The names of the gateway's or the node's faults, as operators see them."""
+    return tuple(str(flag.name).lower() for flag in flags)
+
+
+class Debouncer:
+    """Turns conditions seen step by step into active faults."""
+
+    def __init__(self, active: Fault = Fault.NONE) -> None:
+        self.active = active
+        self._streaks: dict[int, int] = {}
+        """For each fault that is about to change, the steps on which its condition has disagreed with it."""
+
+    def update(self, seen: Fault, among: Fault, resetting: bool = False) -> None:
+        """Take one step's conditions for the faults in `among`. Latched faults clear only when resetting."""
+        disagreeing = (int(seen) ^ int(self.active)) & int(among)
+        if not disagreeing and not self._streaks:
+            return
+        for fault in among:
+            rule, active = RULES[fault], fault in self.active
+            streak = self._streaks.pop(fault.value, 0) + 1
+            if not fault & disagreeing or (active and rule.reaction is Reaction.LATCH and not resetting):
+                continue
+            if streak >= (rule.clear_after if active else rule.set_after):
+                self.active ^= fault
+            else:
+                self._streaks[fault.value] = streak
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"active": int(self.active), "streaks": sorted(map(list, self._streaks.items()))}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.active = Fault(snapshot["active"])
+        self._streaks = dict(snapshot["streaks"])

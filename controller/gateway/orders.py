@@ -1,0 +1,94 @@
+"""What can be asked of the gateway, and how it is written on the operator socket and in recordings."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+MAX_POWER_W = 1e9
+MAX_PREVIEW = 3600
+MAX_EXPIRY_S = 86_400.0
+
+
+class Source(StrEnum):
+    """Where a power request comes from. The first of these with a live request is served."""
+
+    OPERATOR = "operator"
+    CAN = "can"
+    FILE = "file"
+
+
+@dataclass(frozen=True)
+class Power:
+    power_w: tuple[float, ...]
+    """One value a period, from the step that takes the order. The last one holds until the expiry."""
+    expiry_s: float
+    source: Source = Source.OPERATOR
+
+
+@dataclass(frozen=True)
+class Enable:
+    pass
+
+
+@dataclass(frozen=True)
+class Disable:
+    pass
+
+
+@dataclass(frozen=True)
+class Reset:
+    pass
+
+
+@dataclass(frozen=True)
+class Exclude:
+    cells: frozenset[int]
+    """Counted from 0 here, and from 1 wherever they are written down."""
+    out: bool = True
+    """False lets the cells back in."""
+
+
+Order = Power | Enable | Disable | Reset | Exclude
+
+
+def order_to_dict(order: Order) -> dict[str, Any]:
+    match order:
+        case Power(power_w, expiry_s, source):
+            watts = [float(value) for value in power_w]
+            return {"op": "request", "power_w": watts, "expiry_s": float(expiry_s), "source": source.value}
+        case Exclude(cells, out):
+            return {"op": "exclude" if out else "include", "cells": sorted(int(cell) + 1 for cell in cells)}
+        case _:
+            return {"op": type(order).__name__.lower()}
+
+
+def order_from_dict(message: dict[str, Any], cells: int) -> Order:
+    """Return the order in `message` for a pack of `cells`, or raise ValueError with the cause."""
+    match message.get("op"):
+        case "request":
+            return _power(message)
+        case "enable":
+            return Enable()
+        case "disable":
+            return Disable()
+        case "reset":
+            return Reset()
+        case "exclude" | "include" as op:
+            numbers = message.get("cells")
+            if not isinstance(numbers, list) or not all(type(n) is int and 1 <= n <= cells for n in numbers):
+                raise ValueError(f"cells are numbered from 1 to {cells}")
+            return Exclude(frozenset(number - 1 for number in numbers), op == "exclude")
+    raise ValueError("op names no known operation")
+
+
+def _power(message: dict[str, Any]) -> Power:
+    watts: Any = message.get("power_w")
+    expiry_s: Any = message.get("expiry_s")
+    watts = watts if isinstance(watts, list) else [watts]
+    if not 1 <= len(watts) <= MAX_PREVIEW:
+        raise ValueError(f"power_w takes from 1 to {MAX_PREVIEW} values")
+    if not all(type(value) in (int, float) and abs(value) <= MAX_POWER_W for value in watts):
+        raise ValueError(f"power_w takes finite numbers of watts, up to {MAX_POWER_W:g}")
+    if type(expiry_s) not in (int, float) or not 0 < expiry_s <= MAX_EXPIRY_S:
+        raise ValueError(f"expiry_s must be above 0 and at most {MAX_EXPIRY_S:g}")
+    return Power(tuple(map(float, watts)), float(expiry_s), Source(message.get("source", "operator")))

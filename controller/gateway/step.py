@@ -1,0 +1,54 @@
+"""What goes into one step of the gateway, and what comes out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from controller.control.step import Decision
+from controller.gateway.faults import Fault
+from controller.gateway.machine import Mode
+from controller.gateway.orders import Order, Source
+from firmware_bridge.protocol import Command, Frame, PackState, Status
+
+
+@dataclass(frozen=True)
+class Start:
+    """The gateway's initial conditions."""
+
+    enabled: bool = False
+    connected: bool = False
+    """Adopt a pack that is connected already, and serve power from the first step."""
+    latched: Fault = Fault.NONE
+    excluded: frozenset[int] = frozenset()
+
+
+@dataclass(frozen=True)
+class Inputs:
+    time_s: float
+    """On the monotonic clock, like the frames' times."""
+    frames: Sequence[tuple[float, Frame]] = ()
+    """Everything received since the last step, each with the time it arrived."""
+    orders: Sequence[Order] = ()
+    link_up: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    number: int
+    inputs: Inputs
+    frames: list[Frame]
+    """To be sent: the command, then the status."""
+    mode: Mode
+    faults: Fault
+    enabled: bool
+    excluded: frozenset[int]
+    command: Command | None
+    """None while the gateway only listens, at its start."""
+    status: Status
+    pack: PackState | None
+    """The newest whole state set, plausible or not."""
+    data_age_s: float | None
+    data_problem: str | None
+    """Why the newest state set was not believed."""
+    decision: Decision | None
+    request_w: float
+    source: Source | None
