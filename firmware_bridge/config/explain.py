@@ -25,9 +25,8 @@ _CAUSES = {
     "path_type": "should be a file name in quotes",
 }
 _SYNTAX_HINTS = {
-    "[“”\u2018\u2019]": "use straight quotes",
-    "[\u00a0\u202f\u200b\u3000]": "the line holds a non-breaking or invisible space; retype it",
-    "[−–]": "use a plain hyphen for minus",
+    "[\u2018\u2019]": "use straight quotes",
+    "^```": "take out this line, which is Markdown",
     r'"[^"]*\\': "write a path with forward slashes",
     r"=\s*-?\d+,\d+\s*$": "use a decimal point",
     r"=\s*-?\.\d": "write a zero before the decimal point",
@@ -54,11 +53,11 @@ def explain(error: ValidationError, schema: type[BaseModel], table: Any, source:
     # A misspelt key is also a missing one; the spelling is what to fix.
     errors = error.errors()
     first = next((e for e in errors if e["type"] == "extra_forbidden"), errors[0])
-    keys = _written_keys(first, table)
+    keys = written_keys(first, table)
     # Each form that a value may take fails in its own way. Report the one that came furthest.
-    rivals = [e for e in errors if _written_keys(e, table)[: len(keys)] == keys] if keys else [first]
-    detail = max(rivals, key=lambda e: (len(_written_keys(e, table)), not e["type"].endswith("_type")))
-    keys = _written_keys(detail, table)
+    rivals = [e for e in errors if written_keys(e, table)[: len(keys)] == keys] if keys else [first]
+    detail = max(rivals, key=lambda e: (len(written_keys(e, table)), not e["type"].endswith("_type")))
+    keys = written_keys(detail, table)
     raised = detail.get("ctx", {}).get("error")
     if isinstance(raised, KeyProblem):
         keys += tuple(raised.key.split("."))
@@ -86,7 +85,7 @@ def _models(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _models(argument)
 
 
-def _written_keys(detail: ErrorDetails, table: Any) -> Keys:
+def written_keys(detail: ErrorDetails, table: Any) -> Keys:
     """The error's place, less the names that pydantic gives to the members of a union."""
     keys: list[str | int] = []
     for key in detail["loc"]:

@@ -1,25 +1,34 @@
 """From a TOML file to a validated configuration."""
 
+import re
 import tomllib
 from collections.abc import Mapping
+from copy import deepcopy
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
-from firmware_bridge.config.explain import explain, explain_syntax
+from firmware_bridge.config.explain import explain, explain_syntax, written_keys
 from firmware_bridge.config.section import HIGHER_SECTIONS, Section
 from firmware_bridge.errors import InputError
+from firmware_bridge.inputs.numbers import plain
 from firmware_bridge.inputs.text import read_text
 
 S = TypeVar("S", bound=Section)
+
+_DECIMAL = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?")
+_TYPOGRAPHY = str.maketrans("\u00a0\u202f\u3000“”−–", '   ""--', "\u200b")
 
 
 def load(path: Path, schema: type[S]) -> S:
     """Read `path` as `schema`. Paths in the file are relative to it."""
     text = read_text(path)
     try:
-        table = tomllib.loads(text)
+        table = _parse(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(explain_syntax(error, str(path), text)) from error
     except (RecursionError, ValueError) as error:
@@ -31,11 +40,13 @@ def validate(
     table: Mapping[str, Any], schema: type[S], source: str, *, text: str = "", folder: Path = Path()
 ) -> S:
     """Check `table` against `schema`. A message names `source`, and the line if the TOML `text` is given."""
-    ours = {k: v for k, v in table.items() if k in schema.model_fields or k not in HIGHER_SECTIONS}
-    try:
-        return schema.model_validate(ours, context={"folder": folder})
-    except ValidationError as error:
-        raise InputError(explain(error, schema, ours, source, text)) from error
+    ours = deepcopy({k: v for k, v in table.items() if k in schema.model_fields or k not in HIGHER_SECTIONS})
+    while True:
+        try:
+            return schema.model_validate(ours, context={"folder": folder})
+        except ValidationError as error:
+            if not sum(_respell(detail, ours) for detail in error.errors()):
+                raise InputError(explain(error, schema, ours, source, text)) from error
 
 
 def override(config: S, changes: Mapping[str, object], source: str = "override") -> S:
@@ -49,7 +60,30 @@ def override(config: S, changes: Mapping[str, object], source: str = "override")
                 inner[section] = {}
             inner = inner[section]
         inner[key] = value
+    return validate(table, type(config), source)
+
+
+def _parse(text: str) -> dict[str, Any]:
     try:
-        return type(config).model_validate(table)
-    except ValidationError as error:
-        raise InputError(explain(error, type(config), table, source, "")) from error
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # Text pasted from a web page or a word processor.
+        return tomllib.loads(text.translate(_TYPOGRAPHY))
+
+
+def _respell(detail: ErrorDetails, table: Any) -> bool:
+    """Mend a value that leaves no doubt, a number in quotes or a choice in capitals, and say if it did."""
+    written = detail["input"]
+    if not isinstance(written, str):
+        return False
+    meant: object = plain(written).lower()
+    if detail["type"] == "float_type" and _DECIMAL.fullmatch(plain(written)):
+        meant = float(plain(written))
+    elif detail["type"] != "literal_error" or repr(meant) not in detail["ctx"]["expected"]:
+        return False
+    *above, key = written_keys(detail, table)
+    parent = reduce(getitem, above, table)
+    if parent[key] != written or meant == written or isinstance(parent, tuple):
+        return False
+    parent[key] = meant
+    return True

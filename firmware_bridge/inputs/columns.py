@@ -67,7 +67,7 @@ def _fraction_or_percent(values: Floats) -> str | None:
     if values.max() <= 1.5:
         return "fraction"
     # A table in percent may start at 0, 0.5, 1; a column that is mostly such values is a mixture.
-    return "pct" if (values > 1.5).mean() >= 0.5 else None
+    return "pct" if (values[values > 0] > 1.5).mean() > 0.5 else None
 
 
 def fraction_column(name: str, names: tuple[str, ...], bounds: tuple[float, float]) -> Column:

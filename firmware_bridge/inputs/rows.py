@@ -18,7 +18,7 @@ log = structlog.get_logger()
 
 MAX_TITLE_LINES = 200
 _MAX_HEADER_CHARS = 50_000
-_MAX_NAME_CHARS = 80
+_NAME = re.compile(r"(?=.*[A-Za-z]).{1,80}", re.DOTALL)
 _DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
 _SUMMARY = re.compile("(grand)?totals?|sum|mean|average|min(imum)?|max(imum)?|count")
 
@@ -38,35 +38,73 @@ class Header:
 def find_header(
     path: Path, text: str, required: Sequence[Sequence[Column]], optional: Sequence[Column]
 ) -> Header:
-    """The first line that names one column of each `required` group."""
-    lines = list(islice(_lines(text), MAX_TITLE_LINES + 1))
-    nearest: tuple[int, int, Sequence[Column]] = (0, 0, required[0])
-    for number, line in enumerate(lines, 1):
-        if len(line) > _MAX_HEADER_CHARS or not re.search("[A-Za-z]", plain(line)):
-            continue
-        for delimiter in _DELIMITERS:
-            if delimiter.isspace() and delimiter != "\t" and not _only_spaces_divide(lines[number:]):
-                continue
-            fields = next(_split(iter([line.lstrip("#")]), delimiter))
-            found = [next((c for c in group if _candidates(fields, c)), None) for group in required]
-            columns = [column for column in found if column]
-            if all(found) and not (line.startswith("#") and _names(lines[number:], delimiter, columns)):
-                columns += [column for column in optional if _candidates(fields, column)]
-                chosen = {c: _choose(f"{path}:{number}", fields, c) for c in columns}
-                places = {column: place for column, (place, _) in chosen.items()}
-                return Header(number, delimiter, fields, places, {c: u for c, (_, u) in chosen.items()})
-            if not all(found) and len(columns) > nearest[0]:
-                nearest = (len(columns), number, required[found.index(None)])
+    """The last line above the data that names one column of each `required` group. A title may do so too."""
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
-    if nearest[0]:
-        _, number, group = nearest
+    best: _Reading | None = None
+    for number, line in enumerate(islice(_lines(text), MAX_TITLE_LINES + 1), 1):
+        if len(line) > _MAX_HEADER_CHARS:
+            continue
+        if best and not best.missing and _starts_data(line, best):
+            break
+        readings = (_read_as_header(number, line, delimiter, required, optional) for delimiter in _DELIMITERS)
+        reading = max(readings, key=lambda reading: reading.merit)
+        if not reading.missing or len(reading.missing) < (len(best.missing) if best else len(required)):
+            best = reading
+    if best is None:
+        example = ",".join(group[0].header for group in required)
+        raise InputError(f"{path}:1: no line names the columns; start with a header like '{example}'")
+    where = f"{path}:{best.line}"
+    if best.missing:
+        header, group = quoted(best.delimiter.join(best.fields), 80), best.missing[0]
+        names = " or ".join(column.name for column in group)
         raise InputError(
-            f"{path}:{number}: the header {quoted(lines[number - 1].strip(), 80)} has no "
-            f"{' or '.join(c.name for c in group)} column; name it like '{group[0].header}'"
+            f"{where}: the header {header} has no {names} column; name it like '{group[0].header}'"
         )
-    example = ",".join(group[0].header for group in required)
-    raise InputError(f"{path}:1: no line names the columns; start with a header like '{example}'")
+    for column, ((heading, place), *others) in best.found.items():
+        if others and others[0][0].rank == heading.rank:
+            both = f"{quoted(best.fields[place])} and {quoted(best.fields[others[0][1]])}"
+            raise InputError(f"{where}: {both} could each be the {column.name} column; keep one")
+    places = {column: found[0][1] for column, found in best.found.items()}
+    units = {column: found[0][0].unit for column, found in best.found.items()}
+    return Header(best.line, best.delimiter, best.fields, places, units)
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """One line, taken as a header with one delimiter."""
+
+    line: int
+    delimiter: str
+    fields: list[str]
+    found: dict[Column, list[tuple[Heading, int]]]
+    """The fields that name each column, with their places, best first."""
+    missing: list[Sequence[Column]]
+
+    @property
+    def merit(self) -> tuple[int, int, int]:
+        known_units = sum(found[0][0].unit in ("", *column.units) for column, found in self.found.items())
+        return -len(self.missing), len(self.found), known_units
+
+
+def _read_as_header(
+    number: int, line: str, delimiter: str, required: Sequence[Sequence[Column]], optional: Sequence[Column]
+) -> _Reading:
+    fields = next(_split(iter([line.lstrip("#")]), delimiter))
+    names = [(place, field) for place, field in enumerate(fields) if _NAME.fullmatch(plain(field))]
+    found = {}
+    for group in (*required, *([column] for column in optional)):
+        for column in group:
+            if headings := [(heading, at) for at, name in names if (heading := recognise(name, column))]:
+                found[column] = sorted(headings)
+                break
+    return _Reading(number, delimiter, fields, found, [g for g in required if found.keys().isdisjoint(g)])
+
+
+def _starts_data(line: str, header: _Reading) -> bool:
+    fields = next(_split(iter([line]), header.delimiter))
+    _, place = next(iter(header.found.values()))[0]
+    return place < len(fields) and re.match(r"[-+(.,]*\d", plain(fields[place])) is not None
 
 
 def data_rows(path: Path, text: str, header: Header) -> Iterator[Row]:
@@ -74,10 +112,13 @@ def data_rows(path: Path, text: str, header: Header) -> Iterator[Row]:
     width, first = len(header.fields), min(header.places.values())
     footer: list[Row] = []
     rows = _split(islice(_lines(text), header.line, None), header.delimiter)
-    number = header.line
+    number, odd_quotes = header.line, text.count('"') % 2
     try:
         for fields in rows:
-            number += 1 + sum(field.count("\n") for field in fields)
+            breaks = "".join(fields).count("\n")
+            if breaks and odd_quotes:
+                raise csv.Error  # The reader would take the rest of the file for one field.
+            number += 1 + breaks
             if len(fields) != width or not fields[first].lstrip("-")[:1].isdigit():
                 filled = [field for field in map(plain, fields) if field]
                 if not filled or _is_comment(filled) or fields == header.fields:
@@ -112,35 +153,10 @@ def _split(lines: Iterator[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _only_spaces_divide(following: list[str]) -> bool:
-    """Keeps a title such as 'Time and power' from being taken for a header."""
-    line = next((line for line in following if line.strip()), "")
-    return len(line.split()) > 1 and not re.search(r"[;|]|, |[A-Za-z]{4}", line)
-
-
-def _names(following: list[str], delimiter: str, columns: list[Column]) -> bool:
-    """Whether a later line is a header too, in which case a commented one was only a comment."""
-    rows = (next(_split(iter([line[:_MAX_HEADER_CHARS]]), delimiter)) for line in following[:20])
-    return any(all(_candidates(fields, column) for column in columns) for fields in rows)
-
-
-def _candidates(fields: list[str], column: Column) -> list[tuple[Heading, int]]:
-    named = ((place, f) for place, f in enumerate(fields) if len(f.strip()) <= _MAX_NAME_CHARS)
-    return sorted((heading, place) for place, field in named if (heading := recognise(field, column)))
-
-
-def _choose(where: str, fields: list[str], column: Column) -> tuple[int, str]:
-    (best, place), *others = _candidates(fields, column)
-    if others and others[0][0].rank == best.rank:
-        both = f"{quoted(fields[place])} and {quoted(fields[others[0][1]])}"
-        raise InputError(f"{where}: {both} could each be the {column.name} column; keep one")
-    return place, best.unit
-
-
 def _is_comment(filled: list[str]) -> bool:
     if filled[0].startswith("#"):  # Unless it is a spreadsheet's #N/A, #REF! or ####.
-        return len(filled) == 1 or not re.fullmatch(r"#+|#[A-Z/0]+[!?]?", filled[0])
-    return filled[0].startswith("//") or all(re.fullmatch("[-=:+]{3,}", field) for field in filled)
+        return len(filled) == 1 or not re.fullmatch(r"#{3,}|#[A-Z/0]+[!?]?", filled[0])
+    return filled[0].startswith(("//", "```")) or all(re.fullmatch("[-=:+]{3,}", field) for field in filled)
 
 
 def _is_footer(filled: list[str]) -> bool:

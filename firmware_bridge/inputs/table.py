@@ -58,8 +58,9 @@ def _units_and_first_row(path: Path, header: Header, rows: Iterator[Row]) -> tup
     units, first = header.units, next(rows, None)
     if first:
         below = {column: squeeze(first[1][place]) for column, place in header.places.items()}
-        words = [text for text in below.values() if text]
-        if not any(text.isdigit() for text in words) and any(below[c] in c.units for c in below):
+        no_numbers = not any(re.search(r"\d", text) for text in below.values())
+        dashes = all(plain(first[1][place]) in ("-", "[-]", "(-)") for place in header.places.values())
+        if dashes or (no_numbers and any(below[c] in c.units for c in below)):
             units, first = {column: units[column] or below[column] for column in units}, next(rows, None)
     if not first:
         raise InputError(f"{path}:{header.line}: there are no rows under the header")
@@ -99,10 +100,15 @@ def _decimal_mark(
         )
     if certain or not doubts:
         return next(iter(certain), ".")
-    for column, mark, _ in doubts:
-        unit = column.units.get(units[column])
-        if unit and unit.scale * 1000 > column.bounds[1]:
-            return mark
+    for column, _, _ in doubts:
+        if unit := column.units.get(units[column]):
+            low, high = ((bound - unit.offset) / unit.scale for bound in column.bounds)
+            readings = {mark: numbers[column].values(mark) for mark in ".,"}
+            possible = [
+                mark for mark, values in readings.items() if low <= values.min() <= values.max() <= high
+            ]
+            if len(possible) == 1:
+                return possible[0]
     column, mark, row = doubts[0]
     if len({mark for _, mark, _ in doubts}) == 1 and (mark == ",") == (delimiter == ";"):
         return mark
