@@ -1,0 +1,106 @@
+"""`packrank simulate`."""
+
+import json
+import sys
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import get_args
+
+import click
+import structlog
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from controller.config.control import EngineName, RankingKind
+from controller.recorder import Recorder
+from firmware_bridge.config.loader import override
+from firmware_bridge.errors import InputError
+from firmware_bridge.runtime.stop import stop_on_signal
+from hil.cli.options import PATH, chosen_cells, pack_options
+from hil.config import load_sim_config
+from hil.inputs.demand import read_demand, wltc
+from hil.sim import Metrics, open_loop, run
+from hil.sim.text import describe
+from hil.sim.trace import check_trace_path, open_trace
+
+log = structlog.get_logger()
+
+INTERRUPTED = 130
+
+
+@click.command()
+@pack_options
+@click.option("--demand", type=PATH, metavar="CSV", help="Power or speed over time. Default: WLTC class 3b.")
+@click.option("--steps", type=click.IntRange(min=1), help="Run this many steps, repeating the demand.")
+@click.option("--cycles", type=click.IntRange(min=1), help="Run the demand this many times.")
+@click.option("--engine", type=click.Choice(get_args(EngineName)), help="In place of control.engine.")
+@click.option("--ranking", type=click.Choice(get_args(RankingKind)), help="In place of control.ranking.kind.")
+@click.option("--no-preview", is_flag=True, help="Tell the controller only the present request.")
+@click.option("--realtime", is_flag=True, help="Take one step a period, and enforce the deadline.")
+@click.option("--trace", type=PATH, metavar="CSV", help="Write one row for each step.")
+@click.option("--record", type=PATH, metavar="DIR", help="Write a recording for `packrank replay`.")
+@click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+def simulate(
+    config_path: Path | None,
+    initial: Path | None,
+    seed: int | None,
+    demand: Path | None,
+    steps: int | None,
+    cycles: int | None,
+    engine: str | None,
+    ranking: str | None,
+    no_preview: bool,
+    realtime: bool,
+    trace: Path | None,
+    record: Path | None,
+    as_json: bool,
+) -> None:
+    """Drive a simulated pack through a demand cycle, over CAN, and summarise the run."""
+    if steps and cycles:
+        raise InputError("--steps and --cycles both give the length of the run; use one")
+    chosen = {"control.engine": engine, "control.ranking.kind": ranking}
+    config = override(load_sim_config(config_path), {key: value for key, value in chosen.items() if value})
+    cells = chosen_cells(config, initial, seed)
+    demand_w = read_demand(demand, config) if demand else wltc(config)
+    steps = steps or (cycles or 1) * len(demand_w)
+    if trace:
+        check_trace_path(trace)
+
+    metrics = Metrics(config)
+    with ExitStack() as stack:
+        loop = stack.enter_context(open_loop(config, cells, realtime=realtime))
+        recorder = stack.enter_context(Recorder(record, loop.gateway, lossless=True)) if record else None
+        append = stack.enter_context(open_trace(trace, config)) if trace else None
+        stop = stack.enter_context(stop_on_signal())
+        progress = stack.enter_context(_progress())
+        task = progress.add_task("Simulating", total=steps)
+        for sample in run(
+            loop, demand_w, steps=steps, preview=not no_preview, realtime=realtime, idle=stop.wait
+        ):
+            metrics.add(sample)
+            if recorder and sample.step:
+                recorder.record(sample.step, {"step": sample.step_ms})
+            if append:
+                append(sample)
+            progress.advance(task)
+            if stop.requested:
+                break
+
+    summary = metrics.summary()
+    click.echo(json.dumps(asdict(summary), indent=2) if as_json else describe(summary))
+    if summary.steps < steps:
+        log.warning("interrupted", steps=summary.steps, of=steps)
+        sys.exit(INTERRUPTED)
+
+
+def _progress() -> Progress:
+    console = Console(stderr=True)
+    return Progress(
+        *Progress.get_default_columns(),
+        MofNCompleteColumn(),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not console.is_terminal,
+    )

@@ -1,0 +1,120 @@
+"""The simulated pack and its node as one device on the bus, which is stepped like a node."""
+
+from collections import deque
+from collections.abc import Iterable
+from typing import Protocol
+
+import numpy as np
+
+from controller.mpc.model import CellStates, PackModel
+from firmware_bridge.arrays import Bools
+from firmware_bridge.config import PackConfig
+from firmware_bridge.config.loader import override
+from firmware_bridge.node import Drivers, PackNode
+from firmware_bridge.node.settings import Settings, microseconds
+from firmware_bridge.protocol import Command, Frame, NodeFault, NodeMode
+from hil.config import SimConfig
+from hil.plant.pack import Operation, SimulatedPack
+from hil.plant.watch import Violation
+
+
+class Node(Protocol):
+    """What the plant needs of a pack node, in Python or in C."""
+
+    @property
+    def next_step_s(self) -> float: ...
+
+    @property
+    def mode(self) -> NodeMode: ...
+
+    @property
+    def faults(self) -> NodeFault: ...
+
+    def step(self, frames: Iterable[Frame], now_s: float) -> list[Frame]: ...
+
+    def shutdown(self) -> None: ...
+
+
+class NodeFactory(Protocol):
+    def __call__(
+        self, config: PackConfig, drivers: Drivers, *, sender: int | None, connected: Command | None
+    ) -> Node: ...
+
+
+class Plant:
+    def __init__(
+        self,
+        config: SimConfig,
+        cells: CellStates,
+        *,
+        connected: bool = False,
+        sender: int | None = None,
+        make_node: NodeFactory = PackNode,
+    ) -> None:
+        pattern = _resting_pattern(config, cells) if connected else None
+        self.pack = SimulatedPack(config, cells, pattern)
+        first = None if pattern is None else Command(True, pattern, 0.0, 0.0)
+        config = _with_ideal_switches(config)
+        self.settings = Settings.from_config(config)
+        self.node = make_node(config, self.pack, sender=sender, connected=first)
+        self.last_period: tuple[Operation, frozenset[Violation]] = (self.pack.operation, frozenset())
+        """What the pack did in the last whole period, and what went wrong in it."""
+        self._period_us = microseconds(config.control.period_s)
+        self._delay_us = config.plant.delay_steps * self._period_us
+        self._delayed: deque[tuple[int, list[Frame]]] = deque()
+        self._now_us: int | None = None
+        self._period_end_us = 0
+
+    @property
+    def mode(self) -> NodeMode:
+        return self.node.mode
+
+    @property
+    def faults(self) -> NodeFault:
+        return self.node.faults
+
+    @property
+    def next_step_s(self) -> float:
+        due_s = self.node.next_step_s
+        return min(due_s, self._delayed[0][0] / 1e6) if self._delayed else due_s
+
+    def shutdown(self) -> None:
+        self.node.shutdown()
+
+    def advance_to(self, now_s: float) -> None:
+        """Let time pass for the cells, with the outputs as they stand."""
+        now_us = microseconds(now_s)
+        if self._now_us is None:
+            self._now_us, self._period_end_us = now_us, now_us + self._period_us
+        while self._now_us < now_us:
+            until_us = min(now_us, self._period_end_us)
+            self.pack.advance((until_us - self._now_us) / 1e6)
+            self._now_us = until_us
+            if until_us == self._period_end_us:
+                self.last_period = self.pack.end_period()
+                self._period_end_us += self._period_us
+
+    def step(self, frames: Iterable[Frame], now_s: float) -> list[Frame]:
+        """Advance to `now_s`, give the node the frames received, and return those to send."""
+        self.advance_to(now_s)
+        now_us = microseconds(now_s)
+        if published := self.node.step(frames, now_s):
+            self._delayed.append((now_us + self._delay_us, published))
+        due = []
+        while self._delayed and self._delayed[0][0] <= now_us:
+            due += self._delayed.popleft()[1]
+        return due
+
+
+def _with_ideal_switches(config: SimConfig) -> SimConfig:
+    """The model's switches act at once, so they get no dead time unless one other than the default is set."""
+    default_s = type(config.node)().dead_time_s
+    return override(config, {"node.dead_time_s": 0.0}) if config.node.dead_time_s == default_s else config
+
+
+def _resting_pattern(config: SimConfig, cells: CellStates) -> Bools:
+    """The first cells, as many as come nearest to the middle of the pack's voltage range."""
+    string_v = np.cumsum(PackModel.from_config(config).ocv(cells.soc))
+    last = np.abs(string_v - sum(config.limits.pack_voltage_v) / 2).argmin()
+    pattern: Bools = np.arange(config.pack.cells) <= last
+    return pattern

@@ -1,0 +1,174 @@
+"""One period at a time: state and request to the gateway, its command to the pack, then time passes."""
+
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import can
+import numpy as np
+
+from controller.control.step import Controller, Decision
+from controller.engines.supervisor import Supervisor
+from controller.gateway import Gateway, Inputs, Order, Start, Step
+from controller.mpc.model import CellStates
+from firmware_bridge.arrays import Floats
+from firmware_bridge.bus import Link
+from firmware_bridge.node import PackNode
+from firmware_bridge.node.settings import microseconds
+from firmware_bridge.protocol import Frame, NodeFault, NodeMode, PowerRequest, RequestEncoder
+from hil.config import SimConfig
+from hil.plant import NodeFactory, Operation, Plant, Violation
+
+Side = Literal["pack", "gateway"]
+Tamper = Callable[[list[Frame]], list[Frame]]
+
+SENDER = 1
+"""Fixed, so that two runs put the same bytes on the bus."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One period of the loop. Whatever is not under `step` is the plant's truth."""
+
+    number: int
+    time_s: float
+    request_w: float
+    step: Step | None
+    """None if the gateway missed this tick."""
+    step_ms: float
+    """From frames in to frames out of the gateway, on this machine."""
+    operation: Operation
+    after: CellStates
+    violations: frozenset[Violation]
+    node_mode: NodeMode
+    node_faults: NodeFault
+
+    @property
+    def decision(self) -> Decision | None:
+        return self.step.decision if self.step else None
+
+    @property
+    def shortfall_w(self) -> float:
+        """As the gateway reported it; on a missed tick, as the pack fell short."""
+        if self.step:
+            return self.step.status.shortfall_w
+        return max(0.0, abs(self.request_w) - float(np.sign(self.request_w)) * self.operation.power_w)
+
+
+def requests(demand_w: Floats, values: int, steps: int | None = None) -> Iterator[tuple[float, ...]]:
+    """For each step, the request and its preview, `values` in all. Both wrap round at the end."""
+    ahead = np.arange(values)
+    for step in range(len(demand_w) if steps is None else steps):
+        yield tuple(demand_w[(step + ahead) % len(demand_w)].tolist())
+
+
+class ClosedLoop:
+    """Runs in simulated time and keeps no history. Use it as a context manager.
+
+    Between steps, a caller may replace `gateway`, as a restart would, set `to_pack` or `to_gateway`
+    to change the frames that each side receives, and inject defects into `plant.pack`.
+    """
+
+    def __init__(
+        self,
+        config: SimConfig,
+        cells: CellStates,
+        controller: Controller,
+        *,
+        connected: bool = True,
+        make_node: NodeFactory = PackNode,
+        wrap_bus: Callable[[Side, can.BusABC], can.BusABC] = lambda _, bus: bus,
+    ) -> None:
+        """`wrap_bus` is given each side's bus whenever it is opened, and may raise or return another."""
+        self.config = config
+        self.plant = Plant(config, cells, connected=connected, sender=SENDER, make_node=make_node)
+        self.gateway = Gateway(config, controller, SENDER, Start(enabled=True, connected=connected))
+        self.to_pack: Tamper = list
+        self.to_gateway: Tamper = list
+        self.supervisor: Supervisor | None = None
+        """The controller's worker, if it has one, for a real-time driver to tell of each deadline."""
+        self.steps = 0
+        self.now_s = 0.0
+        self._period_us = microseconds(config.control.period_s)
+        self._requests = RequestEncoder(SENDER)
+        self._channel = f"packrank-{uuid.uuid4().hex}"
+        self._wrap_bus = wrap_bus
+        self.pack_link, self.gateway_link = self._link("pack"), self._link("gateway")
+
+    def __enter__(self) -> Self:
+        self.pack_link.connect()
+        self.gateway_link.connect()
+        self._step_plant()
+        self._run_until(self._tick_s(0))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.pack_link.close()
+        self.gateway_link.close()
+
+    def step(
+        self, request_w: Sequence[float], orders: Sequence[Order] = (), *, missed: bool = False
+    ) -> Sample:
+        """Run one period. An empty `request_w` sends no request; with `missed`, the gateway does not run."""
+        if self.plant.next_step_s <= self.now_s:
+            self._step_plant()
+        if request_w:
+            self.pack_link.send(self._requests.encode(PowerRequest(tuple(request_w))))
+        step, step_ms = (None, 0.0) if missed else self._step_gateway(orders)
+        self._step_plant()
+        self.steps += 1
+        self._run_until(self._tick_s(self.steps))
+        operation, violations = self.plant.last_period
+        return Sample(
+            number=self.steps - 1,
+            time_s=(self.steps - 1) * self._period_us / 1e6,
+            request_w=request_w[0] if request_w else 0.0,
+            step=step,
+            step_ms=step_ms,
+            operation=operation,
+            after=self.plant.pack.state,
+            violations=violations,
+            node_mode=self.plant.mode,
+            node_faults=self.plant.faults,
+        )
+
+    def _tick_s(self, step: int) -> float:
+        # A plant whose state comes late starts that much earlier, so that the first tick has one.
+        return (step + self.config.plant.delay_steps) * self._period_us / 1e6
+
+    def _run_until(self, end_s: float) -> None:
+        while self.plant.next_step_s < end_s:
+            self.now_s = self.plant.next_step_s
+            self._step_plant()
+        self.now_s = end_s
+        self.plant.advance_to(end_s)
+
+    def _step_plant(self) -> None:
+        arrived = [frame for _, frame in self.pack_link.receive()]
+        self.pack_link.send(self.plant.step(self.to_pack(arrived), self.now_s))
+
+    def _step_gateway(self, orders: Sequence[Order]) -> tuple[Step, float]:
+        arrived = self.to_gateway([frame for _, frame in self.gateway_link.receive()])
+        health = self.gateway_link.health
+        frames = [(self.now_s, frame) for frame in arrived]
+        started_s = time.perf_counter()
+        step = self.gateway.step(Inputs(self.now_s, frames, orders, health.up and not health.bus_off))
+        step_ms = 1e3 * (time.perf_counter() - started_s)
+        self.gateway_link.send(step.frames)
+        return step, step_ms
+
+    def _link(self, side: Side) -> Link:
+        def open_bus() -> can.BusABC:
+            bus = can.Bus(self._channel, "virtual", ignore_config=True)
+            try:
+                return self._wrap_bus(side, bus)
+            except Exception:
+                bus.shutdown()
+                raise
+
+        period_s = self.config.control.period_s
+        return Link(
+            open_bus, send_budget_s=period_s, clock=lambda: self.now_s, sleep=lambda _: None, name=side
+        )
