@@ -1,0 +1,1 @@
+"""The paper's comparisons, and the study that repeats its evaluation."""

@@ -1,0 +1,109 @@
+"""What the ranked prefix is compared with. Each policy takes the controller's place in the closed loop."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from controller.config import Config
+from controller.control.planner import Planned, make_plan
+from controller.control.step import Controller
+from controller.mpc.model import CellStates
+from controller.mpc.plan import Limit, Plan, PlanStatus, safe_plan
+from controller.mpc.problem import Problem
+from hil.reference.backends import SolverName, require_scip
+from hil.reference.settle import Schedule, Served, follow, serve
+from hil.reference.solve import gurobi_refusal, solve_reference
+
+PolicyName = Literal["prefix", "subset", "cyclic", "fixed"]
+
+
+class FixedString(Controller):
+    """An ordinary pack: every cell carries the current, so the weakest sets the limit for all."""
+
+    def plan(self, problem: Problem) -> Planned:
+        every = np.ones(problem.model.cells, dtype=bool)
+        if not every.any():
+            return _safe(problem)
+        return _by_rule(follow(problem, lambda state, stage: serve(problem, state, stage, every)), "fixed")
+
+
+class Cyclic(Controller):
+    """A window that moves on by one cell after each discharge step, and every cell when charging.
+
+    It is blind to SOC and SOH. The window is the shortest that serves the request.
+    """
+
+    _moves = 0
+
+    def plan(self, problem: Problem) -> Planned:
+        cells = problem.model.cells
+        if not cells:
+            return _safe(problem)
+        discharging = problem.power_w > 0
+        moves = self._moves + discharging.cumsum() - discharging
+        self._moves += int(discharging[0])
+
+        def window(state: CellStates, stage: int) -> Served:
+            places = (np.arange(cells) - moves[stage]) % cells
+            fewest = cells if problem.power_w[stage] < 0 else min(int(problem.count_floor[stage]), cells)
+            tried = []
+            for count in range(fewest, cells + 1):
+                tried.append(served := serve(problem, state, stage, places < count))
+                if served.holds_voltage and served.limited_by is Limit.NONE:
+                    return served
+            return max(tried, key=lambda s: (s.holds_voltage, abs(s.current_a) * s.engaged.sum()))
+
+        return _by_rule(follow(problem, window), "cyclic")
+
+
+class FullSubset(Controller):
+    """The paper's baseline: any cells may be engaged. By default on Gurobi, if its licence allows."""
+
+    def __init__(
+        self, config: Config, solver: SolverName | None = None, limit_s: float | None = None
+    ) -> None:
+        super().__init__(config)
+        self._name, self._limit_s = solver, limit_s or config.control.period_s
+        self.solver_s = 0.0
+        """The solver's CPU time in the last step."""
+
+    def plan(self, problem: Problem) -> Planned:
+        if not problem.model.cells:
+            return _safe(problem)
+        self._name = self._name or admitted_solver(problem)
+        start = make_plan(problem).plan
+        plan, self.solver_s = best_subset(problem, start, self._limit_s, self._name)
+        return Planned(plan, None)
+
+
+def best_subset(problem: Problem, start: Plan, limit_s: float, solver: SolverName) -> tuple[Plan, float]:
+    """The full-subset plan, and the solver's CPU time. Where it finds none, `start` stands, uncertified."""
+    solved = solve_reference(problem, "subset", limit_s, start=start, solver=solver)
+    status = PlanStatus.FEASIBLE if start.status is PlanStatus.OPTIMAL else start.status
+    return solved.plan or replace(start, status=status, bound=None, nodes=solved.nodes), solved.cpu_s
+
+
+def admitted_solver(problem: Problem) -> SolverName:
+    if gurobi_refusal(problem) is None:
+        return "gurobi"
+    require_scip()
+    return "scip"
+
+
+def policy_controller(name: PolicyName, config: Config) -> Controller:
+    """`prefix` is the product's own controller, on the `search` engine."""
+    kinds: dict[PolicyName, type[Controller]] = {"subset": FullSubset, "cyclic": Cyclic, "fixed": FixedString}
+    return kinds.get(name, Controller)(config)
+
+
+def _by_rule(schedule: Schedule, name: str) -> Planned:
+    outcome, first = schedule
+    if not first.holds_voltage:
+        return _safe(outcome.problem)
+    status = PlanStatus.FEASIBLE if outcome.breach is None else PlanStatus.RELAXED
+    return Planned(outcome.as_plan(status, name, limited_by=first.limited_by), None)
+
+
+def _safe(problem: Problem) -> Planned:
+    return Planned(safe_plan(problem.stages, problem.model.switches), None)

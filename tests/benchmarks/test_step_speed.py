@@ -1,0 +1,63 @@
+"""`make bench`: whole steps of each engine, against the paper's model on SCIP, on the same WLTC states."""
+
+import statistics
+from dataclasses import replace
+
+import pytest
+
+from controller.control.planner import make_plan
+from controller.control.step import Controller
+from controller.engines.supervisor import open_solver
+from controller.mpc.plan import PlanStatus
+from firmware_bridge.config.loader import override
+from hil.config import load_sim_config
+from hil.inputs.cells import initial_cells
+from hil.inputs.demand import wltc
+from hil.reference import solve_reference
+from hil.sim import ClosedLoop, run
+
+EVERY = 60
+REPEATS = 20
+PATIENCE_S = 60.0
+LEAST_RATIO = {"search": 1000, "gurobi": 100}
+
+
+@pytest.fixture(scope="module")
+def problems():
+    config = load_sim_config()
+    with ClosedLoop(config, initial_cells(config), Controller(config)) as loop:
+        return [sample.decision.problem for sample in run(loop, wltc(config))][EVERY // 2 :: EVERY]
+
+
+@pytest.fixture(scope="module")
+def printed_s(problems):
+    """SCIP with default settings and no start. Its CPU time leaves out model building and other load."""
+    solves = [solve_reference(problem, "prefix", PATIENCE_S) for problem in problems]
+    for problem, solved in zip(problems, solves, strict=True):
+        assert solved.objective == pytest.approx(make_plan(problem).plan.objective, rel=2e-4)
+    return statistics.median(solved.cpu_s for solved in solves)
+
+
+@pytest.mark.parametrize("engine", LEAST_RATIO)
+def test_a_whole_step_is_far_faster_than_the_printed_model(benchmark, capsys, problems, printed_s, engine):
+    waiting, plans = iter(problems * REPEATS), []
+
+    def fresh_problem():
+        return (replace(next(waiting)),), {}  # a copy has nothing cached
+
+    with open_solver(override(load_sim_config(), {"control.engine": engine}), PATIENCE_S) as solver:
+        benchmark.pedantic(
+            lambda problem: plans.append(make_plan(problem, solver).plan),
+            setup=fresh_problem,
+            rounds=len(problems) * REPEATS,
+        )
+
+    step_s = benchmark.stats["median"]
+    ratio = printed_s / step_s
+    with capsys.disabled():
+        print(
+            f"\n{engine}: {1e3 * step_s:.2f} ms a step; printed model on SCIP: {1e3 * printed_s:,.0f} ms;"
+            f" {ratio:,.0f} times faster at the median (at least {LEAST_RATIO[engine]:,} required)"
+        )
+    assert {(plan.engine, plan.status) for plan in plans} == {(engine, PlanStatus.OPTIMAL)}
+    assert ratio >= LEAST_RATIO[engine]
