@@ -1,5 +1,3 @@
-import errno
-import threading
 from pathlib import Path
 
 import pytest
@@ -14,6 +12,7 @@ from controller.recorder.replay import replay
 from controller.recorder.segment import MAGIC, list_segments, pack_record, read_records
 from firmware_bridge.errors import InputError
 from tests.gateway.harness import Wired, lose, small_config
+from tests.recorder.spoiling import Disk, spoil
 
 CONNECTED = Start(enabled=True, connected=True)
 VERSION_1 = Path(__file__).parents[1] / "data" / "recording-v1"
@@ -138,29 +137,6 @@ def test_arbitrary_bytes_are_no_recording(segment, start, data):
     assert replay(segment).steps == 0
 
 
-ANYTHING = st.recursive(
-    st.none()
-    | st.booleans()
-    | st.integers(-(2**63), 2**63 - 1)
-    | st.floats()
-    | st.text(max_size=5)
-    | st.binary(max_size=9),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=5), inner, max_size=3),
-    max_leaves=5,
-)
-
-
-def spoil(records, data):
-    """Put anything in the place of any one value."""
-    inner = records
-    while True:
-        key = data.draw(st.sampled_from(list(inner) if isinstance(inner, dict) else range(len(inner))))
-        if not (isinstance(inner[key], dict | list) and inner[key] and data.draw(st.integers(0, 3))):
-            break
-        inner = inner[key]
-    inner[key] = data.draw(ANYTHING)
-
-
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @settings(max_examples=200)
 @given(st.data())
@@ -221,29 +197,6 @@ def test_the_oldest_segments_go_and_other_files_stay(tmp_path):
     result = replay(tmp_path)
     assert (result.steps < 100, result.mismatches, recorder.dropped) == (True, 0, 0)
     assert list(read_steps(tmp_path))[-1].number == 99
-
-
-class Disk:
-    """An opener whose files fail halfway through a write while `full`, and wait while not `moving`."""
-
-    def __init__(self):
-        self.full, self.moving = False, threading.Event()
-        self.moving.set()
-
-    def __call__(self, path):
-        outer, file = self, path.open("xb")
-
-        class File:
-            def write(self, data):
-                outer.moving.wait()
-                file.write(data[: len(data) // 2] if outer.full else data)
-                if outer.full:
-                    raise OSError(errno.ENOSPC, "No space left on device")
-
-            def __getattr__(self, name):
-                return getattr(file, name)
-
-        return File()
 
 
 def test_a_full_disk_drops_steps_and_causes_no_mismatch(tmp_path):

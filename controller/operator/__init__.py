@@ -1,0 +1,1 @@
+"""The operator interface: msgpack messages over one ZeroMQ socket."""
