@@ -91,12 +91,12 @@ class Sequencer:
         stopped = node_faults & ~(int(LATCHED) | int(REFUSALS)) or (self.mode in SERVING and not connected)
         conditions = (
             (Fault.LINK_DOWN, not link_up),
-            (Fault.DATA_STALE, not news.usable),
+            # While the gateway first listens, data is not overdue, and the node is bound to miss commands.
+            (Fault.DATA_STALE, not news.usable and self.speaking),
+            (Fault.PACK_STOPPED, stopped and self.speaking),
             (Fault.DATA_IMPLAUSIBLE, news.implausible),
             (Fault.CELL_COUNT, news.wrong_cell_count),
             (Fault.SECOND_CONTROLLER, news.other_controller),
-            # Until the gateway speaks, the node is bound to be missing its commands.
-            (Fault.PACK_STOPPED, stopped and self.speaking),
             (Fault.CONNECT_TIMEOUT, waited_s > self._settings.connect_timeout_s),
             (Fault.PACK_LATCHED, node_faults & int(LATCHED)),
             (Fault.REPEATED_TRIPS, len(self._trips_s) > self._settings.max_trips),

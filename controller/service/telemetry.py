@@ -1,0 +1,53 @@
+"""Telling operators about a step: its telemetry, and a log line for whatever changed."""
+
+from typing import Any
+
+import structlog
+
+from controller.gateway import Fault, Power, Step
+from controller.gateway.account import CELL_READINGS, outcome, pack_summary
+from controller.gateway.faults import RULES, Reaction, flag_names
+from controller.gateway.orders import order_to_dict
+
+log = structlog.get_logger()
+
+
+def step_telemetry(step: Step) -> dict[str, Any]:
+    pack = step.pack and pack_summary(step.pack) | {
+        key: getattr(step.pack, key).tolist() for key in CELL_READINGS
+    }
+    return {
+        "step": step.number,
+        **outcome(step),
+        "pack": pack,
+        "data_age_s": step.data_age_s,
+        "data_problem": step.data_problem,
+    }
+
+
+def log_changes(before: Step | None, step: Step) -> None:
+    for order in step.inputs.orders:
+        if not isinstance(order, Power):
+            log.info("order", step=step.number, **order_to_dict(order))
+    old_faults = before.faults if before else Fault.NONE
+    for fault in step.faults ^ old_faults:
+        (name,), rule = flag_names(fault), RULES[fault]
+        if fault in old_faults:
+            log.info("fault cleared", step=step.number, fault=name)
+        else:
+            write = log.error if rule.reaction is Reaction.LATCH else log.warning
+            write(
+                "fault", step=step.number, fault=name, reaction=rule.reaction.value, cause=_cause(fault, step)
+            )
+    if before is None or step.mode is not before.mode:
+        log.info("state", step=step.number, state=step.mode.value)
+    if step.source is not (before.source if before else None):
+        log.info("power source", step=step.number, source=step.source.value if step.source else "none")
+
+
+def _cause(fault: Fault, step: Step) -> str:
+    if fault in Fault.DATA_IMPLAUSIBLE | Fault.CELL_COUNT and step.data_problem:
+        return step.data_problem
+    if fault in Fault.PACK_STOPPED | Fault.PACK_LATCHED and step.pack and step.pack.faults:
+        return ", ".join(flag_names(step.pack.faults))
+    return RULES[fault].meaning.replace("`", "")
