@@ -11,7 +11,6 @@ import can
 from controller.gateway.account import CELL_READINGS
 from controller.recorder.reader import Recording
 from controller.recorder.records import RecordedStep
-from firmware_bridge.errors import InputError
 from firmware_bridge.logs import printable
 
 DECISION_COLUMNS = (
@@ -80,8 +79,6 @@ def _field(value: object) -> object:
 
 def write_can_log(recording: Recording, path: Path) -> int:
     """Write the frames in the python-can format that `path`'s suffix names, and return their number."""
-    if path.suffix.lower() not in LOG_SUFFIXES:
-        raise InputError(f"{path.name}: a CAN log's name ends in one of {', '.join(LOG_SUFFIXES)}")
     count = 0
     with can.Logger(path) as logger:
         for message in _messages(recording):
