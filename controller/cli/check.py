@@ -1,6 +1,7 @@
 """`packrank check`."""
 
 import json
+import math
 import sys
 from pathlib import Path
 
@@ -29,6 +30,8 @@ def check(config_file: Path, listen: float | None, as_json: bool) -> None:
 
     Exits 1 if a test fails, and 2 if the configuration cannot be read.
     """
+    if listen is not None and math.isnan(listen):
+        raise click.BadParameter("nan is no time", param_hint="--listen")
     config, found = load_config(config_file), []
     for finding in findings(
         config, places(config_file, config.service.state_dir, config.service.socket), listen

@@ -1,6 +1,7 @@
 """Options that the service's commands share."""
 
 import functools
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -17,8 +18,8 @@ FILE = click.Path(path_type=Path, readable=False)
 
 
 def _config_file(_context: click.Context, _option: click.Parameter, given: Path | None) -> Path:
-    if given is None and not default_config().exists():
-        raise InputError(f"neither ./{CONFIG_NAME} nor {SYSTEM_CONFIG} exists; `packrank init` writes one")
+    if given is None and not os.access(default_config(), os.F_OK):
+        raise InputError(f"found neither ./{CONFIG_NAME} nor {SYSTEM_CONFIG}; `packrank init` writes one")
     return given or default_config()
 
 

@@ -33,7 +33,7 @@ class Service(Section):
     connect_timeout_s: Positive = 15.0
     max_trips: Annotated[Whole, Field(ge=1, le=1000)] = 10
     trip_window_s: Positive = 600.0
-    realtime_priority: Annotated[Whole, Field(ge=1, le=99)] | None = None
+    realtime_priority: Annotated[Whole, Field(ge=2, le=99)] | None = None
     cpus: tuple[Annotated[Whole, Field(ge=0, lt=4096)], ...] = ()
     recorder: Recording = Recording()
     tcp: Tcp | None = None

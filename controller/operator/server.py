@@ -44,6 +44,7 @@ class Server:
         self._client_keys: frozenset[bytes] = frozenset()
         self._subscribers: set[Peer] = set()
         self._unsent: deque[Message] = deque(maxlen=QUEUE_MESSAGES)
+        self._refusals = 0
         self._closing = False
         self._thread = threading.Thread(target=self._run, name="operator", daemon=True)
 
@@ -135,7 +136,10 @@ class Server:
         version, request, _domain, address, _identity, mechanism, *credentials = self._zap.recv_multipart()
         known = mechanism == b"CURVE" and z85.encode(credentials[0]) in self._client_keys
         if not known:
-            log.warning("refused a client with an unknown key", address=address.decode(errors="replace"))
+            self._refusals += 1
+            if self._refusals.bit_count() == 1:  # ever more rarely, or a stranger could fill the log
+                peer = address.decode(errors="replace")
+                log.warning("refused a client with an unknown key", address=peer, total=self._refusals)
         self._zap.send_multipart([version, request, b"200" if known else b"400", b"", b"", b""])
 
     def _serve(self, router: Socket) -> None:

@@ -66,7 +66,7 @@ def step_record(step: Step, wall_time_s: float, timings_ms: Mapping[str, float])
         "sent": step.frames,
         "pack": pack,
         "data_problem": step.data_problem,
-        "timings_ms": {stage: float(ms) for stage, ms in timings_ms.items()},
+        "timings_ms": {stage: round(float(ms), 4) for stage, ms in timings_ms.items()},
     }
 
 

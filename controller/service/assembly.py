@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import structlog
 
@@ -23,7 +24,7 @@ from controller.service.loop import Attachments, Loop
 from controller.service.places import Places
 from controller.service.power_file import PowerFile
 from controller.service.saved import Saver, load_saved
-from controller.service.scheduling import pin_to, take_priority, withhold_priority
+from controller.service.scheduling import pin_to, rank_below, take_priority
 from controller.service.trial import trial_decision
 from firmware_bridge.bus import FrameLink, open_link
 from firmware_bridge.errors import InputError
@@ -88,6 +89,7 @@ def serve(config: Config, places: Places) -> None:
     with ExitStack() as stack:
         stop = stack.enter_context(stop_on_signal())
         stack.enter_context(_sole_use(places))
+        rank_below(settings.realtime_priority, 0)  # for the first worker to inherit
         with background_logging():
             solver = stack.enter_context(open_solver(config))
             controller = Controller(config, solver)
@@ -104,11 +106,15 @@ def serve(config: Config, places: Places) -> None:
         link.receive()
         if link.receive(min(1.1 * period_s, 2.0)):
             stop.wait(TICK_PHASE * period_s)
-        attachments = Attachments(publish=server.publish, solver=solver, notifier=notifier)
+
+        def after_step(telemetry: dict[str, Any]) -> None:
+            server.publish(telemetry)
+            rank_below(settings.realtime_priority, solver.pid if solver else None)  # it may be a new one
+
+        attachments = Attachments(publish=after_step, solver=solver, notifier=notifier)
         loop = stack.enter_context(
             open_loop(config, controller, link, places.state_dir, desk=desk, attachments=attachments)
         )
-        withhold_priority()
         log.info("ready", engine=trial.plan.engine, socket=str(places.socket))
         loop.poll()  # so that whoever waits for READY finds a status
         notifier.ready()

@@ -1,5 +1,6 @@
 """Where the service keeps its files. Clients find its socket by the same rule."""
 
+import os
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +23,7 @@ class Places:
 
 def default_config() -> Path:
     """The configuration in the current folder if there is one, or else the system's."""
-    return Path(CONFIG_NAME) if Path(CONFIG_NAME).exists() else SYSTEM_CONFIG
+    return Path(CONFIG_NAME) if os.access(CONFIG_NAME, os.F_OK) else SYSTEM_CONFIG
 
 
 def places(config_file: Path, state_dir: Path | None = None, socket: Path | None = None) -> Places:

@@ -1,5 +1,6 @@
-"""Real-time priority and CPU pinning. Linux applies each to the calling thread and to those it starts."""
+"""Real-time priority and CPU pinning. Linux applies each to one thread, and to whatever that then starts."""
 
+import contextlib
 import os
 from collections.abc import Collection
 
@@ -31,11 +32,11 @@ def take_priority(priority: int | None) -> None:
         log.warning("running at normal priority", cause=error.strerror, fix=fix)
 
 
-def withhold_priority() -> None:
-    """Start further threads and processes at normal priority. Without privilege, this cannot be undone.
+def rank_below(priority: int | None, pid: int | None) -> None:
+    """Put the solver's process (or, with 0, this thread) just below the control loop.
 
-    A solver that spins at real-time priority could starve the loop that has to kill it.
+    It then gets ahead of the machine's other work, but cannot starve the loop that may have to kill it.
     """
-    policy = os.sched_getscheduler(0)
-    if policy in (os.SCHED_RR, os.SCHED_FIFO):
-        os.sched_setscheduler(0, policy | os.SCHED_RESET_ON_FORK, os.sched_getparam(0))
+    if priority is not None and pid is not None:
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(pid, os.SCHED_RR, os.sched_param(priority - 1))
