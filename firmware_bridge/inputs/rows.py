@@ -17,7 +17,8 @@ from firmware_bridge.inputs.text import quoted
 log = structlog.get_logger()
 
 MAX_TITLE_LINES = 200
-_MAX_HEADER_CHARS = 50_000
+_MAX_HEAD_CHARS = 100_000
+"""Bounds the search for a header, and stays under the csv module's limit for one field."""
 _NAME = re.compile(r"(?=.*[A-Za-z]).{1,80}", re.DOTALL)
 _DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
 _SUMMARY = re.compile("(grand)?totals?|sum|mean|average|min(imum)?|max(imum)?|count")
@@ -42,9 +43,7 @@ def find_header(
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     best: _Reading | None = None
-    for number, line in enumerate(islice(_lines(text), MAX_TITLE_LINES + 1), 1):
-        if len(line) > _MAX_HEADER_CHARS:
-            continue
+    for number, line in enumerate(islice(_lines(text[:_MAX_HEAD_CHARS]), MAX_TITLE_LINES + 1), 1):
         if best and not best.missing and _starts_data(line, best):
             break
         readings = (_read_as_header(number, line, delimiter, required, optional) for delimiter in _DELIMITERS)
