@@ -44,6 +44,13 @@ class PrintedModel:
         if held:
             self._backend.require(self.engaged[0][held - 1] >= 1)
 
+    def fix_by_counts(self) -> None:
+        """In a prefix, a range of counts decides every cell outside it."""
+        for engaged, (fewest, most) in zip(self.engaged, self._ranges.count.T.astype(int), strict=True):
+            self._backend.require(engaged[fewest - 1] >= 1)
+            if most < len(engaged):
+                self._backend.require(engaged[most] <= 0)
+
     def _add_stage(self, stage: int) -> tuple[list[Term], Term]:
         backend, data, ranges = self._backend, self._data, self._ranges
         engaged = [backend.variable(0, 1, "B") for _ in range(data.cells)]

@@ -1,8 +1,7 @@
 """The variable bounds from which the model's products are derived: the limits, or what intervals prove.
 
 With the limits alone, a fraction of a cell can lend the string a whole cell's voltage, and the relaxation
-says little. Tightened ranges hold every solution of the printed model that costs no more than a known plan,
-whichever cells it engages.
+says little. Tightened ranges hold every solution of the printed model that costs no more than a known plan.
 """
 
 from dataclasses import dataclass, replace
@@ -50,12 +49,12 @@ def printed_ranges(data: ModelData) -> Ranges:
     )
 
 
-def tightened_ranges(data: ModelData, cutoff: float) -> Ranges | None:
+def tightened_ranges(data: ModelData, cutoff: float, prefixes_only: bool) -> Ranges | None:
     """None if no solution costs `cutoff` or less."""
     printed = ranges = printed_ranges(data)
     for _ in range(PASSES):
         rest_v, soc = _reachable(data, ranges)
-        options = _Options(data, ranges, rest_v)
+        options = _Options(data, ranges, rest_v, prefixes_only)
         cost = options.least_cost()
         if not options.possible.any(axis=1).all():
             return None
@@ -71,7 +70,7 @@ def tightened_ranges(data: ModelData, cutoff: float) -> Ranges | None:
         ranges = Ranges(
             count=_hull(np.array([options.counts] * 2), kept),
             amps=amps,
-            slack_a=_hull(np.array([0 * room, most_slack_a]), kept).clip(*ranges.slack_a),
+            slack_a=_hull(np.array([np.zeros_like(room), most_slack_a]), kept).clip(*ranges.slack_a),
             pack_voltage_v=_hull(options.pack_voltage_v, kept),
             engaged_v=rest_v - drop_v,
             bypassed_v=rest_v,
@@ -92,14 +91,14 @@ def tightened_ranges(data: ModelData, cutoff: float) -> Ranges | None:
 class _Options:
     """Each count at each stage, taken with the best and with the worst cells for it."""
 
-    def __init__(self, data: ModelData, ranges: Ranges, rest_v: Floats) -> None:
-        self._data = data
+    def __init__(self, data: ModelData, ranges: Ranges, rest_v: Floats, prefixes_only: bool) -> None:
+        self._data, self._prefixes_only = data, prefixes_only
         self.counts = np.arange(1.0, data.cells + 1) * np.ones((data.stages, 1))
         power_w, direction = data.power_w[:, None], data.direction[:, None]
         (least_a, most_a), (low_v, high_v) = ranges.amps[..., None], ranges.pack_voltage_v[..., None]
-        emf_v = np.array([_least_sums(rest_v[LOWER]), -_least_sums(-rest_v[UPPER])])
+        emf_v = np.array([self._least_sums(rest_v[LOWER]), -self._least_sums(-rest_v[UPPER])])
         r0_ohm = data.problem.model.r0_ohm
-        ohm = np.array([_least_sums(r0_ohm), -_least_sums(-r0_ohm)])[:, None, :] + data.string_ohm
+        ohm = np.array([self._least_sums(r0_ohm), -self._least_sums(-r0_ohm)])[:, None, :] + data.string_ohm
 
         for _ in range(CONTRACTIONS):
             drop_v = np.sort(direction * ohm * np.array([least_a, most_a]), axis=0)
@@ -124,9 +123,13 @@ class _Options:
         per_amp = np.outer(lasting, -2 * data.balance_cost * deviation * data.soc_per_amp)
         # For any one set of cells the cost is linear in the current, so it is least at an end of its range.
         per_cell = data.health_cost + per_amp[:, None, :] * self.amps[..., None]
-        engaging = np.diagonal(_least_sums(per_cell), axis1=-2, axis2=-1).min(axis=0)
+        engaging = np.diagonal(self._least_sums(per_cell), axis1=-2, axis2=-1).min(axis=0)
         cost: Floats = engaging + data.slack_cost[:, None] * self.least_slack_a
         return cost
+
+    def _least_sums(self, values: Floats) -> Floats:
+        """The least that one cell's value, two cells', and so on, can add up to."""
+        return (values if self._prefixes_only else np.sort(values, axis=-1)).cumsum(axis=-1)
 
 
 def _reachable(data: ModelData, ranges: Ranges) -> tuple[Floats, Floats]:
@@ -158,11 +161,6 @@ def _temperature_may_bind(data: ModelData, ranges: Ranges) -> bool:
 def _idle_balance_cost(data: ModelData) -> float:
     variance = float(data.problem.state.soc.var()) / data.problem.spread_bound**2
     return data.balance_cost * data.stages * data.cells * variance
-
-
-def _least_sums(values: Floats) -> Floats:
-    """The least that one of the values, two of them, and so on, can add up to."""
-    return np.sort(values, axis=-1).cumsum(axis=-1)
 
 
 def _hull(intervals: Floats, kept: Bools) -> Floats:

@@ -56,7 +56,7 @@ def solve_reference(
     data = ModelData(problem)
     usable = start if start and start.status in (PlanStatus.OPTIMAL, PlanStatus.FEASIBLE) else None
     cutoff = usable.objective + CUTOFF_MARGIN if usable else math.inf
-    ranges = tightened_ranges(data, cutoff) if start else printed_ranges(data)
+    ranges = tightened_ranges(data, cutoff, selection == "prefix") if start else printed_ranges(data)
     if ranges is None:
         return Solved(None, None, cutoff, 0, 0.0)
 
@@ -64,6 +64,8 @@ def solve_reference(
     model = PrintedModel(backend, data, ranges)
     if selection == "prefix":
         model.restrict_to_prefixes(held)
+        if start:
+            model.fix_by_counts()
     binaries = [on for stage in model.engaged for on in stage]
     known = usable.engaged[:, problem.positions].ravel().astype(float).tolist() if usable else []
     gap = problem.control.relative_gap
