@@ -57,7 +57,7 @@ class PackNode:
         self._started = self._shutting_down = False
         self._now_us = self._entered_us = self._publish_us = 0
         self._measured: Measurements
-        self._faulty = self._faults = self._reading_faults = self._writes = 0
+        self._faulty = self._faults = self._reading_faults = 0
         self._contactor: bool | None = None
         self._precharge: bool | None = None
         self._set_point: tuple[float, float] | None = None
@@ -87,7 +87,6 @@ class PackNode:
     def step(self, frames: Iterable[Frame], now_s: float) -> list[Frame]:
         """Act on the frames received since the last step, and return those to send. `now_s` is monotonic."""
         self._now_us = microseconds(now_s)
-        writes = self._writes + self._switches.writes
         self._switches.read()
         self._measure()
         if not self._started:
@@ -97,12 +96,7 @@ class PackNode:
         if self._commands.receive(frames, self._lost, self._now_us):
             self._faults = 0
             self._switches.forget_failures()
-        engaged, set_point_a = self._switches.engaged, (self._set_point or _NO_CURRENT)[0]
-        self._reading_faults = int(
-            trips.readings(
-                self.settings, self._measured, OUTPUTS[self.phase], engaged, self._faulty, set_point_a
-            )
-        )
+        self._judge_readings()
         self._find_faults()
         # A stop comes before any output moves. Otherwise a phase drives its outputs before it is left.
         if Event.STOP in TRANSITIONS[self.phase] and self._holds(Event.STOP):
@@ -114,7 +108,7 @@ class PackNode:
                 break
         else:
             self._drive()
-        sent = self._publish(moved=writes != self._writes + self._switches.writes)
+        sent = self._publish()
         self.next_step_s = self._next_step_us() / 1e6
         return sent
 
@@ -125,6 +119,12 @@ class PackNode:
     def _measure(self) -> None:
         self._measured = self._drivers.measure()
         self._faulty = 0 if self._measured.faulty is None else to_bits(self._measured.faulty)
+
+    def _judge_readings(self) -> None:
+        outputs, engaged = OUTPUTS[self.phase], self._switches.engaged
+        set_point_a, _ = self._set_point or _NO_CURRENT
+        faults = trips.readings(self.settings, self._measured, outputs, engaged, self._faulty, set_point_a)
+        self._reading_faults = int(faults)
 
     def _target(self) -> int:
         pattern = OUTPUTS[self.phase].pattern
@@ -207,7 +207,6 @@ class PackNode:
     def _set_converter(self, set_point: tuple[float, float]) -> None:
         if set_point != self._set_point:
             self._set_point = set_point
-            self._writes += 1
             self._drivers.set_converter(*set_point)
 
     def _set_relays(self, contactor: bool, precharge: bool) -> None:
@@ -218,15 +217,20 @@ class PackNode:
         if precharge != self._precharge:
             self._drivers.set_precharge(precharge)
         self._contactor, self._precharge = contactor, precharge
-        self._writes += 1
         self._switches.read()
 
-    def _publish(self, moved: bool) -> list[Frame]:
-        if self._now_us < self._publish_us:
+    def _publish_due_us(self) -> int:
+        """Wait a little for a changing pattern, or a gateway in step with the node would see no other."""
+        changing = self.phase is Phase.CONNECTED and not self._switches.settled
+        return self._publish_us + (self.settings.state_period_us // 10 if changing else 0)
+
+    def _publish(self) -> list[Frame]:
+        if self._now_us < self._publish_due_us():
             return []
         period_us = self.settings.state_period_us
         self._publish_us += period_us * (1 + (self._now_us - self._publish_us) // period_us)
-        measured, feedback = self._drivers.measure() if moved else self._measured, self._switches.feedback
+        # Measured again, as this step may have moved the switches and the current.
+        measured, feedback = self._drivers.measure(), self._switches.feedback
         if interlocks.measurements_stale(self.settings, measured):
             # An old reading under a new counter would pass for a fresh one.
             unknown = np.full(self.settings.cells, np.nan)
@@ -249,15 +253,14 @@ class PackNode:
     def _next_step_us(self) -> int:
         now_us, settings = self._now_us, self.settings
         due = [
-            self._publish_us,
+            self._publish_due_us(),
             self._commands.next_step_us(),
             self._switches.next_step_us(now_us),
             self._debounce.next_step_us(now_us),
         ]
         if not interlocks.measurements_stale(settings, self._measured):
-            due.append(
-                now_us + settings.measurement_timeout_us - microseconds(max(self._measured.age_s, 0)) + 1
-            )
+            fresh_for_us = settings.measurement_timeout_us - microseconds(max(self._measured.age_s, 0))
+            due.append(now_us + max(fresh_for_us + 1, settings.poll_us))
         if self.phase is Phase.PRECHARGING and self._waited_us < settings.precharge_us:
             due.append(self._entered_us + settings.precharge_us)
         elif (

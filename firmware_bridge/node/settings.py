@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Self
 
 from firmware_bridge.config import PackConfig
+from firmware_bridge.config.node import Node
+from firmware_bridge.config.pack import Limits
 from firmware_bridge.errors import InputError
 from firmware_bridge.protocol.layout import message
 
@@ -59,7 +61,10 @@ class Settings:
 
     @classmethod
     def from_config(cls, config: PackConfig) -> Self:
-        node, limits, period_s = config.node, config.limits, config.control.period_s
+        return cls.derive(config.pack.cells, config.limits, config.control.period_s, config.node)
+
+    @classmethod
+    def derive(cls, cells: int, limits: Limits, period_s: float, node: Node) -> Self:
         _check_bus_carries("current_a", limits.current_a, "StatePack", "Current")
         _check_bus_carries("pack_voltage_v", limits.pack_voltage_v, "StatePack", "Voltage")
         _check_bus_carries("cell_voltage_v", limits.cell_voltage_v, "StateVoltages", "Voltage0")
@@ -74,7 +79,7 @@ class Settings:
         cell_v, pack_v, temperature_c = limits.cell_voltage_v, limits.pack_voltage_v, limits.temperature_c
         over = 1 + node.current_margin
         return cls(
-            cells=config.pack.cells,
+            cells=cells,
             state_period_us=given(node.state_period_s, period_s),
             command_timeout_us=microseconds(node.command_timeout_periods * period_s),
             measurement_timeout_us=given(node.measurement_timeout_s, 2 * period_s),

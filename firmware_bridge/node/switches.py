@@ -36,7 +36,6 @@ class Switches:
         self.stuck = 0
         """Cells that did not leave it."""
         self.settled = False
-        self.writes = 0
 
     def read(self) -> None:
         self.feedback = self._drivers.feedback()
@@ -100,7 +99,6 @@ class Switches:
             if (series, bypass) == self._written:
                 return
             self._written = series, bypass
-            self.writes += 1
             self._drivers.set_switches(
                 to_bools(series, self._settings.cells), to_bools(bypass, self._settings.cells)
             )

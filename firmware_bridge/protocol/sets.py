@@ -99,7 +99,7 @@ class Rejection(StrEnum):
     CRC = "crc"
     VERSION = "version"
     COUNT = "count"
-    """A header with an impossible number of cells or values."""
+    """An impossible number of cells or values, or an index past the most there can be."""
     STALE = "stale"
     """A whole set whose counter has not moved on."""
     CELL_COUNT = "cell_count"
@@ -127,6 +127,7 @@ class Assembler(ABC, Generic[T]):
             part.can_id: (part["Index"].shift, part["Index"].mask) if per_frame else (0, 0)
             for part, per_frame in shape.parts
         }
+        self._last_index = dict(shape.places(shape.counts[-1]))
         self._header_place = (shape.header.can_id, 0)
         self._partials = [_Partial() for _ in range(SETS_IN_FLIGHT)]
         self._freshness = Freshness()
@@ -174,14 +175,17 @@ class Assembler(ABC, Generic[T]):
     def _hold(self, can_id: int, data: bytes) -> _Partial | None:
         """Put a frame with the rest of its set, and return that set unless it had the frame already."""
         word = int.from_bytes(data, "little")
-        tag = word & TAG_MASK
+        shift, mask = self._index[can_id]
+        index, tag = word >> shift & mask, word & TAG_MASK
+        if index > self._last_index[can_id]:
+            self.rejected[Rejection.COUNT] += 1
+            return None
         partial = self._partials[tag % SETS_IN_FLIGHT]
         if partial.tag != tag:
             if partial.frames:
                 self.rejected[Rejection.INCOMPLETE] += 1
             partial = self._partials[tag % SETS_IN_FLIGHT] = _Partial(tag)
-        shift, mask = self._index[can_id]
-        place = (can_id, word >> shift & mask)
+        place = (can_id, index)
         if partial.frames.get(place) == data:
             self.rejected[Rejection.REPEAT] += 1
             return None
