@@ -1,0 +1,99 @@
+/* The state set: encoded at one instant, then sent as fast as the port takes it. */
+#include "packrank_internal.h"
+
+enum {
+    HEADER,
+    PACK,
+    CELLS,
+    VOLTAGES = CELLS + PACKRANK_CELLS,
+    TRAILER = VOLTAGES + (PACKRANK_CELLS + 2) / 3,
+    FRAMES
+};
+
+static uint64_t word[FRAMES];
+static unsigned sent;
+static uint32_t counter;
+static uint16_t own_number;
+
+void packrank_state_start(uint16_t sender)
+{
+    own_number = sender;
+    counter = 0;
+    sent = FRAMES;
+}
+
+/* A reading in the nearest whole number of the signal's steps, given the port's units in one step. */
+static int64_t steps(int32_t reading, uint32_t per_step)
+{
+    if (reading == PACKRANK_NOT_MEASURED) return PACKRANK_NO_VALUE;
+    uint32_t size = ((uint32_t)(reading < 0 ? -reading : reading) + per_step / 2) / per_step;
+    return reading < 0 ? -(int64_t)size : (int64_t)size;
+}
+
+static uint64_t put_voltage(unsigned place, int32_t voltage_100uv)
+{
+    int64_t voltage = steps(voltage_100uv, 10000 / PACKRANK_STATE_VOLTAGES_VOLTAGE0_PER_UNIT);
+    if (place == 0) return packrank_put_state_voltages_voltage0(voltage);
+    return place == 1 ? packrank_put_state_voltages_voltage1(voltage) : packrank_put_state_voltages_voltage2(voltage);
+}
+
+static void encode_cells(bool stale, const packrank_cells *lost)
+{
+    for (unsigned i = VOLTAGES; i < TRAILER; i++) word[i] = packrank_put_state_voltages_index(i - VOLTAGES);
+    for (unsigned i = 0; i < 3 * (TRAILER - VOLTAGES); i++) {
+        packrank_cell_reading cell = PACKRANK_NO_CELL_READING;
+        if (i < PACKRANK_CELLS && !stale) packrank_port_measure_cell(i, &cell);
+        word[VOLTAGES + i / 3] |= put_voltage(i % 3, cell.voltage_100uv);
+        if (i >= PACKRANK_CELLS) continue;
+
+        uint64_t *out = &word[CELLS + i];
+        *out = packrank_put_state_cell_index(i);
+        *out |= packrank_put_state_cell_soc(steps(cell.soc_ppm, 1000000 / PACKRANK_STATE_CELL_SOC_PER_UNIT));
+        *out |= packrank_put_state_cell_soh(steps(cell.soh_ppm, 1000000 / PACKRANK_STATE_CELL_SOH_PER_UNIT));
+        *out |= packrank_put_state_cell_temperature(
+            steps(cell.temperature_mdegc, 1000 / PACKRANK_STATE_CELL_TEMPERATURE_PER_UNIT));
+        *out |= packrank_put_state_cell_engaged(packrank_has(&packrank_string.feedback.series_closed, i));
+        *out |= packrank_put_state_cell_lost(packrank_has(lost, i));
+    }
+}
+
+void packrank_state_encode(const packrank_pack_reading *pack, const packrank_cells *lost)
+{
+    /* An old reading under a new counter would pass for a fresh one. */
+    bool stale = packrank_stale(pack);
+    int32_t current_ua = stale ? PACKRANK_NOT_MEASURED : pack->current_ua;
+    int32_t voltage_100uv = stale ? PACKRANK_NOT_MEASURED : pack->pack_voltage_100uv;
+
+    word[HEADER] = packrank_put_state_header_counter(counter) | packrank_put_state_header_sender(own_number) |
+                   packrank_put_state_header_count(PACKRANK_CELLS) |
+                   packrank_put_state_header_version(PACKRANK_VERSION);
+    word[PACK] = packrank_put_state_pack_current(steps(current_ua, 1000000 / PACKRANK_STATE_PACK_CURRENT_PER_UNIT));
+    word[PACK] |= packrank_put_state_pack_voltage(steps(voltage_100uv, 10000 / PACKRANK_STATE_PACK_VOLTAGE_PER_UNIT));
+    encode_cells(stale, lost);
+    word[TRAILER] = packrank_put_state_trailer_mode(packrank_get_mode()) |
+                    packrank_put_state_trailer_contactor(packrank_string.feedback.contactor_closed) |
+                    packrank_put_state_trailer_faults(packrank_get_faults());
+    for (unsigned i = 0; i < FRAMES; i++) word[i] |= packrank_put_state_trailer_tag(counter);
+    word[TRAILER] |= packrank_put_state_trailer_crc(packrank_set_crc(word, TRAILER, word[TRAILER]));
+    counter++;
+    sent = 0;
+}
+
+static uint32_t id_of(unsigned place)
+{
+    if (place == HEADER) return PACKRANK_ID_STATE_HEADER;
+    if (place == PACK) return PACKRANK_ID_STATE_PACK;
+    if (place < VOLTAGES) return PACKRANK_ID_STATE_CELL;
+    return place < TRAILER ? PACKRANK_ID_STATE_VOLTAGES : PACKRANK_ID_STATE_TRAILER;
+}
+
+bool packrank_state_send(void)
+{
+    for (; sent < FRAMES; sent++) {
+        packrank_frame frame = {.id = id_of(sent), .length = sizeof frame.data};
+        uint64_t rest = word[sent];
+        for (unsigned i = 0; i < sizeof frame.data; i++, rest >>= 8) frame.data[i] = (uint8_t)rest;
+        if (!packrank_port_send(&frame)) return false;
+    }
+    return true;
+}

@@ -1,0 +1,163 @@
+/* The cell switches: from one pattern to the next in waves, each broken before it is made. */
+#include "packrank_internal.h"
+
+packrank_string_state packrank_string;
+
+static packrank_cells series, bypass, in_dead_time;
+static packrank_time broke_at, make_at, give_up_at;
+static int old_count;
+static bool written;
+
+void packrank_switches_start(void)
+{
+    packrank_string = (packrank_string_state){0};
+    in_dead_time = (packrank_cells){{0}};
+    make_at = 0;
+    give_up_at = PACKRANK_NEVER;
+    written = false;
+}
+
+static uint32_t all_cells(unsigned w)
+{
+    return w + 1 < PACKRANK_WORDS ? UINT32_MAX : UINT32_MAX >> (32 * PACKRANK_WORDS - PACKRANK_CELLS);
+}
+
+static int count(const packrank_cells *cells)
+{
+    int found = 0;
+    PACKRANK_EACH_WORD(w) {
+        for (uint32_t rest = cells->word[w]; rest; rest &= rest - 1) found++;
+    }
+    return found;
+}
+
+static packrank_cells conducting(void)
+{
+    return packrank_without(packrank_string.feedback.series_closed, &packrank_string.feedback.bypass_closed);
+}
+
+void packrank_switches_read(void)
+{
+    packrank_string.feedback = (packrank_feedback){0};
+    packrank_port_feedback(&packrank_string.feedback);
+}
+
+/* Keep the cells that are found in the string, which may be carrying current. */
+void packrank_switches_adopt(void)
+{
+    packrank_string.engaged = conducting();
+    old_count = count(&packrank_string.engaged);
+}
+
+/* The switches that may be closed: those whose partner reports open, and has had the dead time. */
+static uint32_t break_before_make(uint32_t wanted, uint32_t partner_closed, uint32_t waiting)
+{
+    return wanted & ~partner_closed & ~waiting;
+}
+
+/* Whether closed bypass switches could short the DC link, as no cell is known to be in the string. */
+static bool shorts_link(bool live)
+{
+    packrank_cells in_string = conducting();
+    return live && !packrank_any(&in_string);
+}
+
+static void write_switches(bool live)
+{
+    const packrank_feedback *feedback = &packrank_string.feedback;
+    /* Twice, because what the first pass did may show in the feedback at once and allow more. */
+    for (unsigned pass = 0; pass < 2; pass++) {
+        bool changed = !written, no_bypass = shorts_link(live);
+        PACKRANK_EACH_WORD(w) {
+            uint32_t engaged = packrank_string.engaged.word[w], bypassed = no_bypass ? 0 : all_cells(w) & ~engaged;
+            uint32_t new_series = break_before_make(engaged, feedback->bypass_closed.word[w], in_dead_time.word[w]);
+            uint32_t new_bypass = break_before_make(bypassed, feedback->series_closed.word[w], in_dead_time.word[w]);
+            if (new_series != series.word[w] || new_bypass != bypass.word[w]) changed = true;
+            series.word[w] = new_series;
+            bypass.word[w] = new_bypass;
+        }
+        if (!changed) return;
+        written = true;
+        packrank_port_set_switches(&series, &bypass);
+        packrank_switches_read();
+    }
+}
+
+/* Whether every switch has followed, or has had its time and been given up. */
+static bool confirmed(bool live, packrank_time now)
+{
+    const packrank_feedback *feedback = &packrank_string.feedback;
+    packrank_cells in_string = conducting(), not_out;
+    packrank_cells not_in = packrank_without(packrank_string.engaged, &in_string);
+    bool no_bypass = shorts_link(live);
+    PACKRANK_EACH_WORD(w) {
+        uint32_t out = (no_bypass ? UINT32_MAX : feedback->bypass_closed.word[w]) & ~feedback->series_closed.word[w];
+        not_out.word[w] = all_cells(w) & ~packrank_string.engaged.word[w] & ~out & ~packrank_string.stuck.word[w];
+    }
+    if (packrank_any(&not_in) || packrank_any(&not_out)) {
+        if (give_up_at == PACKRANK_NEVER) give_up_at = now + PACKRANK_SWITCH_TIMEOUT_US;
+        if (now < give_up_at) return false;
+        PACKRANK_EACH_WORD(w) {
+            packrank_string.lost.word[w] |= not_in.word[w];
+            packrank_string.stuck.word[w] |= not_out.word[w];
+        }
+    }
+    give_up_at = PACKRANK_NEVER;
+    return true;
+}
+
+/* A cell in its dead time may count as in or out, depending on which diode conducts. Either way a live string
+ * stays within one cell of the range from its old count to its new one, and keeps at least one.
+ */
+static packrank_cells next_wave(const packrank_cells *wanted, bool live)
+{
+    const packrank_cells *engaged = &packrank_string.engaged;
+    packrank_cells wave, target = packrank_without(*wanted, &packrank_string.lost);
+
+    /* The string is open at a lost cell, or already without it. */
+    PACKRANK_EACH_WORD(w) wave.word[w] = engaged->word[w] & packrank_string.lost.word[w];
+    if (packrank_any(&wave)) return wave;
+
+    int present = count(engaged), new_count = count(&target);
+    int fewest = (old_count < new_count ? old_count : new_count) - 1;
+    int may_leave = present - (fewest > 1 ? fewest : 1);
+    int may_join = (old_count > new_count ? old_count : new_count) + 1 - present;
+    for (unsigned cell = 0; cell < PACKRANK_CELLS; cell++) {
+        bool in = packrank_has(engaged, cell);
+        if (in == packrank_has(&target, cell)) continue;
+        if (!live || (in ? may_leave-- : may_join--) > 0) packrank_add(&wave, cell);
+    }
+    return wave;
+}
+
+void packrank_switches_move(const packrank_cells *target, bool live, packrank_time now)
+{
+    packrank_string.settled = false;
+    /* Dead time counts from the step after the break, as the break came some time after its step's `now`. */
+    if (make_at == PACKRANK_NEVER && now > broke_at) make_at = now + PACKRANK_DEAD_TIME_US;
+    if (now >= make_at) in_dead_time = (packrank_cells){{0}};
+    for (;;) {
+        write_switches(live);
+        if (packrank_any(&in_dead_time) || !confirmed(live, now)) return;
+        in_dead_time = next_wave(target, live);
+        if (!packrank_any(&in_dead_time)) {
+            old_count = count(&packrank_string.engaged);
+            packrank_string.settled = true;
+            return;
+        }
+        PACKRANK_EACH_WORD(w) packrank_string.engaged.word[w] ^= in_dead_time.word[w];
+        write_switches(live);
+        if (PACKRANK_DEAD_TIME_US != 0) {
+            make_at = PACKRANK_NEVER;
+            broke_at = now;
+            return;
+        }
+        in_dead_time = (packrank_cells){{0}};
+    }
+}
+
+packrank_time packrank_switches_next_step(packrank_time now)
+{
+    if (packrank_any(&in_dead_time)) return make_at == PACKRANK_NEVER ? now + 1 : make_at;
+    return packrank_string.settled ? PACKRANK_NEVER : now + PACKRANK_POLL_US;
+}
