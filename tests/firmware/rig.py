@@ -1,0 +1,173 @@
+"""Hardware for a node under test: it follows its outputs after a lag, can be broken, and notes hazards."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from controller.config import load_config
+from firmware_bridge.config import PackConfig
+from firmware_bridge.node import Feedback, Measurements
+from firmware_bridge.protocol import Command, CommandEncoder, NodeMode, StateAssembler
+
+CELL_V = 3.3
+STUDY = load_config().model_dump(include={"cell", "pack", "limits"})
+
+
+def pack_config(cells=8, period_s=1.0, **node):
+    return PackConfig.model_validate(
+        STUDY
+        | {
+            "pack": STUDY["pack"] | {"cells": cells},
+            "limits": STUDY["limits"] | {"pack_voltage_v": (3.0, 3.4 * cells)},
+            "control": {"period_s": period_s},
+            "node": node,
+        }
+    )
+
+
+FAST = pack_config(period_s=0.05, dead_time_s=0.0)
+LARGE = pack_config(cells=70)
+
+
+class Rig:
+    def __init__(self, cells, switch_lag_s=0.0, relay_lag_s=0.0, converter_lag_s=0.0):
+        self.cells, self.now_s = cells, 0.0
+        self.lag_s = {"series": switch_lag_s, "bypass": switch_lag_s, "converter": converter_lag_s}
+        self.lag_s |= {"contactor": relay_lag_s, "precharge": relay_lag_s}
+        self.actual = {"series": np.zeros(cells, bool), "bypass": np.zeros(cells, bool)}
+        self.actual |= {"contactor": False, "precharge": False, "converter": (0.0, 0.0)}
+        self.pending = {name: deque() for name in self.actual}
+        self.stuck = {}  # "contactor", "precharge", ("series", cell) or ("bypass", cell): closed or not
+        self.readings = {"voltage_v": np.full(cells, CELL_V), "temperature_c": np.full(cells, 25.0)}
+        self.readings |= {"soc": np.linspace(0.4, 0.6, cells).round(6), "soh": np.full(cells, 0.98)}
+        self.emergency_stop = False
+        self.calls = []
+        self.hazards = set()
+
+    def closed(self, name):
+        if name in ("contactor", "precharge"):
+            return self.stuck.get(name, self.actual[name])
+        switches = self.actual[name].copy()
+        for key, closed in self.stuck.items():
+            if key[0] == name:
+                switches[key[1]] = closed
+        return switches
+
+    @property
+    def engaged(self):
+        return set(np.flatnonzero(self.closed("series")).tolist())
+
+    @property
+    def current_a(self):
+        return self.actual["converter"][0] if self.closed("contactor") else 0.0
+
+    @property
+    def live(self):
+        return self.closed("contactor") or self.closed("precharge")
+
+    @property
+    def safe(self):
+        return not self.live and self.actual["converter"] == (0, 0) and self.closed("bypass").all()
+
+    def advance(self, now_s):
+        self.now_s = now_s
+        for name, queue in self.pending.items():
+            while queue and queue[0][0] <= now_s + 1e-9:
+                self.actual[name] = queue.popleft()[1]
+        if (self.closed("series") & self.closed("bypass")).any():
+            self.hazards.add("cell shorted")
+        if self.live and self.closed("bypass").all():
+            self.hazards.add("link shorted")
+
+    def _set(self, **outputs):
+        for name, value in outputs.items():
+            self.pending[name].append((self.now_s + self.lag_s[name], value))
+        self.advance(self.now_s)
+
+    def set_switches(self, series, bypass):
+        self.calls.append((self.now_s, "switches", (tuple(series.tolist()), tuple(bypass.tolist()))))
+        self._set(series=series, bypass=bypass)
+
+    def set_contactor(self, closed):
+        self.calls.append((self.now_s, "contactor", closed))
+        self._set(contactor=closed)
+
+    def set_precharge(self, closed):
+        self.calls.append((self.now_s, "precharge", closed))
+        self._set(precharge=closed)
+
+    def set_converter(self, current_a, power_w):
+        self.calls.append((self.now_s, "converter", (current_a, power_w)))
+        self._set(converter=(current_a, power_w))
+
+    def feedback(self):
+        return Feedback(
+            *map(self.closed, ("series", "bypass", "contactor", "precharge")), self.emergency_stop
+        )
+
+    def measure(self):
+        whole = {"current_a": self.current_a, "pack_voltage_v": round(CELL_V * len(self.engaged), 4)}
+        return Measurements(**whole | self.readings)
+
+    def when(self, name, value):
+        """The last time that an output was given a value."""
+        return [at for at, called, given in self.calls if (called, given) == (name, value)][-1]
+
+
+class Bench:
+    """A node on a rig, with the far end of its bus. It is stepped only when it asks, or when frames come."""
+
+    def __init__(self, make_node, config, connected=None, **lags):
+        self.cells, self.period_s = config.pack.cells, config.control.period_s
+        self.rig = Rig(self.cells, **lags)
+        self.encoder, self.assembler = CommandEncoder(), StateAssembler(self.cells)
+        if connected:
+            connected = self.command(connected)
+            self.rig.actual |= {"series": connected.engaged, "bypass": ~connected.engaged, "contactor": True}
+        self.node = make_node(config, self.rig, sender=7, connected=connected)
+        self.sent, self.states = [], []
+
+    @property
+    def now_s(self):
+        return self.rig.now_s
+
+    def command(self, engaged=(0, 1, 2, 3), current_a=0.0, connect=True, cells=None, **rest):
+        pattern = np.isin(np.arange(cells or self.cells), list(engaged))
+        return Command(connect, pattern, current_a, **{"power_w": 10 * current_a, "sender": 1} | rest)
+
+    def frames(self, *args, **kwargs):
+        return self.encoder.encode(self.command(*args, **kwargs))
+
+    def step(self, frames=()):
+        sent = self.node.step(frames, self.now_s)
+        assert self.now_s < self.node.next_step_s < math.inf
+        self.sent += sent
+        if state := self.assembler.latest(sent):
+            self.states.append((self.now_s, state))
+
+    def send(self, *args, **kwargs):
+        self.step(self.frames(*args, **kwargs))
+
+    def wait(self, seconds):
+        until_s = round(self.now_s + seconds, 6)
+        while self.node.next_step_s <= until_s:
+            self.rig.advance(max(self.node.next_step_s, self.now_s))
+            self.step()
+        self.rig.advance(until_s)
+
+    def run(self, periods, *args, **kwargs):
+        """The same command once a period."""
+        for _ in range(periods):
+            self.send(*args, **kwargs)
+            self.wait(self.period_s)
+
+    def connect(self, *args, **kwargs):
+        self.run(math.ceil(0.8 / self.period_s), *args, **kwargs)
+        assert self.node.mode is NodeMode.CONNECTED
+        self.rig.calls.clear()
+        return self
+
+    @property
+    def state(self):
+        return self.states[-1][1]

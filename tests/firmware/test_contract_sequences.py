@@ -1,0 +1,172 @@
+"""Both nodes: starting, stopping and publishing."""
+
+import numpy as np
+import pytest
+
+from firmware_bridge.protocol import NodeFault, NodeMode
+from tests.firmware.rig import FAST, pack_config
+
+NO_CURRENT = (0.0, 0.0)
+
+
+def test_a_node_with_no_commands_stays_safe_and_reports_no_fault(bench):
+    bench.wait(10)
+    assert bench.rig.safe
+    assert (bench.state.mode, bench.state.faults) == (NodeMode.SAFE, 0)
+
+
+def test_the_start_is_pattern_then_precharge_then_contactor_then_current(bench):
+    bench.wait(0.1)
+    bench.run(1, current_a=5.0)
+    rig = bench.rig
+    pattern_s = max(at for at, name, _ in rig.calls if name == "switches")
+    assert pattern_s + 0.0005 <= rig.when("precharge", True)
+    assert rig.when("precharge", True) + 0.5 <= rig.when("contactor", True)
+    assert rig.when("contactor", True) + 0.008 <= rig.when("converter", (5.0, 50.0))
+    assert (rig.engaged, rig.current_a, rig.closed("precharge")) == ({0, 1, 2, 3}, 5.0, False)
+
+
+def test_the_pattern_is_held_during_precharge(bench):
+    bench.send()
+    bench.wait(0.2)
+    bench.send(range(8))
+    bench.wait(0.2)
+    assert (bench.node.mode, bench.rig.engaged) == (NodeMode.PRECHARGE, {0, 1, 2, 3})
+    bench.wait(0.3)
+    assert (bench.node.mode, bench.rig.engaged) == (NodeMode.CONNECTED, set(range(8)))
+
+
+def test_the_contactor_waits_for_the_link_to_charge(bench):
+    bench.rig.readings["link_voltage_v"] = 12.5
+    bench.run(1)
+    assert bench.node.mode is NodeMode.PRECHARGE
+    assert not bench.rig.closed("contactor")
+    bench.rig.readings["link_voltage_v"] = 12.6
+    bench.run(1)
+    assert bench.node.mode is NodeMode.CONNECTED
+
+
+def test_a_link_that_never_charges_latches_a_fault(bench):
+    bench.rig.readings["link_voltage_v"] = 0.0
+    bench.run(7)
+    assert bench.node.faults == NodeFault.PRECHARGE_FAILED
+    assert bench.rig.safe
+    assert ("contactor", True) not in [call[1:] for call in bench.rig.calls]
+
+
+def test_a_stop_during_precharge_never_closes_the_contactor(bench):
+    bench.send()
+    bench.wait(0.2)
+    bench.run(1, connect=False)
+    assert bench.rig.safe
+    assert ("contactor", True) not in [call[1:] for call in bench.rig.calls]
+
+
+@pytest.mark.parametrize("cause", ["command", "timeout", "shutdown"])
+def test_the_safe_sequence_is_current_then_contactor_then_bypass(running, cause):
+    if cause == "command":
+        running.send(connect=False)
+    elif cause == "shutdown":
+        running.node.shutdown()
+    running.wait(2)
+    rig = running.rig
+    assert rig.when("converter", NO_CURRENT) + 0.003 <= rig.when("contactor", False)
+    assert rig.when("contactor", False) + 0.008 <= min(at for at, name, _ in rig.calls if name == "switches")
+    assert rig.safe
+    assert running.node.mode is NodeMode.SAFE
+
+
+@pytest.mark.parametrize("reading", [{"current_a": 5.0}, {"current_a": 0.0, "age_s": 0.5}])
+def test_without_a_new_reading_of_no_current_the_contactor_opens_on_time(running, reading):
+    running.rig.readings |= reading
+    running.run(1, connect=False)
+    waited_s = running.rig.when("contactor", False) - running.rig.when("converter", NO_CURRENT)
+    assert waited_s == pytest.approx(0.15, abs=0.003)
+    assert running.rig.safe
+
+
+def test_after_shutdown_no_command_connects(running):
+    running.node.shutdown()
+    running.run(3, reset=True)
+    assert running.rig.safe
+    assert running.state.faults == NodeFault.SHUTDOWN
+
+
+@pytest.mark.parametrize("config", [pack_config(), FAST], ids=["1s", "50ms"])
+class TestTimeout:
+    def test_the_pack_is_safe_within_three_periods_even_if_the_current_stays(self, new_bench, config):
+        bench = new_bench(config).connect(current_a=5.0)
+        bench.rig.readings["current_a"] = 5.0
+        bench.send(current_a=5.0)
+        bench.wait(3 * bench.period_s)
+        assert bench.rig.safe
+        assert bench.node.faults == NodeFault.COMMAND_TIMEOUT
+
+    def test_one_lost_command_and_a_late_next_one_are_survived(self, new_bench, config):
+        bench = new_bench(config).connect(current_a=5.0)
+        bench.wait(1.5 * bench.period_s)
+        bench.run(2, current_a=5.0)
+        assert not bench.rig.calls
+
+    def test_it_clears_when_commands_return(self, new_bench, config):
+        bench = new_bench(config).connect()
+        bench.wait(4)
+        assert bench.connect().node.faults == 0
+
+
+def test_a_node_started_connected_applies_a_command_within_its_step(new_bench):
+    bench = new_bench(FAST, connected=range(4), switch_lag_s=0.0, converter_lag_s=0.0)
+    bench.step()
+    assert (bench.state.mode, bench.state.contactor_closed) == (NodeMode.CONNECTED, True)
+    bench.send(range(3, 8), 0.053001)
+    assert (bench.rig.engaged, bench.rig.current_a) == (set(range(3, 8)), 0.053001)
+
+
+def test_a_node_started_connected_times_out_too(new_bench):
+    bench = new_bench(connected=range(4))
+    bench.wait(3)
+    assert bench.rig.safe
+
+
+def test_a_node_that_wakes_on_a_live_pack_opens_the_contactor_before_it_moves_a_cell(bench):
+    engaged = np.arange(8) < 5
+    bench.rig.actual |= {"series": engaged, "bypass": ~engaged, "contactor": True}
+    bench.wait(0.007)
+    assert bench.rig.engaged == set(range(5))
+    bench.wait(0.1)
+    assert bench.rig.safe
+
+
+def test_state_comes_at_the_first_step_and_then_every_period(running):
+    running.run(3, current_a=5.0)
+    assert [at for at, _ in running.states] == [0, 1, 2, 3, 4]
+    state = running.state
+    assert (state.current_a, state.pack_voltage_v, state.contactor_closed) == (5.0, 13.2, True)
+    assert state.engaged.tolist() == [True] * 4 + [False] * 4
+    for name, values in running.rig.readings.items():
+        assert getattr(state, name).tolist() == values.tolist()
+
+
+def test_missed_state_sets_are_skipped(bench):
+    bench.step()
+    bench.rig.advance(5.5)
+    bench.step()
+    bench.wait(1)
+    assert [at for at, _ in bench.states] == [0, 5.5, 6]
+
+
+def test_a_state_set_waits_for_a_changing_pattern(running):
+    running.wait(0.999)
+    running.run(1, range(4, 8))
+    published_s, state = running.states[-1]
+    assert 2 < published_s < 2.1
+    assert state.engaged.tolist() == [False] * 4 + [True] * 4
+
+
+def test_a_state_set_waits_no_longer_than_a_tenth_of_its_period(new_bench):
+    bench = new_bench(FAST).connect()
+    bench.rig.stuck["bypass", 5] = True
+    bench.wait(0.049)
+    bench.send(range(6))
+    bench.wait(0.03)
+    assert bench.states[-1][0] == 0.855

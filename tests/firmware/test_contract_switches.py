@@ -1,0 +1,146 @@
+"""Both nodes: changing the pattern, and switches and relays that do not follow."""
+
+import random
+
+import numpy as np
+import pytest
+
+from firmware_bridge.protocol import NodeFault, NodeMode
+from tests.firmware.rig import FAST, LARGE, pack_config
+
+
+def writes(rig):
+    return [(at, *map(np.array, value)) for at, name, value in rig.calls if name == "switches"]
+
+
+@pytest.mark.parametrize("config", [pack_config(), FAST, LARGE], ids=["8", "8-no-dead-time", "70"])
+def test_the_string_stays_within_one_cell_of_its_old_and_new_counts(new_bench, config):
+    bench, draw, old = new_bench(config).connect([0]), random.Random(1), {0}
+    for turn in range(40):
+        count = len(old) if turn % 3 == 0 else draw.randint(1, bench.cells)
+        new = set(draw.sample(range(bench.cells), count))
+        bench.rig.calls.clear()
+        bench.run(1, new)
+        assert bench.rig.engaged == new
+        for _, series, bypass in writes(bench.rig):
+            assert series.sum() >= max(min(len(old), len(new)) - 1, 1)
+            assert (~bypass).sum() <= max(len(old), len(new)) + 1
+        old = new
+
+
+def test_a_switch_closes_only_a_dead_time_after_its_partner_opened(new_bench):
+    bench = new_bench(switch_lag_s=0.0).connect()
+    bench.run(1, range(4, 8))
+    for cell in range(8):
+        opened_s = min(
+            at for at, series, bypass in writes(bench.rig) if not series[cell] and not bypass[cell]
+        )
+        made_s = min(at for at, *pair in writes(bench.rig) if pair[cell < 4][cell])
+        assert made_s - opened_s >= 0.001
+
+
+def test_a_switch_slower_than_the_dead_time_is_waited_for(running):
+    running.rig.lag_s["series"] = 0.012
+    running.run(1, range(4, 8))
+    assert (running.rig.engaged, running.node.faults) == ({4, 5, 6, 7}, 0)
+
+
+def test_a_new_current_waits_for_its_pattern(running):
+    running.run(1, range(4, 8), -2.0)
+    assert running.rig.when("converter", (-2.0, -20.0)) > writes(running.rig)[-1][0]
+
+
+def test_a_command_that_comes_in_mid_change_wins(running):
+    running.send(range(4, 8))
+    running.wait(0.004)
+    running.run(1, [0, 7], 1.0)
+    assert (running.rig.engaged, running.rig.current_a) == ({0, 7}, 1.0)
+
+
+@pytest.mark.parametrize("defect", [{("bypass", 5): True}, {("series", 5): False}], ids=["welded", "dead"])
+def test_a_cell_that_cannot_join_is_lost_and_the_rest_carry_on(running, defect):
+    running.rig.stuck |= defect
+    running.run(1, range(2, 8), 2.0)
+    assert np.flatnonzero(running.state.lost).tolist() == [5]
+    assert (running.rig.engaged, running.rig.current_a) == ({2, 3, 4, 6, 7}, 2.0)
+    assert running.rig.closed("bypass")[5]
+    running.run(1, range(5), 3.0)
+    assert (running.state.mode, running.state.faults, running.rig.current_a) == (NodeMode.CONNECTED, 0, 3.0)
+
+
+def test_a_reset_gives_a_lost_cell_another_chance(running):
+    running.rig.stuck["bypass", 5] = True
+    running.run(1, range(6))
+    running.rig.stuck.clear()
+    running.run(1, reset=True)
+    running.run(1, range(6))
+    assert running.rig.engaged == set(range(6))
+
+
+def test_losing_the_only_engaged_cell_stops_the_pack_without_a_short(bench):
+    bench.connect([0], 1.0).rig.stuck["series", 0] = False
+    bench.run(1, [0], 1.0)
+    assert bench.rig.safe
+
+
+def test_the_last_cell_stays_in_when_its_replacement_cannot_join(bench):
+    bench.connect([0], 1.0).rig.stuck["bypass", 1] = True
+    bench.run(1, [1], 2.0)
+    assert bench.rig.safe
+
+
+def test_a_cell_that_the_bms_calls_faulty_leaves_at_once_and_may_return(running):
+    running.rig.readings["faulty"] = np.arange(8) == 1
+    running.rig.readings["voltage_v"][1] = np.nan
+    running.step()
+    running.wait(1)
+    assert (running.rig.engaged, running.rig.current_a) == ({0, 2, 3}, 5.0)
+    assert np.flatnonzero(running.state.lost).tolist() == [1]
+    running.rig.readings["faulty"] = None
+    running.rig.readings["voltage_v"][1] = 3.3
+    running.run(1)
+    assert running.rig.engaged == {0, 1, 2, 3}
+
+
+@pytest.mark.parametrize("defect", [{("series", 0): True}, {("bypass", 0): False}], ids=["welded", "dead"])
+def test_a_cell_that_cannot_be_bypassed_stops_the_pack(running, defect):
+    running.rig.stuck |= defect
+    running.run(2, range(1, 5), 2.0)
+    assert (running.node.mode, running.node.faults) == (NodeMode.SAFE, NodeFault.SWITCH_STUCK)
+    assert not running.rig.live
+    assert ("converter", (2.0, 20.0)) not in [call[1:] for call in running.rig.calls]
+
+
+def test_the_string_is_never_bypassed_behind_a_welded_contactor(running):
+    running.rig.stuck["contactor"] = True
+    running.run(3, connect=False)
+    assert (running.state.mode, running.state.faults) == (NodeMode.STOPPING, NodeFault.CONTACTOR_WELDED)
+    assert (running.rig.engaged, running.rig.current_a) == ({0, 1, 2, 3}, 0.0)
+    running.rig.stuck.clear()
+    running.run(3)
+    assert running.rig.safe
+    assert running.node.faults == NodeFault.CONTACTOR_WELDED
+
+
+def test_a_welded_precharge_relay_counts_as_a_live_link(running):
+    running.rig.stuck["precharge"] = True
+    running.run(2)
+    assert running.node.faults == NodeFault.CONTACTOR_WELDED
+    assert (running.rig.engaged, running.rig.closed("contactor")) == ({0, 1, 2, 3}, False)
+
+
+def test_a_node_that_wakes_behind_a_welded_contactor_closes_no_switch(bench):
+    bench.rig.stuck["contactor"] = True
+    bench.run(2)
+    assert not bench.rig.closed("bypass").any()
+    assert bench.node.faults == NodeFault.CONTACTOR_WELDED
+
+
+@pytest.mark.parametrize("connected", [False, True])
+def test_a_contactor_that_is_open_against_its_command_latches_a_fault(bench, connected):
+    if connected:
+        bench.connect()
+    bench.rig.stuck["contactor"] = False
+    bench.run(2, current_a=1.0)
+    assert bench.node.faults == NodeFault.CONTACTOR_OPEN
+    assert bench.rig.safe

@@ -1,0 +1,116 @@
+"""The two nodes through the same random abuse: every output, frame and wake-up time must be the same."""
+
+import math
+import random
+from collections import Counter
+
+import numpy as np
+
+from firmware_bridge.node import PackNode
+from firmware_bridge.protocol import CommandEncoder, Frame, NodeFault, NodeMode
+from tests.firmware.rig import Bench, pack_config
+
+CONFIGS = [
+    pack_config(
+        cells,
+        0.05,
+        dead_time_s=dead_s,
+        poll_s=0.01,
+        precharge_s=0.02,
+        precharge_timeout_s=0.08,
+        contactor_timeout_s=0.03,
+    )
+    for cells, dead_s in [(5, 0.001), (60, 0.0)]
+]
+MISREADINGS = {
+    "voltage_v": [math.nan, 0.0, 1.8999, 3.7001, 99.0],
+    "temperature_c": [math.nan, -273.0, 7.98, 47.02, 90.0],
+    "current_a": [math.nan, 0.36, 25.0, -4.0, 900.0],
+    "pack_voltage_v": [math.nan, 1.0],
+    "link_voltage_v": [0.0, 6.6, 9.9],
+    "age_s": [0.003, 0.1, 0.11, math.inf],
+    "alarm": [True],
+}
+
+
+class Abuse:
+    def __init__(self, make_node, config, seed):
+        self.draw = draw = random.Random(seed)
+        lags = {f"{part}_lag_s": draw.choice([0.0, 0.003]) for part in ("switch", "relay", "converter")}
+        self.bench = Bench(make_node, config, connected=draw.choice([None, [0, 1]]), **lags)
+        self.healthy = dict(self.bench.rig.readings)
+        self.pattern, self.sender, self.history = {0, 1}, 1, []
+
+    def hardware(self):
+        draw, rig = self.draw, self.bench.rig
+        cell = draw.choice([*sorted(self.pattern), draw.randrange(rig.cells)])
+        match draw.randrange(32):
+            case 0 | 1 | 2 | 3:
+                name = draw.choice(list(MISREADINGS))
+                value = draw.choice(MISREADINGS[name])
+                rig.readings[name] = np.full(rig.cells, value) if name in self.healthy else value
+            case 4:
+                rig.readings["faulty"] = np.arange(rig.cells) == cell
+            case 5 | 6:
+                part = draw.choice(["contactor", "precharge", ("series", cell), ("bypass", cell)])
+                # It stays where it is, or falls open. No node can foresee a switch closing by itself.
+                closed = rig.closed(part) if isinstance(part, str) else rig.closed(part[0])[cell]
+                rig.stuck[part] = bool(closed) and draw.random() < 0.7
+            case 7:
+                rig.emergency_stop = draw.random() < 0.3
+            case 8 | 9 | 10 | 11 | 12 | 13:
+                rig.readings, rig.stuck, rig.emergency_stop = dict(self.healthy), {}, False
+
+    def frames(self):
+        draw, bench = self.draw, self.bench
+        self.pattern ^= set(draw.sample(range(bench.cells), draw.randrange(3)))
+        if draw.random() < 0.04:
+            self.sender = draw.randrange(6)
+            bench.encoder = draw.choice([bench.encoder, CommandEncoder()])
+        frames = bench.frames(
+            self.pattern,
+            draw.choice([5.0, 18.0, 0.000001, 0.0] if len(self.pattern) % 4 else [-3.0, -1.5, -3.0, -3.1]),
+            connect=draw.random() < 0.97,
+            cells=bench.cells + (draw.random() < 0.02),
+            reset=draw.random() < 0.2,
+            sender=self.sender,
+        )
+        self.history += frames
+        match draw.randrange(25):
+            case 0:
+                frames.pop(draw.randrange(len(frames)))
+            case 1:
+                frames += draw.sample(self.history, 3)
+            case 2:
+                frames = self.history[-30:]
+            case 3:
+                frames += [Frame(draw.randint(0x110, 0x115), draw.randbytes(8)) for _ in range(9)]
+            case 4:
+                draw.shuffle(frames)
+        return frames
+
+    def turn(self):
+        bench, rig = self.bench, self.bench.rig
+        rig.calls.clear()
+        bench.sent.clear()
+        self.hardware()
+        bench.step(self.frames())
+        bench.wait(self.draw.choice([0.001, 0.01, 0.05, 0.05, 0.05, 0.11, 0.14]))
+        return rig.calls, bench.sent, bench.node.mode, bench.node.faults, bench.node.next_step_s
+
+
+def test_the_nodes_agree(c_node):
+    modes, faults = Counter(), NodeFault(0)
+    for seed in range(24):
+        python, c = (Abuse(make_node, CONFIGS[seed % 2], seed) for make_node in (PackNode, c_node))
+        for turn in range(100):
+            if turn == 97:
+                python.bench.node.shutdown()
+                c.bench.node.shutdown()
+            assert python.turn() == c.turn(), f"seed {seed}, turn {turn}"
+            assert not c.bench.rig.hazards, f"seed {seed}, turn {turn}"
+            modes[c.bench.node.mode] += 1
+            faults |= c.bench.node.faults
+        c_node.close()
+    assert list(faults) == list(NodeFault), "the abuse no longer reaches every fault"
+    assert min(modes[mode] for mode in NodeMode) >= 50
