@@ -23,6 +23,7 @@ from hil.inputs.demand import read_demand, wltc
 from hil.sim import Metrics, open_loop, run
 from hil.sim.text import describe
 from hil.sim.trace import check_trace_path, open_trace
+from hil.study.policies import PolicyName, policy_controller
 
 log = structlog.get_logger()
 
@@ -36,6 +37,12 @@ INTERRUPTED = 130
 @click.option("--cycles", type=click.IntRange(min=1), help="Run the demand this many times.")
 @click.option("--engine", type=click.Choice(get_args(EngineName)), help="In place of control.engine.")
 @click.option("--ranking", type=click.Choice(get_args(RankingKind)), help="In place of control.ranking.kind.")
+@click.option(
+    "--policy",
+    type=click.Choice(get_args(PolicyName)),
+    default="prefix",
+    help="One of the paper's comparisons, in place of the ranked prefix.",
+)
 @click.option("--no-preview", is_flag=True, help="Tell the controller only the present request.")
 @click.option("--realtime", is_flag=True, help="Take one step a period, and enforce the deadline.")
 @click.option("--trace", type=PATH, metavar="CSV", help="Write one row for each step.")
@@ -50,6 +57,7 @@ def simulate(
     cycles: int | None,
     engine: str | None,
     ranking: str | None,
+    policy: PolicyName,
     no_preview: bool,
     realtime: bool,
     trace: Path | None,
@@ -59,6 +67,10 @@ def simulate(
     """Drive a simulated pack through a demand cycle, over CAN, and summarise the run."""
     if steps and cycles:
         raise InputError("--steps and --cycles both give the length of the run; use one")
+    if policy != "prefix":
+        if record or engine:
+            raise InputError(f"--record and --engine are for the ranked prefix, not for --policy {policy}")
+        engine = "search"  # so that no worker is started
     chosen = {"control.engine": engine, "control.ranking.kind": ranking}
     config = override(load_sim_config(config_path), {key: value for key, value in chosen.items() if value})
     cells = chosen_cells(config, initial, seed)
@@ -69,7 +81,8 @@ def simulate(
 
     metrics = Metrics(config)
     with ExitStack() as stack:
-        loop = stack.enter_context(open_loop(config, cells, realtime=realtime))
+        other = None if policy == "prefix" else policy_controller(policy, config)
+        loop = stack.enter_context(open_loop(config, cells, realtime=realtime, policy=other))
         recorder = stack.enter_context(Recorder(record, loop.gateway, lossless=True)) if record else None
         append = stack.enter_context(open_trace(trace, config)) if trace else None
         stop = stack.enter_context(stop_on_signal())

@@ -8,13 +8,11 @@ from pathlib import Path
 from typing import Any, get_args
 
 import click
-import numpy as np
 import structlog
 from rich.console import Console
 from rich.progress import Progress
 
 from controller.config.control import MAX_HORIZON
-from controller.mpc.problem import Problem
 from firmware_bridge.config.loader import override
 from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.text import quoted
@@ -24,10 +22,10 @@ from hil.cli.simulate import INTERRUPTED
 from hil.config import load_sim_config
 from hil.inputs.demand import read_demand, wltc
 from hil.reference.backends import SolverName, require_scip
-from hil.reference.solve import gurobi_refusal
 from hil.study.assemble import assemble
 from hil.study.jobs import Job, Part, jobs_of
 from hil.study.measure import Record
+from hil.study.policies import choose_solver
 from hil.study.runner import finish, load_finished
 from hil.study.settings import PRESETS, Case, identity
 from hil.study.store import Store, open_store
@@ -111,7 +109,7 @@ def study(
         raise InputError(
             f"{demand}: no power is requested in the first {steps} steps; give more with --steps"
         )
-    settings = replace(settings, solver=_chosen_solver(nominal, solver))
+    settings = replace(settings, solver=choose_solver(config, solver))
     parts = {part: jobs_of(part, settings, nominal) for part in get_args(Part)}
     wanted = {job.name: job for part, jobs in parts.items() if part in only or not only for job in jobs}
     if settings.solver == "scip" and set(only) != {"monte-carlo"} and not cluster:
@@ -125,17 +123,6 @@ def study(
         path = store.save_result(result)
     click.echo(result.model_dump_json(indent=1) if as_json else describe(result))
     log.info("saved", file=str(path))
-
-
-def _chosen_solver(nominal: Case, asked: SolverName | None) -> SolverName:
-    if asked == "scip":
-        return asked
-    control = nominal.config.control
-    problem = Problem.from_config(nominal.config, nominal.cells, np.ones(control.horizon), 1.0)
-    refusal = gurobi_refusal(problem)
-    if refusal and asked:
-        raise InputError(f"--solver gurobi: {refusal}")
-    return "scip" if refusal else "gurobi"
 
 
 def _work(jobs: list[Job], done: dict[str, Record], store: Store, workers: int, cluster: str | None) -> None:

@@ -18,11 +18,13 @@ PATIENT_TIMEOUT_S = 60.0
 
 
 @contextmanager
-def open_loop(config: SimConfig, cells: CellStates, *, realtime: bool = False) -> Iterator[ClosedLoop]:
-    """A loop on the configured engine. With `realtime`, the worker is held to the deadline."""
+def open_loop(
+    config: SimConfig, cells: CellStates, *, realtime: bool = False, policy: Controller | None = None
+) -> Iterator[ClosedLoop]:
+    """A loop on `policy` or the configured engine. With `realtime`, the worker is held to the deadline."""
     with (
         open_solver(config, timeout_s=None if realtime else PATIENT_TIMEOUT_S) as solver,
-        ClosedLoop(config, cells, Controller(config, solver)) as loop,
+        ClosedLoop(config, cells, policy or Controller(config, solver)) as loop,
     ):
         loop.supervisor = solver
         yield loop

@@ -11,6 +11,8 @@ from controller.control.step import Controller
 from controller.mpc.model import CellStates
 from controller.mpc.plan import Limit, Plan, PlanStatus, safe_plan
 from controller.mpc.problem import Problem
+from firmware_bridge.errors import InputError
+from hil.inputs.cells import at_rest
 from hil.reference.backends import SolverName, require_scip
 from hil.reference.settle import Schedule, Served, follow, serve
 from hil.reference.solve import gurobi_refusal, solve_reference
@@ -64,14 +66,15 @@ class FullSubset(Controller):
         self, config: Config, solver: SolverName | None = None, limit_s: float | None = None
     ) -> None:
         super().__init__(config)
-        self._name, self._limit_s = solver, limit_s or config.control.period_s
+        self._name, self._limit_s = solver or choose_solver(config), limit_s or config.control.period_s
+        if self._name == "scip":
+            require_scip()
         self.solver_s = 0.0
         """The solver's CPU time in the last step."""
 
     def plan(self, problem: Problem) -> Planned:
         if not problem.model.cells:
             return _safe(problem)
-        self._name = self._name or admitted_solver(problem)
         start = make_plan(problem).plan
         plan, self.solver_s = best_subset(problem, start, self._limit_s, self._name)
         return Planned(plan, None)
@@ -84,11 +87,15 @@ def best_subset(problem: Problem, start: Plan, limit_s: float, solver: SolverNam
     return solved.plan or replace(start, status=status, bound=None, nodes=solved.nodes), solved.cpu_s
 
 
-def admitted_solver(problem: Problem) -> SolverName:
-    if gurobi_refusal(problem) is None:
-        return "gurobi"
-    require_scip()
-    return "scip"
+def choose_solver(config: Config, asked: SolverName | None = None) -> SolverName:
+    """Gurobi where its licence admits this pack's model, unless a solver is asked for."""
+    if asked == "scip":
+        return asked
+    problem = Problem.from_config(config, at_rest(config, 0.5), np.ones(config.control.horizon), 1.0)
+    refusal = gurobi_refusal(problem)
+    if refusal and asked:
+        raise InputError(f"--solver gurobi: {refusal}")
+    return "scip" if refusal else "gurobi"
 
 
 def policy_controller(name: PolicyName, config: Config) -> Controller:

@@ -1,6 +1,11 @@
+import json
+import sys
+
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
+from controller.cli.root import main
 from controller.control.planner import make_plan
 from controller.mpc.plan import Limit, PlanStatus
 from firmware_bridge.config.loader import override
@@ -78,4 +83,29 @@ def test_a_full_subset_solve_with_no_time_keeps_the_prefix_plan_and_is_not_certi
 
 
 def test_the_full_subset_runs_on_gurobi_where_the_licence_admits_it():
-    assert FullSubset(PACK, limit_s=60).plan(random_problem(3)).plan.engine == "gurobi"
+    tiny = override(with_cells(PACK, 4), {"control.horizon": 2})
+    assert FullSubset(tiny, limit_s=60).plan(random_problem(3)).plan.engine == "gurobi"
+
+
+def test_with_neither_solver_simulate_says_what_to_install(monkeypatch):
+    for module in ("pyscipopt", "gurobipy"):
+        monkeypatch.setitem(sys.modules, module, None)
+    outcome = CliRunner().invoke(main, ["simulate", "--policy", "subset"])
+    assert outcome.exit_code == 2
+    assert "pip install '.[reference]'" in outcome.stderr
+
+
+@pytest.mark.parametrize(("policy", "engaged_fraction"), [("fixed", 1.0), ("cyclic", 0.7), ("subset", 0.7)])
+def test_simulate_runs_each_policy(policy, engaged_fraction):
+    outcome = CliRunner().invoke(main, ["simulate", "--policy", policy, "--steps", "2", "--json"])
+    summary = json.loads(outcome.stdout)
+    assert summary["engaged_fraction"] == engaged_fraction
+    assert summary["statuses"].keys() <= {"optimal", "feasible"}
+    assert summary["faults"] == {}
+
+
+def test_a_policy_is_not_recorded_since_replay_could_not_repeat_it(tmp_path):
+    outcome = CliRunner().invoke(
+        main, ["simulate", "--policy", "fixed", "--record", str(tmp_path / "flight")]
+    )
+    assert (outcome.exit_code, list(tmp_path.iterdir())) == (2, [])
