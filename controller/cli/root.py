@@ -26,6 +26,8 @@ COMMANDS = {
     "disable": ("controller.cli.operate", "Bring the pack to the safe state."),
     "reset": ("controller.cli.operate", "Clear latched faults."),
     "exclude": ("controller.cli.operate", "Keep cells out of the string."),
+    "include": ("controller.cli.operate", "Let excluded cells back in."),
+    "keygen": ("controller.cli.keygen", "Make CURVE keys for the operator interface over TCP."),
     "watch": ("controller.cli.watch", "Watch cells, switches, power and faults live."),
     "replay": ("controller.cli.replay", "Recompute a recording's decisions."),
     "export": ("controller.cli.export", "Write a recording as CSV or as a CAN log."),

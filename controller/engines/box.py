@@ -35,6 +35,11 @@ class Box:
     def keeping(self, allowed: Bools) -> "Box":
         return Box(self.allowed & allowed, self.least_a, self.most_a)
 
+    def intersection(self, other: "Box") -> "Box":
+        least_a, most_a = np.maximum(self.least_a, other.least_a), np.minimum(self.most_a, other.most_a)
+        allowed = self.allowed & other.allowed & (least_a <= most_a + ROUNDING)
+        return Box(allowed, least_a, np.maximum(most_a, least_a))
+
 
 @dataclass(frozen=True, eq=False)
 class Reach:
@@ -69,10 +74,8 @@ def tighten(prefixes: Prefixes, box: Box) -> Reach:
     floor_a = np.where(discharging, low_v - limits_v[UPPER], high_v - limits_v[LOWER]) / ohm
     full_a = current_for(power_w, low_v, ohm)
     curtailed_a = current_for(power_w, high_v + ohm * slack_a, ohm) - slack_a
-    most_a = np.minimum(np.minimum(full_a, ceiling_a), box.most_a)
-    least_a = np.maximum(np.maximum(curtailed_a, floor_a), box.least_a)
-    allowed = box.allowed & (least_a <= most_a + ROUNDING)
-    return Reach(Box(allowed, least_a, np.maximum(most_a, least_a)), cell_current_a, emf_v)
+    possible = Box(box.allowed, np.maximum(curtailed_a, floor_a), np.minimum(full_a, ceiling_a))
+    return Reach(box.intersection(possible), cell_current_a, emf_v)
 
 
 def _cell_current_range(prefixes: Prefixes, box: Box) -> Floats:

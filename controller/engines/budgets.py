@@ -13,7 +13,7 @@ import numpy as np
 from controller.engines.box import ROUNDING, Box, Reach
 from controller.engines.prefixes import Prefixes
 from controller.mpc.bounds import LOWER, UPPER
-from controller.mpc.check import Breach, SoftLimit
+from controller.mpc.check import Breach, Outcome, SoftLimit
 from controller.mpc.model import PackModel
 from controller.mpc.plan import Limit
 from firmware_bridge.arrays import Bools, Floats, Ints
@@ -29,6 +29,13 @@ class Budget:
     cap: float
     fixed: Floats | float = 0.0
 
+    def plus(self, other: "Budget", times: float) -> "Budget":
+        return Budget(
+            self.per_amp + times * other.per_amp,
+            self.cap + times * other.cap,
+            self.fixed + times * other.fixed,
+        )
+
     def least_use(self, least_a: Floats, most_a: Floats) -> Floats:
         return self.fixed + self.per_amp * np.where(self.per_amp > 0, least_a, most_a)
 
@@ -40,12 +47,12 @@ class Budget:
         return admitted
 
 
-def budget_for(prefixes: Prefixes, reach: Reach, breach: Breach) -> Budget:
-    """The budget that stands for the constraint of `breach`, within `reach`."""
+def budget_for(prefixes: Prefixes, reach: Reach, breach: Breach, near: Outcome | None = None) -> Budget:
+    """The budget that stands for the constraint of `breach` within `reach`, closest to it at `near`."""
     problem, cell = prefixes.problem, breach.cell
     soc = problem.state.soc
     if breach.limit is Limit.TEMPERATURE:
-        return _temperature(prefixes, reach, breach)
+        return _temperature(prefixes, reach, breach, near)
     if breach.limit is Limit.CELL_VOLTAGE:
         return _cell_voltage(prefixes, reach, breach)
     drained = (prefixes.stages <= breach.stage)[:, None] * problem.forecast.soc_per_amp
@@ -100,7 +107,7 @@ def fading(decay: Floats | float, age: Ints) -> Floats:
     return np.where(age >= 0, (1 - decay) * decay ** np.maximum(age, 0), 0.0)
 
 
-def _through(prefixes: Prefixes, cell: int, per_stage: Ints) -> Floats:
+def _through(prefixes: Prefixes, cell: int, per_stage: Floats) -> Floats:
     """A table from what one ampere of discharge through `cell` does at each stage."""
     return prefixes.direction * per_stage[:, None] * (prefixes.columns >= cell)
 
@@ -122,7 +129,7 @@ def _cell_voltage(prefixes: Prefixes, reach: Reach, breach: Breach) -> Budget:
     return Budget(sign * _through(prefixes, cell, sag_ohm), sign * room_v)
 
 
-def _temperature(prefixes: Prefixes, reach: Reach, breach: Breach) -> Budget:
+def _temperature(prefixes: Prefixes, reach: Reach, breach: Breach, near: Outcome | None) -> Budget:
     """Losses are squares: bounded below by a tangent, and above by a chord."""
     problem, stage, cell, box = prefixes.problem, breach.stage, breach.cell, reach.box
     model, forecast, state = problem.model, problem.forecast, problem.state
@@ -130,13 +137,19 @@ def _temperature(prefixes: Prefixes, reach: Reach, breach: Breach) -> Budget:
     stages = prefixes.stages
     kelvin_per_w = fading(decay, stage - stages) / model.conductance_w_per_k[cell]
 
-    def line(low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        middle = (low + high) / 2
-        return 2 * middle, -(middle**2) if breach.side == UPPER else -low * high
+    def line(low: Floats, touch: Floats, high: Floats) -> tuple[Floats, Floats]:
+        return (2 * touch, -(touch**2)) if breach.side == UPPER else (low + high, -low * high)
+
+    low_rc_a, high_rc_a = forecast.rc_current(reach.cell_current_a)[:, :-1, cell]
+    touch_a, touch_rc_a = box.most_a, (low_rc_a + high_rc_a) / 2
+    if near:
+        its_own = prefixes.columns == near.engaged.sum(axis=1, keepdims=True) - 1
+        touch_a = np.where(its_own, np.abs(near.current_a)[:, None], touch_a)
+        touch_rc_a = near.rc_current_a[:-1, cell].clip(low_rc_a, high_rc_a)
 
     ohmic = kelvin_per_w[:, None] * (model.switch_ohm + model.r0_ohm[cell] * (prefixes.columns >= cell))
-    slope, intercept = line(box.least_a, box.most_a)
-    rc_slope, rc_intercept = line(*forecast.rc_current(reach.cell_current_a)[:, :-1, cell])
+    slope, intercept = line(box.least_a, touch_a, box.most_a)
+    rc_slope, rc_intercept = line(low_rc_a, touch_rc_a, high_rc_a)
     rc_weight = kelvin_per_w * model.r1_ohm[cell]
     through_rc = (rc_weight * rc_slope) @ fading(rc_decay, stages[:, None] - stages - 1)
 

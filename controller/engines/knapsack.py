@@ -78,7 +78,7 @@ def _curtailment_curve(prices: Prices, budget: Budget) -> tuple[Floats, Floats]:
     helps = box.allowed & (budget.per_amp > 0)
     per_amp = np.where(helps, budget.per_amp, 1.0)
     freed = (per_amp * (prices.full_a - box.least_a)).max(axis=1, where=helps, initial=0.0)
-    unit_cost = (prices.per_amp_short / per_amp).min(axis=1, where=helps, initial=np.inf)
+    unit_cost = (np.maximum(prices.per_amp_short, 0.0) / per_amp).min(axis=1, where=helps, initial=np.inf)
     order = np.flatnonzero(freed > 0)
     order = order[unit_cost[order].argsort(kind="stable")]
     rounding = [1e-12]

@@ -36,7 +36,7 @@ def compact_micp(prefixes: Prefixes, found: Found) -> Task | None:
         reach = _surviving(prefixes, found, 0.0)
     if reach is None or reach.box.size[0] > MAX_OPTIONS:
         return None
-    return _Builder(prefixes, reach).task(found)
+    return _Builder(prefixes, reach, found).task()
 
 
 def _surviving(prefixes: Prefixes, found: Found, rivals: float) -> Reach | None:
@@ -55,17 +55,19 @@ def _surviving(prefixes: Prefixes, found: Found, rivals: float) -> Reach | None:
 class _Builder:
     """Each array here has one entry, or one row, for each option."""
 
-    def __init__(self, prefixes: Prefixes, reach: Reach) -> None:
+    def __init__(self, prefixes: Prefixes, reach: Reach, found: Found) -> None:
         self.prefixes, self.reach = prefixes, reach
+        self.near = found.best.outcome if found.best else None
         self.stage, self.column = self.options = np.nonzero(reach.box.allowed)
         self.least_a, self.most_a = reach.box.least_a[self.options], reach.box.most_a[self.options]
         self.direction = prefixes.problem.direction[self.stage]
+        self.in_start = self.column == (found.best.picks[self.stage] if found.best else -1)
         self.own = np.eye(len(self.stage))
         self.in_stage = (self.stage[:, None] == prefixes.stages).astype(float)
         self.rows: list[Floats] = []
         self.caps: list[Floats] = []
 
-    def task(self, found: Found) -> Task:
+    def task(self) -> Task:
         problem, options = self.prefixes.problem, len(self.stage)
         none = np.zeros(options)
         self._add(np.diag(self.least_a), -self.own, 0 * self.in_stage, none)
@@ -73,7 +75,6 @@ class _Builder:
         self._add_power_and_pack_voltage()
         self._add_cell_limits()
         constant, per_amp, quadratic = self._balancing_cost()
-        picks = found.best.picks if found.best else np.full(problem.stages, -1)
         return Task(
             stage=self.stage,
             count=self.column + 1,
@@ -83,7 +84,7 @@ class _Builder:
             rows=np.concatenate(self.rows),
             caps=np.concatenate(self.caps),
             upper=np.concatenate([np.ones(options), self.most_a, problem.max_slack_a]),
-            start=np.flatnonzero(self.column == picks[self.stage]),
+            start=np.flatnonzero(self.in_start),
             relative_gap=GAP_SHARE * problem.control.relative_gap,
         )
 
@@ -149,13 +150,15 @@ class _Builder:
         if_chosen(-one, 0, 0, -lowest_v * one, reachable_v[LOWER] < lowest_v)
         if_chosen(one, 0, 0, highest_v * one, reachable_v[UPPER] > highest_v)
         # Current plus slack is power / voltage: at least its tangent, and current alone at most its chord.
-        middle_v = (low_v + high_v) / 2
-        if_chosen(-power_w / middle_v**2, -1, -1, -2 * power_w / middle_v, power_w)
+        touch_v = (low_v + high_v) / 2
+        if self.near:
+            touch_v = np.where(self.in_start, self.near.pack_voltage_v[self.stage], touch_v)
+        if_chosen(-power_w / touch_v**2, -1, -1, -2 * power_w / touch_v, power_w)
         if_chosen(power_w / (low_v * high_v), 1, 0, power_w * (1 / low_v + 1 / high_v), power_w)
 
     def _add_cell_limits(self) -> None:
         for breach in itertools.islice(possible_breaches(self.prefixes, self.reach), MAX_CELL_ROWS):
-            budget = budget_for(self.prefixes, self.reach, breach)
+            budget = budget_for(self.prefixes, self.reach, breach, self.near)
             per_amp = budget.per_amp[self.options]
             fixed = np.broadcast_to(budget.fixed, budget.per_amp.shape)[self.options]
             scale = np.abs(per_amp).max() or 1.0  # to amperes, which the solver's tolerances suit

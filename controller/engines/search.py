@@ -7,22 +7,25 @@ machine, and whenever it stops it has a valid lower bound.
 
 import heapq
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from controller.engines.box import Box, Reach, tighten, whole_box
 from controller.engines.budgets import budget_for
 from controller.engines.knapsack import cheapest_within
+from controller.engines.multipliers import overdrawn, priced_sum
 from controller.engines.prefixes import Prefixes
 from controller.engines.prices import Prices, Tangent, price
 from controller.engines.settle import Settled, settle
-from controller.mpc.check import Breach
+from controller.mpc.check import Breach, Outcome
 from firmware_bridge.arrays import Bools, Floats, Ints
 
 GAP_SHARE = 0.25
 """Engines aim at this share of the configured gap, so that plans are nearer the optimum than promised."""
 MAX_BUDGETS = 12
+RETRIES = 3
 TABLE_PER_UNIT = 500
 """A unit of work is one pass over a small table; each further this many entries count as one more."""
 
@@ -40,6 +43,14 @@ def search(prefixes: Prefixes) -> Found:
     return _Search(prefixes).run()
 
 
+class _Node(NamedTuple):
+    bound: float
+    age: int
+    """Counts down, so that between equal bounds the newest box comes first."""
+    box: Box
+    balance: Tangent
+
+
 class _Search:
     def __init__(self, prefixes: Prefixes) -> None:
         control = prefixes.problem.control
@@ -52,86 +63,129 @@ class _Search:
         self.closed = np.inf
         """The least that anything set aside could cost."""
         self.breaches: list[Breach] = []
-        self.tried: set[bytes] = set()
-        self.balance = Tangent.at(prefixes, self._try(prefixes.allowed).outcome)
+        self.tried: dict[bytes, Settled] = {}
+        self.open: list[_Node] = []
+        self.ages = itertools.count(step=-1)
 
     def run(self) -> Found:
-        order = itertools.count(step=-1)  # between equal bounds, the newest box first
-        boxes = [(0.0, next(order), whole_box(self.prefixes))]
+        first = self._try(self.prefixes.allowed)
+        balance = Tangent.at(self.prefixes, first.outcome)
+        self._push(0.0, whole_box(self.prefixes), balance)
         nodes = 0
-        while boxes and boxes[0][0] < self.cutoff and (self.work_left > 0 or not nodes):
-            bound, _, box = heapq.heappop(boxes)
+        while self.open and self.open[0].bound < self.cutoff and (self.work_left > 0 or not nodes):
+            self._explore(heapq.heappop(self.open))
             nodes += 1
-            bound, parts = self._explore(box, bound)
-            for part in parts:
-                heapq.heappush(boxes, (bound, next(order), part))
-            if not parts:
-                self.closed = min(self.closed, bound)
-        bound = min(self.closed, boxes[0][0] if boxes else np.inf)
+        bound = min(self.closed, self.open[0].bound if self.open else np.inf)
         if self.best:
             bound = min(bound, self.best.outcome.objective)
-        return Found(self.best, bound, nodes, self.balance)
+            balance = balance if self.best is first else Tangent.at(self.prefixes, self.best.outcome)
+        return Found(self.best, bound, nodes, balance)
 
-    def _explore(self, box: Box, bound: float) -> tuple[float, list[Box]]:
-        """Bound a box. Returns the parts of it that still need exploring."""
+    def _push(self, bound: float, box: Box, balance: Tangent) -> None:
+        heapq.heappush(self.open, _Node(bound, next(self.ages), box, balance))
+
+    def _explore(self, node: _Node) -> None:
+        """Bound a box; then close it, or put it back narrower, or split it."""
         self.work_left -= 1
-        reach = tighten(self.prefixes, box)
+        reach = tighten(self.prefixes, node.box)
         if reach.box.empty:
-            return np.inf, []
-        prices = price(self.prefixes, reach, self.balance)
-        own_bound, picks, admitted = self._bound(reach, prices)
-        bound = max(bound, own_bound)
-        if bound >= self.cutoff:
-            return bound, []
-
-        self.closed = min(self.closed, self.cutoff)
-        rest = prices.within(self.cutoff).keeping(admitted)
-        if rest.empty:
-            return self.cutoff, []
-        shrinking = _much_smaller(rest, box)
-        if shrinking and self.best:
-            return bound, [rest]
-        known = (self.cutoff, len(self.tried))
-        learned = picks.tobytes() not in self.tried and self._try_picks(picks, prices)
-        if shrinking or learned or self.cutoff < known[0]:
-            return bound, [rest]
-        return bound, _split(self.prefixes, rest, picks)
-
-    def _bound(self, reach: Reach, prices: Prices) -> tuple[float, Ints, Bools]:
-        """The best bound that any one known budget gives, its prefixes, and those that all budgets admit."""
+            return
+        prices = price(self.prefixes, reach, node.balance)
         bound, picks = prices.cheapest()
-        admitted = reach.box.allowed
-        budgets = [budget_for(self.prefixes, reach, breach) for breach in self.breaches]
-        for budget in budgets:
-            admitted = admitted & budget.admits(reach.box)
-        self.work_left -= len(budgets) / 4
-        for budget in budgets:
-            use = budget.least_use(prices.full_a, reach.box.most_a)
-            if bound >= self.cutoff or use[self.prefixes.stages, picks].sum() <= budget.cap:
-                continue
-            self.work_left -= 2
-            within = cheapest_within(prices, budget, self.cutoff, resolution=self.gap * bound / 2)
-            if within is None:
-                return self.cutoff, picks, admitted
-            if within[0] > bound:
-                bound, picks = within
-        return bound, picks, admitted
+        rest = reach.box
+        if self.breaches and bound < self.cutoff:
+            bound, picks, rest = self._bound_by_budgets(reach, prices)
+        bound = max(bound, node.bound)
+        if bound >= self.cutoff:
+            self.closed = min(self.closed, bound)
+            return
+        self.closed = min(self.closed, self.cutoff)
+        rest = rest.intersection(prices.within(self.cutoff))
+        if rest.empty:
+            return
+        shrinking = _much_smaller(rest, node.box)
+        if shrinking and self.best and not self.breaches:
+            self._push(bound, rest, node.balance)
+            return
 
-    def _try_picks(self, picks: Ints, prices: Prices) -> bool:
-        """Settle a bound's prefixes. True if that showed a limit that was not yet being priced."""
-        known = list(self.breaches)
+        news = self.cutoff, set(self.breaches)
+        outcome = self._try_near(picks, reach, prices, bound)
+        retangent = outcome.costs.soc - node.balance.value(outcome) > self.gap * outcome.objective
+        balance = Tangent.at(self.prefixes, outcome) if retangent else node.balance
+        parts = _split(self.prefixes, rest, picks)
+        if shrinking or news != (self.cutoff, set(self.breaches)) or (retangent and not parts):
+            parts = [rest]
+        for part in parts:
+            self._push(bound, part, balance)
+        if not parts:
+            self.closed = min(self.closed, bound)
+
+    def _bound_by_budgets(self, reach: Reach, prices: Prices) -> tuple[float, Ints, Box]:
+        """The bound, its prefixes and what is left of the box, counting the cell limits met so far."""
+        near = self.best.outcome if self.best else None
+        budgets = [budget_for(self.prefixes, reach, breach, near) for breach in self.breaches]
+        bound, picks = prices.cheapest()
+        rest = reach.box.keeping(np.all([budget.admits(reach.box) for budget in budgets], axis=0))
+        self.work_left -= len(budgets) / 2
+        if rest.empty:
+            return np.inf, picks, rest
+        combined, searches = priced_sum(prices, budgets)
+        self.work_left -= searches / 2
+        self.closed = min(self.closed, self.cutoff)
+        rest = rest.intersection(prices.charging(combined).within(self.cutoff))
+        if rest.empty:
+            return self.cutoff, picks, rest
+        prices = replace(prices, box=prices.box.keeping(rest.allowed))
+        bound, picks = prices.cheapest()
+        for budget in [combined, *budgets] if searches > 1 else budgets:
+            if overdrawn(prices, budget, picks):
+                self.work_left -= 2
+                within = cheapest_within(prices, budget, self.cutoff, resolution=self.gap * abs(bound) / 2)
+                if within is None:
+                    return self.cutoff, picks, rest
+                if within[0] > bound:
+                    bound, picks = within
+        return bound, picks, rest
+
+    def _try_near(self, picks: Ints, reach: Reach, prices: Prices, bound: float) -> Outcome:
+        """Try a bound's prefixes. Bounds are optimistic, so if they overdraw a budget and no good plan is in
+        hand, ask the knapsack again with that budget cut by what they overdrew."""
+        tried = len(self.tried)
+        first = settled = self._try_picks(picks, prices)
+        for _ in range(RETRIES):
+            good_enough = self.cutoff - bound < self.prefixes.health_cost[0]
+            if good_enough or not settled.breaches or len(self.tried) == tried:
+                break
+            tried = len(self.tried)
+            breach, excess = settled.breaches[0]
+            budget = budget_for(self.prefixes, reach, breach)
+            used = budget.least_use(prices.full_a, reach.box.most_a)[self.prefixes.stages, picks].sum()
+            self.work_left -= 2
+            within = cheapest_within(
+                prices, replace(budget, cap=used - excess), self.cutoff, self.gap * bound
+            )
+            if within is None:
+                break
+            picks = within[1]
+            settled = self._try_picks(picks, prices)
+        return first.outcome
+
+    def _try_picks(self, picks: Ints, prices: Prices) -> Settled:
         # With a small enough curtailment weight, curtailing pays for itself in balance.
-        pays = prices.per_amp_short[self.prefixes.stages, picks] <= 0
-        settled = self._try(self.prefixes.only(picks), pays * self.prefixes.problem.max_slack_a)
-        if settled is self.best:
-            self.balance = Tangent.at(self.prefixes, settled.outcome)
-        return any(breach not in known for breach in self.breaches)
+        pays = prices.per_amp_short[self.prefixes.stages, picks] < 0
+        key = picks.tobytes() + pays.tobytes()
+        if key not in self.tried:
+            # A longer prefix stands in where the bound was too hopeful about the pack voltage.
+            allowed = prices.box.allowed & (self.prefixes.columns >= picks[:, None])
+            self.tried[key] = self._try(allowed, pays * self.prefixes.problem.max_slack_a)
+        return self.tried[key]
 
     def _try(self, allowed: Bools, slack_a: Floats | None = None) -> Settled:
         settled = settle(self.prefixes, allowed, slack_a, self.cutoff)
         self.work_left -= 2 * max(1, len(settled.breaches))
-        self.tried.add(settled.picks.tobytes())
-        self.breaches = list(dict.fromkeys([*settled.breaches, *self.breaches]))[:MAX_BUDGETS]
+        self.breaches = list(dict.fromkeys([*(breach for breach, _ in settled.breaches), *self.breaches]))[
+            :MAX_BUDGETS
+        ]
         if settled.feasible and (not self.best or settled.outcome.objective < self.best.outcome.objective):
             self.best = settled
             self.cutoff = settled.outcome.objective * (1 - self.gap) - 1e-9

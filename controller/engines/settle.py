@@ -25,8 +25,8 @@ MISFIT, FORBIDDEN = 1e7, 1e14
 class Settled:
     picks: Ints
     outcome: Outcome
-    breaches: tuple[Breach, ...]
-    """The cell constraints met on the way, whether or not curtailing repaired them."""
+    breaches: tuple[tuple[Breach, float], ...]
+    """The cell constraints met on the way and by how much, whether or not curtailing repaired them."""
 
     @property
     def feasible(self) -> bool:
@@ -42,7 +42,7 @@ class Settled:
             return Limit.CURRENT
         if min(abs(outcome.pack_voltage_v[0] - limit) for limit in problem.bounds.pack_voltage_v) < 1e-5:
             return Limit.PACK_VOLTAGE
-        cause = self.breaches[-1].limit if self.breaches else Limit.SOC
+        cause = self.breaches[-1][0].limit if self.breaches else Limit.SOC
         return Limit.SOC if isinstance(cause, SoftLimit) else cause
 
 
@@ -55,13 +55,13 @@ def settle(
     little that curtailing can keep it, for less than `cutoff` in all, that is done.
     """
     slack_a = np.zeros(len(prefixes.stages)) if slack_a is None else slack_a
-    breaches: list[Breach] = []
+    breaches: list[tuple[Breach, float]] = []
     while True:
         picks, amps = _currents(prefixes, allowed, slack_a)
         outcome = evaluate(prefixes.problem, prefixes.engaged(picks), prefixes.problem.direction * amps)
         if outcome.breach is None or outcome.breach[0].limit not in BUDGETED or len(breaches) == MAX_REPAIRS:
             break
-        breaches.append(outcome.breach[0])
+        breaches.append(outcome.breach)
         extra_a = _curtailment_to_repair(prefixes, picks, outcome, *outcome.breach)
         if extra_a is None or outcome.objective + prefixes.problem.slack_cost @ extra_a >= cutoff:
             break

@@ -15,9 +15,9 @@ from controller.mpc.plan import Costs, Limit, Plan, PlanStatus
 from controller.mpc.problem import Problem
 from firmware_bridge.arrays import Bools, Floats
 
-# Rounding error only: far below what any sensor resolves.
+# Numerical error only, far below what any sensor resolves. The pack's currents come from an iteration.
 TOLERANCE = 1e-7
-SOC_TOLERANCE = 1e-11
+CELL_TOLERANCE = 1e-11
 
 
 class SoftLimit(Enum):
@@ -77,17 +77,17 @@ class Outcome:
         return (
             self.physical_breach(self.problem.bounds)
             or self._spread_breach()
-            or _outside(SoftLimit.CURTAILMENT, self.slack_a, 0.0, self.problem.max_slack_a)
+            or _outside(SoftLimit.CURTAILMENT, self.slack_a, (0.0, self.problem.max_slack_a))
         )
 
     def physical_breach(self, bounds: Bounds) -> tuple[Breach, float] | None:
         return (
-            _outside(Limit.SOC, self.soc[1:], bounds.soc[LOWER], bounds.soc[UPPER], SOC_TOLERANCE)
-            or _outside(Limit.TEMPERATURE, self.temperature_c[1:], *bounds.temperature_c)
-            or _outside(Limit.CELL_VOLTAGE, self.cell_voltage_v, *bounds.cell_voltage_v)
-            or _outside(Limit.PACK_VOLTAGE, self.pack_voltage_v, *bounds.pack_voltage_v)
+            _outside(Limit.SOC, self.soc[1:], bounds.soc)
+            or _outside(Limit.TEMPERATURE, self.temperature_c[1:], bounds.temperature_c)
+            or _outside(Limit.CELL_VOLTAGE, self.cell_voltage_v, bounds.cell_voltage_v)
+            or _outside(Limit.PACK_VOLTAGE, self.pack_voltage_v, bounds.pack_voltage_v)
             or _outside(
-                Limit.CURRENT, self.current_a * self.problem.direction, 0.0, self.problem.current_limit_a
+                Limit.CURRENT, self.current_a * self.problem.direction, (0.0, self.problem.current_limit_a)
             )
         )
 
@@ -95,7 +95,7 @@ class Outcome:
         final = self.soc[-1]
         fullest, emptiest = int(final.argmax()), int(final.argmin())
         excess = float(final[fullest] - final[emptiest]) - self.problem.spread_bound
-        if excess <= SOC_TOLERANCE:
+        if excess <= CELL_TOLERANCE:
             return None
         return Breach(SoftLimit.SPREAD, self.problem.stages - 1, UPPER, fullest, emptiest), excess
 
@@ -134,14 +134,12 @@ def evaluate(problem: Problem, engaged: Bools, current_a: Floats) -> Outcome:
 def _outside(
     limit: Limit | SoftLimit,
     values: Floats,
-    lowest: Floats | float,
-    highest: Floats | float,
-    tolerance: float = TOLERANCE,
+    bounds: Floats | tuple[float, Floats | float],
 ) -> tuple[Breach, float] | None:
-    above = values - highest
-    excess = np.maximum(lowest - values, above)
+    above = values - bounds[UPPER]
+    excess = np.maximum(bounds[LOWER] - values, above)
     worst = excess.argmax()
-    if excess.flat[worst] <= tolerance:
+    if excess.flat[worst] <= (CELL_TOLERANCE if values.ndim == 2 else TOLERANCE):
         return None
     stage, *cell = (int(index) for index in np.unravel_index(worst, excess.shape))
     side = UPPER if above.flat[worst] > 0 else LOWER
