@@ -28,6 +28,7 @@ from firmware_bridge.protocol.bits import to_bits, to_bools
 
 _LATCHED = int(LATCHED)
 _STOPPING = ~int(REFUSALS)
+_CLOSED = (Phase.CLOSING, Phase.CONNECTED)
 _NO_CURRENT = (0.0, 0.0)
 
 
@@ -54,7 +55,7 @@ class PackNode:
         self.phase = Phase.CONNECTED if connected else FIRST_PHASE
         self.next_step_s = -math.inf
         """When the next step is due if no frame comes first. Hardware should be polled in between."""
-        self._started = self._shutting_down = False
+        self._started = self._shutting_down = self._short_suspected = False
         self._now_us = self._entered_us = self._publish_us = 0
         self._measured: Measurements
         self._faulty = self._faults = self._reading_faults = 0
@@ -98,6 +99,7 @@ class PackNode:
             self._switches.forget_failures()
         self._judge_readings()
         self._find_faults()
+        self._watch_for_short()
         # A stop comes before any output moves. Otherwise a phase drives its outputs before it is left.
         if Event.STOP in TRANSITIONS[self.phase] and self._holds(Event.STOP):
             self._enter(TRANSITIONS[self.phase][Event.STOP])
@@ -124,7 +126,16 @@ class PackNode:
         outputs, engaged = OUTPUTS[self.phase], self._switches.engaged
         set_point_a, _ = self._set_point or _NO_CURRENT
         faults = trips.readings(self.settings, self._measured, outputs, engaged, self._faulty, set_point_a)
+        if self._short_suspected and self.phase in _CLOSED and trips.surge(self.settings, self._measured):
+            faults |= NodeFault.OVERCURRENT
         self._reading_faults = int(faults)
+
+    def _watch_for_short(self) -> None:
+        """An absurd current is put down to the BMS once. If it returns with the contactor, it is real."""
+        if self._faults and NodeFault.MEASUREMENT_INVALID in self.faults:
+            self._short_suspected |= trips.surge(self.settings, self._measured)
+        elif self.phase is Phase.CONNECTED and self._waited_us >= self.settings.trip_delay_us:
+            self._short_suspected &= bool(self._reading_faults)
 
     def _target(self) -> int:
         pattern = OUTPUTS[self.phase].pattern

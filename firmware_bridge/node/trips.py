@@ -58,6 +58,13 @@ def overcurrent(settings: Settings, measured: Measurements) -> int:
     return 0 if low <= measured.current_a <= high else NodeFault.OVERCURRENT
 
 
+def surge(settings: Settings, measured: Measurements) -> bool:
+    """An overcurrent, whether or not the readings are plausible: a dead short gives absurd ones too."""
+    if interlocks.measurements_stale(settings, measured) or math.isnan(measured.current_a):
+        return False
+    return bool(overcurrent(settings, measured))
+
+
 def pack_voltage(settings: Settings, measured: Measurements) -> int:
     low, high = settings.trip_pack_voltage_v
     return 0 if low <= measured.pack_voltage_v <= high else NodeFault.PACK_VOLTAGE

@@ -1,6 +1,7 @@
 """Both nodes: measurements that stop the pack, and those that must not."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -120,6 +121,25 @@ def test_nothing_is_energised_on_readings_that_cannot_be_trusted(bench, name, va
     bench.run(2)
     assert not any(any(given[0]) for _, output, given in bench.rig.calls if output == "switches")
     assert bench.rig.safe
+
+
+def test_a_dead_short_is_closed_into_once_more_and_then_latches(running):
+    measure = running.rig.measure
+    shorted = {"current_a": 900.0, "voltage_v": np.full(8, 0.2)}
+    running.rig.measure = lambda: replace(measure(), **shorted if running.rig.closed("contactor") else {})
+    running.run(10, current_a=5.0)
+    assert [call[1:] for call in running.rig.calls].count(("contactor", True)) == 1
+    assert running.node.faults == NodeFault.OVERCURRENT
+    assert running.rig.safe
+
+
+def test_a_bms_may_restart_again_and_again(running):
+    for _ in range(3):
+        put_right = misread(running, "current_a", 2000.0)
+        running.run(2, current_a=5.0)
+        put_right()
+        running.run(3, current_a=5.0)
+        assert (running.node.mode, running.node.faults) == (NodeMode.CONNECTED, 0)
 
 
 def test_the_node_asks_for_a_step_as_its_readings_go_stale(running):

@@ -97,6 +97,7 @@ packrank_time packrank_switches_next_step(packrank_time now);
 /* packrank_trips.c */
 
 uint32_t packrank_trips_readings(const packrank_pack_reading *pack, bool loaded, int32_t set_point_ua);
+bool packrank_trips_surge(const packrank_pack_reading *pack);
 uint32_t packrank_trips_relays(const packrank_outputs *outputs);
 void packrank_debounce_start(void);
 uint32_t packrank_debounce(uint32_t conditions, packrank_time now);

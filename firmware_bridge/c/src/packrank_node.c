@@ -14,7 +14,7 @@ static struct {
     uint32_t clock_us, faults, reading_faults;
     packrank_pack_reading pack;
     packrank_phase phase;
-    bool started, shutting_down, contactor, precharge, converter_set, relays_set;
+    bool started, shutting_down, short_suspected, contactor, precharge, converter_set, relays_set;
 } node;
 
 void packrank_start(uint16_t sender)
@@ -22,7 +22,7 @@ void packrank_start(uint16_t sender)
     node.now = node.entered_at = node.publish_at = 0;
     node.power_uw = node.current_ua = 0;
     node.faults = 0;
-    node.started = node.shutting_down = node.converter_set = node.relays_set = false;
+    node.started = node.shutting_down = node.short_suspected = node.converter_set = node.relays_set = false;
     node.phase = PACKRANK_FIRST_PHASE;
     packrank_commands_start();
     packrank_switches_start();
@@ -86,6 +86,25 @@ static packrank_cells target(void)
 static bool has_waited(uint32_t duration_us)
 {
     return node.now - node.entered_at >= duration_us;
+}
+
+static void judge_readings(void)
+{
+    bool closed = node.phase == PACKRANK_PHASE_CLOSING || node.phase == PACKRANK_PHASE_CONNECTED;
+    node.reading_faults = packrank_trips_readings(&node.pack, outputs_of[node.phase].current, node.current_ua);
+    if (node.short_suspected && closed && packrank_trips_surge(&node.pack)) {
+        node.reading_faults |= PACKRANK_FAULT_OVERCURRENT;
+    }
+}
+
+/* An absurd current is put down to the BMS once. If it returns with the contactor, it is real. */
+static void watch_for_short(void)
+{
+    if (node.faults & PACKRANK_FAULT_MEASUREMENT_INVALID) {
+        if (packrank_trips_surge(&node.pack)) node.short_suspected = true;
+    } else if (node.phase == PACKRANK_PHASE_CONNECTED && has_waited(PACKRANK_TRIP_DELAY_US)) {
+        if (!node.reading_faults) node.short_suspected = false;
+    }
 }
 
 static void find_faults(void)
@@ -249,8 +268,9 @@ uint32_t packrank_step(uint32_t now_us)
         node.faults = 0;
         packrank_string.lost = packrank_string.stuck = (packrank_cells){{0}};
     }
-    node.reading_faults = packrank_trips_readings(&node.pack, outputs_of[node.phase].current, node.current_ua);
+    judge_readings();
     find_faults();
+    watch_for_short();
 
     /* A stop comes before any output moves. Otherwise a phase drives its outputs before it is left. */
     advance(true);

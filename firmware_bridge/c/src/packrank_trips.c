@@ -34,6 +34,13 @@ static uint32_t temperature(int32_t mdegc, bool engaged)
     return 0;
 }
 
+/* An overcurrent, whether or not the readings are plausible: a dead short gives absurd ones too. */
+bool packrank_trips_surge(const packrank_pack_reading *pack)
+{
+    if (packrank_stale(pack) || pack->current_ua == PACKRANK_NOT_MEASURED) return false;
+    return !packrank_within(pack->current_ua, PACKRANK_TRIP_CURRENT_LOW_UA, PACKRANK_TRIP_CURRENT_HIGH_UA);
+}
+
 /* Readings that cannot be trusted raise a fault of their own, which does not latch, and no other. */
 uint32_t packrank_trips_readings(const packrank_pack_reading *pack, bool loaded, int32_t set_point_ua)
 {
@@ -50,9 +57,7 @@ uint32_t packrank_trips_readings(const packrank_pack_reading *pack, bool loaded,
         if (engaged) faults |= cell_voltage(cell.voltage_100uv, pack->current_ua, set_point_ua);
         faults |= temperature(cell.temperature_mdegc, engaged);
     }
-    if (!packrank_within(pack->current_ua, PACKRANK_TRIP_CURRENT_LOW_UA, PACKRANK_TRIP_CURRENT_HIGH_UA)) {
-        faults |= PACKRANK_FAULT_OVERCURRENT;
-    }
+    if (packrank_trips_surge(pack)) faults |= PACKRANK_FAULT_OVERCURRENT;
     if (loaded && !packrank_within(pack->pack_voltage_100uv, PACKRANK_TRIP_PACK_VOLTAGE_LOW_100UV,
                                    PACKRANK_TRIP_PACK_VOLTAGE_HIGH_100UV)) {
         faults |= PACKRANK_FAULT_PACK_VOLTAGE;
