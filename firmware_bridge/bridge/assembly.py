@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Equipment:
     """How to reach the world; a dry run or a simulation puts in its own."""
 
     lines: AbstractContextManager[Lines]
-    open_link: LinkOpener = open_link
+    open_link: LinkOpener | None = None
     clock: Callable[[], float] = time.monotonic
     converter: Callable[[SetPointEncoder | None], SetPointSink] | None = None
     """If given, it makes what gets the set-point in place of the converter."""
@@ -50,6 +51,7 @@ def open_rig(config: RigConfig, equipment: Equipment) -> Iterator[tuple[Rig, Fra
     if encoder and _same_wire(converter_bus, config.bus):
         _refuse_clash("converter", frozenset({encoder.can_id}))
     soc = _starting_soc(config)
+    opener = equipment.open_link or partial(open_link, send_budget_s=config.control.period_s)
 
     with ExitStack() as stack:
         lines = stack.enter_context(equipment.lines)
@@ -61,7 +63,7 @@ def open_rig(config: RigConfig, equipment: Equipment) -> Iterator[tuple[Rig, Fra
                     return link
             wanted = set(CommandAssembler().can_ids) if _same_wire(bus, config.bus) else set()
             wanted |= reader.can_ids if _same_wire(bus, bms_bus) else set()
-            opened.append((bus, stack.enter_context(equipment.open_link(bus, wanted))))
+            opened.append((bus, stack.enter_context(opener(bus, wanted))))
             return opened[-1][1]
 
         link, bms_link = link_to(config.bus), link_to(bms_bus)

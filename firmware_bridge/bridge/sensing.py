@@ -10,7 +10,7 @@ from firmware_bridge.bms.reader import BmsReader, Quantity, Sample
 from firmware_bridge.config import PackConfig
 from firmware_bridge.config.bms import Estimator
 from firmware_bridge.estimator.load import LoadHistory, Moment
-from firmware_bridge.estimator.soc import SocFilter
+from firmware_bridge.estimator.soc import Evidence, SocFilter
 from firmware_bridge.node import Measurements
 from firmware_bridge.protocol.messages import Frame
 
@@ -31,11 +31,10 @@ class Sensing:
     ) -> None:
         cells = config.pack.cells
         self.reader = reader
-        self._settings = settings
         self._limits_v = config.limits.cell_voltage_v
         self._string_ohm = cells * config.pack.switch_ohm
         self._load = LoadHistory(config, 2 * reader.delay_s + CURRENT_GAP_S, now_s)
-        self._filter = SocFilter(config, settings.time_constant_s, soc)
+        self._filter = SocFilter(config, settings, soc)
         self._soh = np.full(cells, settings.soh, dtype=float)
         self._open_circuit_v = np.full(cells, np.nan)
         self._pack_offset_v = 0.0
@@ -109,18 +108,16 @@ class Sensing:
                     self._pack_offset_v = min(max(self._pack_offset_v, min(offsets_v)), max(offsets_v))
 
     def _place_cell(self, cell: int, voltage_v: float, moments: list[Moment], now_s: float) -> None:
-        drops_v = [(float(m.ohmic_v[cell]), float(m.polarisation_v[cell])) for m in moments]
-        lowest_v, highest_v = voltage_v + min(map(sum, drops_v)), voltage_v + max(map(sum, drops_v))
-        middle_v = (lowest_v + highest_v) / 2
+        drops_v = sorted(((float(m.ohmic_v[cell]), float(m.polarisation_v[cell])) for m in moments), key=sum)
+        least_v, most_v = drops_v[0], drops_v[-1]
+        lowest_v, highest_v = voltage_v + sum(least_v), voltage_v + sum(most_v)
         held_v = self._open_circuit_v[cell]
-        self._open_circuit_v[cell] = middle_v if math.isnan(held_v) else min(max(held_v, lowest_v), highest_v)
-        error_v = (
-            self._settings.voltage_error_v
-            + (highest_v - lowest_v) / 2
-            + self._settings.resistance_error * max(abs(ohmic) + abs(rc) for ohmic, rc in drops_v)
-            + self._load.unknown_polarisation_v(cell)
-        )
-        self._filter.correct(cell, middle_v, error_v, now_s)
+        if math.isnan(held_v):
+            held_v = (lowest_v + highest_v) / 2
+        self._open_circuit_v[cell] = min(max(held_v, lowest_v), highest_v)
+        ohmic_v, polarisation_v = (least_v[0] + most_v[0]) / 2, (least_v[1] + most_v[1]) / 2
+        doubt_v = (highest_v - lowest_v) / 2 + self._load.unknown_polarisation_v(cell)
+        self._filter.correct(cell, Evidence(voltage_v, ohmic_v, polarisation_v, doubt_v), now_s)
 
     def _string_voltage(self, voltage_v: Floats, load: Moment) -> float:
         return float(voltage_v[load.engaged].sum()) - self._string_ohm * load.current_a

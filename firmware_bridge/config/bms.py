@@ -125,4 +125,4 @@ class Estimator(Section):
     voltage_error_v: Positive = 0.015
     """How far a rested cell may read from its OCV table: hysteresis, table error and noise."""
     resistance_error: Fraction = 0.3
-    time_constant_s: Positive = 20.0
+    time_constant_s: Positive = 10.0

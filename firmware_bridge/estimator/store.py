@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import threading
 import zlib
 from pathlib import Path
@@ -13,6 +12,7 @@ import structlog
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.errors import InputError
+from firmware_bridge.files import write_atomically
 
 log = structlog.get_logger()
 
@@ -45,18 +45,10 @@ def load_soc(path: Path, cells: int) -> Floats | None:
 
 def save_soc(path: Path, soc: Floats) -> None:
     values = [None if math.isnan(value) else value for value in soc.tolist()]
-    draft = path.with_name(f".{path.name}.new")
     path.parent.mkdir(parents=True, exist_ok=True)
-    with draft.open("w", encoding="ascii") as file:
-        json.dump({"version": VERSION, "soc": values, "crc32": _checksum(values)}, file)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    write_atomically(
+        path, json.dumps({"version": VERSION, "soc": values, "crc32": _checksum(values)}).encode()
+    )
 
 
 def _checksum(values: object) -> int:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from firmware_bridge.bridge.assembly import open_bridge
-from firmware_bridge.estimator.soc import SocFilter
+from firmware_bridge.config.bms import Estimator
+from firmware_bridge.estimator.soc import Evidence, SocFilter
 from hil.config import load_sim_config
 from hil.inputs.cells import at_rest
 from tests.bridge.bench import Bench, rig_config
@@ -12,14 +13,14 @@ from tests.bridge.devices import example_bms
 
 
 def after_resting(config, estimate, voltage_v, seconds):
-    soc = SocFilter(config, 20.0, np.full(20, estimate))
+    soc = SocFilter(config, Estimator(), np.full(20, estimate))
     for second in range(seconds):
-        soc.correct(0, voltage_v, 0.015, float(second))
+        soc.correct(0, Evidence(voltage_v, 0.0, 0.0), float(second))
     return soc.soc[0]
 
 
 def test_charge_is_counted_against_each_cells_own_capacity(study_config):
-    soc = SocFilter(study_config, 20.0, np.full(20, 0.9))
+    soc = SocFilter(study_config, Estimator(), np.full(20, 0.9))
     soc.count(np.array([3600.0, 3600.0, -360.0] + [0.0] * 17), soh=np.array([1.0, 0.8] + [1.0] * 18))
     assert soc.soc[:4] == pytest.approx([0.9 - 1 / 3, 0.9 - 1 / 2.4, 0.9 + 1 / 30, 0.9])
 
@@ -39,10 +40,10 @@ def test_at_either_end_the_voltage_decides(study_config, voltage_v, truth, estim
 
 
 def test_one_wild_reading_does_little_harm(study_config):
-    soc = SocFilter(study_config, 20.0, np.full(20, 0.5))
-    soc.correct(0, 3.3, 0.015, 0.0)
-    soc.correct(0, 0.0, 0.015, 0.5)
-    assert soc.soc[0] == pytest.approx(0.4975)
+    soc = SocFilter(study_config, Estimator(), np.full(20, 0.5))
+    soc.correct(0, Evidence(3.3, 0.0, 0.0), 0.0)
+    soc.correct(0, Evidence(0.0, 0.0, 0.0), 0.5)
+    assert soc.soc[0] == pytest.approx(0.495)
 
 
 def test_with_nothing_saved_it_starts_from_voltage():
@@ -95,3 +96,17 @@ def test_a_reading_outside_the_limits_is_passed_on_as_it_is():
     with open_bridge(bench.config, bench.equipment) as loop:
         bench.run(loop, 3.05)
     assert bench.state.voltage_v == pytest.approx(3.9)
+
+
+@pytest.mark.parametrize("resistance_factor", [0.75, 1.25])
+@pytest.mark.parametrize("start_error", [0.05, -0.05])
+def test_a_hard_discharge_learns_the_resistance_on_the_way(study_config, resistance_factor, start_error):
+    """At 6 A a quarter of the drop is 70 mV, which left unlearned is 2 to 4 points at the steep end."""
+    table_soc, table_v = np.array(study_config.cell.ocv_table).T
+    soc = SocFilter(study_config, Estimator(), np.full(20, 0.95 + start_error))
+    ohmic_v, polarisation_v = 6 * 0.017, 6 * 0.030
+    for second, truth in enumerate(np.arange(0.95, 0.05, -1 / 1800)):
+        voltage_v = np.interp(truth, table_soc, table_v) - resistance_factor * (ohmic_v + polarisation_v)
+        soc.count(np.full(20, 6.0), soh=np.ones(20))
+        soc.correct(0, Evidence(voltage_v, ohmic_v, polarisation_v), float(second))
+    assert soc.soc[0] == pytest.approx(0.05, abs=0.005)
