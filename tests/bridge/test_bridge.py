@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from controller.config import load_config
 from firmware_bridge.bridge.assembly import open_bridge
 from firmware_bridge.bridge.dry_run import dry_rig
 from firmware_bridge.bus import BusHealth
@@ -68,6 +69,10 @@ def test_it_connects_switches_and_goes_safe_when_commands_stop(wiring):
         bench.run(loop, 3.0)
         assert loop.node.faults == NodeFault.COMMAND_TIMEOUT
         assert_safe_sequence(bench, since_s)
+
+
+def test_the_gateway_reads_the_example_too():
+    assert load_config(EXAMPLE / "rig.toml").bridge.gpio == rig_config().bridge.gpio
 
 
 def test_each_switch_waits_out_the_dead_time(connected):
