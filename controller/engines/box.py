@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.engines.prefixes import Prefixes
+from controller.engines.prefixes import Prefixes, string_emf_v
 from controller.mpc.bounds import LOWER, UPPER
-from controller.mpc.headroom import current_for, voltage_ceiling_a
+from controller.mpc.headroom import current_for
 from firmware_bridge.arrays import Bools, Floats
 
 ROUNDING = 1e-9
@@ -63,14 +63,16 @@ def whole_box(prefixes: Prefixes) -> Box:
 def tighten(prefixes: Prefixes, box: Box) -> Reach:
     """Narrow a box by the voltages that its earlier stages can leave behind. The result may be empty."""
     cell_current_a = _cell_current_range(prefixes, box)
-    emf_v = prefixes.emf_v(cell_current_a[::-1])  # the most discharge leaves the least voltage
+    # The most discharge leaves the least voltage.
+    rest_v = prefixes.problem.forecast.rest_voltage(cell_current_a[::-1])
+    emf_v = string_emf_v(rest_v)
     low_v, high_v = emf_v
     power_w, ohm, slack_a = prefixes.power_w, prefixes.signed_ohm, prefixes.max_slack_a
     limits_v = prefixes.problem.bounds.pack_voltage_v
     discharging = prefixes.direction > 0
 
     # Current moves the string towards one voltage limit, and must be enough to clear the other.
-    ceiling_a = voltage_ceiling_a(np.where(discharging, high_v, low_v), ohm, limits_v)
+    ceiling_a = prefixes.ceiling_a(np.where(discharging, *rest_v[::-1]), np.where(discharging, high_v, low_v))
     floor_a = np.where(discharging, low_v - limits_v[UPPER], high_v - limits_v[LOWER]) / ohm
     full_a = current_for(power_w, low_v, ohm)
     curtailed_a = current_for(power_w, high_v + ohm * slack_a, ohm) - slack_a

@@ -12,7 +12,14 @@ import zmq
 if TYPE_CHECKING:
     import gurobipy
 
-PARAMETERS = {"OutputFlag": 0, "Threads": 1, "Seed": 0, "FeasibilityTol": 1e-9, "IntFeasTol": 1e-7}
+PARAMETERS = {
+    "OutputFlag": 0,
+    "Threads": 1,
+    "Seed": 0,
+    "Presolve": 0,  # the interval bounds have done its job already
+    "FeasibilityTol": 1e-9,  # a microampere of slack is worth a part of the gap
+    "IntFeasTol": 1e-7,
+}
 
 # A licence shows its faults only in optimize(), so one small problem is solved before reporting ready.
 TRIAL = {

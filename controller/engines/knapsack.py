@@ -5,6 +5,7 @@ More cells at a stage lower its current, and so its use of the budget. Curtailin
 
 import numpy as np
 
+from controller.engines.beam import trace_back
 from controller.engines.budgets import Budget
 from controller.engines.prices import Prices
 from firmware_bridge.arrays import Floats, Ints
@@ -43,14 +44,12 @@ def cheapest_within(
         front_cost, kept = _pareto_front(new_cost[viable], new_use[viable], resolution / len(contested))
         kept = viable[kept]
         front_use = new_use[kept]
-        trail.append((stage, columns, kept))
+        trail.append((columns, kept))
 
     total = front_cost + np.interp(front_use - room, relief, relief_cost, right=np.inf)
     best = int(total.argmin())
     bound = floor + float(total[best])
-    for stage, columns, kept in reversed(trail):
-        best, column = divmod(int(kept[best]), len(columns))
-        picks[stage] = columns[column]
+    picks[contested] = trace_back(trail, best)
     return (bound, picks) if bound < cutoff else None
 
 

@@ -12,20 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller.engines.beam import fitting_picks
 from controller.engines.box import Box, Reach, tighten, whole_box
-from controller.engines.budgets import budget_for
+from controller.engines.budgets import Budget, budget_for
 from controller.engines.knapsack import cheapest_within
 from controller.engines.multipliers import overdrawn, priced_sum
 from controller.engines.prefixes import Prefixes
 from controller.engines.prices import Prices, Tangent, price
 from controller.engines.settle import Settled, settle
-from controller.mpc.check import Breach, Outcome
+from controller.mpc.check import Breach
 from firmware_bridge.arrays import Bools, Floats, Ints
 
 GAP_SHARE = 0.25
 """Engines aim at this share of the configured gap, so that plans are nearer the optimum than promised."""
 MAX_BUDGETS = 12
-RETRIES = 3
 TABLE_PER_UNIT = 500
 """A unit of work is one pass over a small table; each further this many entries count as one more."""
 
@@ -87,6 +87,7 @@ class _Search:
     def _explore(self, node: _Node) -> None:
         """Bound a box; then close it, or put it back narrower, or split it."""
         self.work_left -= 1
+        news = self.cutoff, set(self.breaches)
         reach = tighten(self.prefixes, node.box)
         if reach.box.empty:
             return
@@ -108,8 +109,7 @@ class _Search:
             self._push(bound, rest, node.balance)
             return
 
-        news = self.cutoff, set(self.breaches)
-        outcome = self._try_near(picks, reach, prices, bound)
+        outcome = self._try_picks(picks, prices).outcome
         retangent = outcome.costs.soc - node.balance.value(outcome) > self.gap * outcome.objective
         balance = Tangent.at(self.prefixes, outcome) if retangent else node.balance
         parts = _split(self.prefixes, rest, picks)
@@ -145,30 +145,19 @@ class _Search:
                     return self.cutoff, picks, rest
                 if within[0] > bound:
                     bound, picks = within
+        # Worth the work while the best plan is more than half a cell's cost above the bound.
+        if self.cutoff - bound > self.prefixes.health_cost[0] / 2 and self._try_picks(picks, prices).breaches:
+            self._try_fitting(prices, budgets, combined)
         return bound, picks, rest
 
-    def _try_near(self, picks: Ints, reach: Reach, prices: Prices, bound: float) -> Outcome:
-        """Try a bound's prefixes. Bounds are optimistic, so if they overdraw a budget and no good plan is in
-        hand, ask the knapsack again with that budget cut by what they overdrew."""
-        tried = len(self.tried)
-        first = settled = self._try_picks(picks, prices)
-        for _ in range(RETRIES):
-            good_enough = self.cutoff - bound < self.prefixes.health_cost[0]
-            if good_enough or not settled.breaches or len(self.tried) == tried:
-                break
-            tried = len(self.tried)
-            breach, excess = settled.breaches[0]
-            budget = budget_for(self.prefixes, reach, breach)
-            used = budget.least_use(prices.full_a, reach.box.most_a)[self.prefixes.stages, picks].sum()
+    def _try_fitting(self, prices: Prices, budgets: list[Budget], combined: Budget) -> None:
+        """A bound's own prefixes often overdraw some budget by a little. Look for ones that do not: at the
+        lowest currents that the box allows them, and failing that at the highest."""
+        for current_a in (prices.full_a, prices.box.most_a):
             self.work_left -= 2
-            within = cheapest_within(
-                prices, replace(budget, cap=used - excess), self.cutoff, self.gap * bound
-            )
-            if within is None:
-                break
-            picks = within[1]
-            settled = self._try_picks(picks, prices)
-        return first.outcome
+            picks = fitting_picks(prices, prices.charging(combined), budgets, current_a, self.cutoff)
+            if picks is None or not self._try_picks(picks, prices).breaches:
+                return
 
     def _try_picks(self, picks: Ints, prices: Prices) -> Settled:
         # With a small enough curtailment weight, curtailing pays for itself in balance.
@@ -183,9 +172,7 @@ class _Search:
     def _try(self, allowed: Bools, slack_a: Floats | None = None) -> Settled:
         settled = settle(self.prefixes, allowed, slack_a, self.cutoff)
         self.work_left -= 2 * max(1, len(settled.breaches))
-        self.breaches = list(dict.fromkeys([*(breach for breach, _ in settled.breaches), *self.breaches]))[
-            :MAX_BUDGETS
-        ]
+        self.breaches = list(dict.fromkeys([*settled.breaches, *self.breaches]))[:MAX_BUDGETS]
         if settled.feasible and (not self.best or settled.outcome.objective < self.best.outcome.objective):
             self.best = settled
             self.cutoff = settled.outcome.objective * (1 - self.gap) - 1e-9

@@ -6,14 +6,16 @@ import numpy as np
 
 from controller.engines.box import Box, Reach
 from controller.engines.budgets import BUDGETED, budget_for
-from controller.engines.prefixes import Prefixes
+from controller.engines.prefixes import Prefixes, string_emf_v
 from controller.mpc.bounds import LOWER, UPPER
 from controller.mpc.check import TOLERANCE, Breach, Outcome, SoftLimit, evaluate
-from controller.mpc.headroom import current_for, voltage_ceiling_a
+from controller.mpc.headroom import current_for
 from controller.mpc.plan import Limit
 from firmware_bridge.arrays import Bools, Floats, Ints
 
 CONVERGED_A = 1e-7
+INSET_V = 5e-9
+"""A cell that rides its voltage limit is aimed this far inside it, for what the iteration leaves."""
 MAX_REPAIRS = 8
 OVERSHOOT_A = 1e-6
 """Each repair curtails this much more than its linear estimate, so that it lands inside the limit."""
@@ -25,8 +27,8 @@ MISFIT, FORBIDDEN = 1e7, 1e14
 class Settled:
     picks: Ints
     outcome: Outcome
-    breaches: tuple[tuple[Breach, float], ...]
-    """The cell constraints met on the way and by how much, whether or not curtailing repaired them."""
+    breaches: tuple[Breach, ...]
+    """The cell constraints met on the way, whether or not curtailing repaired them."""
 
     @property
     def feasible(self) -> bool:
@@ -42,7 +44,9 @@ class Settled:
             return Limit.CURRENT
         if min(abs(outcome.pack_voltage_v[0] - limit) for limit in problem.bounds.pack_voltage_v) < 1e-5:
             return Limit.PACK_VOLTAGE
-        cause = self.breaches[-1][0].limit if self.breaches else Limit.SOC
+        if np.abs(outcome.cell_voltage_v[0] - problem.bounds.cell_voltage_v).min() < 1e-6:
+            return Limit.CELL_VOLTAGE
+        cause = self.breaches[-1].limit if self.breaches else Limit.SOC
         return Limit.SOC if isinstance(cause, SoftLimit) else cause
 
 
@@ -55,13 +59,13 @@ def settle(
     little that curtailing can keep it, for less than `cutoff` in all, that is done.
     """
     slack_a = np.zeros(len(prefixes.stages)) if slack_a is None else slack_a
-    breaches: list[tuple[Breach, float]] = []
+    breaches: list[Breach] = []
     while True:
         picks, amps = _currents(prefixes, allowed, slack_a)
         outcome = evaluate(prefixes.problem, prefixes.engaged(picks), prefixes.problem.direction * amps)
         if outcome.breach is None or outcome.breach[0].limit not in BUDGETED or len(breaches) == MAX_REPAIRS:
             break
-        breaches.append(outcome.breach)
+        breaches.append(outcome.breach[0])
         extra_a = _curtailment_to_repair(prefixes, picks, outcome, *outcome.breach)
         if extra_a is None or outcome.objective + prefixes.problem.slack_cost @ extra_a >= cutoff:
             break
@@ -78,10 +82,12 @@ def _currents(prefixes: Prefixes, allowed: Bools, slack_a: Floats) -> tuple[Ints
     fixed_cost = prefixes.health_cost + FORBIDDEN * ~allowed
     slack_v, cap_a = ohm * slack, prefixes.max_slack_a + TOLERANCE / 2
     lowest_v, highest_v = limits_v[LOWER] - TOLERANCE / 2, limits_v[UPPER] + TOLERANCE / 2
+    inset_v = prefixes.direction * INSET_V
     cell_current_a = np.zeros(allowed.shape)
     for _ in prefixes.stages:
-        emf_v = prefixes.emf_v(cell_current_a)
-        ceiling_a = np.minimum(voltage_ceiling_a(emf_v, ohm, limits_v), prefixes.rated_a)
+        rest_v = prefixes.problem.forecast.rest_voltage(cell_current_a)
+        emf_v = string_emf_v(rest_v)
+        ceiling_a = prefixes.ceiling_a(rest_v - inset_v, emf_v)
         table_a = np.maximum(np.minimum(current_for(power_w, emf_v + slack_v, ohm) - slack, ceiling_a), 0.0)
         voltage = emf_v - ohm * table_a
         short_a = power_w / voltage - table_a
