@@ -1,0 +1,1 @@
+"""How long the gateway's steps take on this machine. Needs none of the extras."""

@@ -1,0 +1,72 @@
+"""Putting a hard state before the real gateway, as the frames that a pack in that state would send."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from controller.control.planner import make_plan
+from controller.control.step import Controller, Decision, Memory
+from controller.gateway import Inputs
+from controller.mpc.check import evaluate
+from controller.mpc.model import PackModel
+from controller.mpc.plan import PlanStatus
+from controller.mpc.problem import Problem
+from firmware_bridge.protocol import (
+    NodeFault,
+    NodeMode,
+    PackState,
+    PowerRequest,
+    RequestEncoder,
+    StateEncoder,
+)
+from hil.bench.hard import HardState
+
+
+def inputs_for(state: HardState) -> Inputs:
+    """A connected pack's state set, and the request with its preview."""
+    model, cells = PackModel.from_config(state.config), state.cells
+    voltage_v = model.rest_voltage(cells.soc, cells.rc_current_a)
+    engaged = voltage_v.cumsum() - voltage_v <= state.config.limits.pack_voltage_v[0]
+    pack = PackState(
+        voltage_v=voltage_v,
+        soc=cells.soc,
+        soh=cells.soh,
+        temperature_c=cells.temperature_c,
+        engaged=engaged,
+        lost=np.zeros_like(engaged),
+        current_a=0.0,
+        pack_voltage_v=model.pack_voltage(voltage_v, engaged, 0.0),
+        contactor_closed=True,
+        mode=NodeMode.CONNECTED,
+        faults=NodeFault(0),
+    )
+    request = PowerRequest(tuple(state.request_w.tolist()))
+    frames = [*StateEncoder(1).encode(pack), *RequestEncoder(1).encode(request)]
+    return Inputs(0.0, [(0.0, frame) for frame in frames])
+
+
+def memory_for(state: HardState) -> Memory:
+    """What a controller that had followed the pack into this state would remember."""
+    rested = Controller(state.config).start()
+    return replace(rested, rc_current_a=state.cells.rc_current_a, spread_bound=0.0)
+
+
+def limits_bind(decision: Decision) -> bool:
+    """Whether the paper's problem has no plan, or the best plan without cell limits would break one."""
+    if decision.plan.status in (PlanStatus.RELAXED, PlanStatus.SAFE):
+        return True
+    problem = decision.problem
+    free = make_plan(_without_cell_limits(problem)).plan
+    outcome = evaluate(problem, free.engaged[:, problem.positions], free.current_a)
+    return outcome.physical_breach(problem.bounds) is not None
+
+
+def _without_cell_limits(problem: Problem) -> Problem:
+    bounds, outwards = problem.bounds, np.array([[-1.0], [1.0]])
+    lifted = replace(
+        bounds,
+        cell_voltage_v=bounds.cell_voltage_v + outwards,
+        soc=bounds.soc + outwards,
+        temperature_c=bounds.temperature_c + 100 * outwards,
+    )
+    return replace(problem, bounds=lifted)
