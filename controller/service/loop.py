@@ -71,6 +71,10 @@ class Loop:
         return self._ticker.missed
 
     @property
+    def recorder(self) -> Recorder | None:
+        return self._attached.recorder
+
+    @property
     def finished(self) -> bool:
         """After `shut_down`: the pack has reported that it is safe, or there is no point in waiting."""
         return self._give_up_s is not None and (self._nothing_to_stop() or self._clock() >= self._give_up_s)

@@ -26,14 +26,19 @@ _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u3000“”−–", '   ""--', "\u200b
 
 def load(path: Path, schema: type[S]) -> S:
     """Read `path` as `schema`. Paths in the file are relative to it."""
+    table, text = read_toml(path)
+    return validate(table, schema, str(path), text=text, folder=path.absolute().parent)
+
+
+def read_toml(path: Path) -> tuple[dict[str, Any], str]:
+    """The file's table, and its text."""
     text = read_text(path)
     try:
-        table = _parse(text)
+        return _parse(text), text
     except tomllib.TOMLDecodeError as error:
         raise InputError(explain_syntax(error, str(path), text)) from error
     except (RecursionError, ValueError) as error:
         raise InputError(f"{path}: a value is nested too deeply or is too long") from error
-    return validate(table, schema, str(path), text=text, folder=path.absolute().parent)
 
 
 def validate(

@@ -73,6 +73,11 @@ class SimulatedPack:
         return self._cells.state
 
     @property
+    def driven(self) -> Feedback:
+        """Where the node wants the switches, which is not where a stuck one is."""
+        return self._driven
+
+    @property
     def operation(self) -> Operation:
         """What the present outputs do."""
         if self._held is None:
