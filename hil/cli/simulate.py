@@ -9,8 +9,6 @@ from typing import get_args
 
 import click
 import structlog
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from controller.config.control import EngineName, RankingKind
 from controller.recorder import Recorder
@@ -18,6 +16,7 @@ from firmware_bridge.config.loader import override
 from firmware_bridge.errors import InputError
 from firmware_bridge.runtime.stop import stop_on_signal
 from hil.cli.options import PATH, chosen_cells, pack_options
+from hil.cli.progress import INTERRUPTED, progress_bar
 from hil.config import load_sim_config
 from hil.inputs.demand import read_demand, wltc
 from hil.sim import Metrics, open_loop, run
@@ -26,8 +25,6 @@ from hil.sim.trace import check_trace_path, open_trace
 from hil.study.policies import PolicyName, policy_controller
 
 log = structlog.get_logger()
-
-INTERRUPTED = 130
 
 
 @click.command()
@@ -86,7 +83,7 @@ def simulate(
         recorder = stack.enter_context(Recorder(record, loop.gateway, lossless=True)) if record else None
         append = stack.enter_context(open_trace(trace, config)) if trace else None
         stop = stack.enter_context(stop_on_signal())
-        progress = stack.enter_context(_progress())
+        progress = stack.enter_context(progress_bar())
         task = progress.add_task("Simulating", total=steps)
         for sample in run(
             loop, demand_w, steps=steps, preview=not no_preview, realtime=realtime, idle=stop.wait
@@ -105,15 +102,3 @@ def simulate(
     if summary.steps < steps:
         log.warning("interrupted", steps=summary.steps, of=steps)
         sys.exit(INTERRUPTED)
-
-
-def _progress() -> Progress:
-    console = Console(stderr=True)
-    return Progress(
-        *Progress.get_default_columns(),
-        MofNCompleteColumn(),
-        console=console,
-        transient=True,
-        redirect_stdout=False,
-        disable=not console.is_terminal,
-    )
