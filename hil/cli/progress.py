@@ -1,4 +1,4 @@
-"""What the long-running commands show while they work."""
+"""What the long-running commands show while they work, and how they end when cut short."""
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress

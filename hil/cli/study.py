@@ -18,7 +18,7 @@ from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.text import quoted
 from firmware_bridge.runtime.stop import stop_on_signal
 from hil.cli.options import PATH, chosen_cells, pack_options
-from hil.cli.simulate import INTERRUPTED
+from hil.cli.progress import INTERRUPTED
 from hil.config import load_sim_config
 from hil.inputs.demand import read_demand, wltc
 from hil.reference.backends import SolverName, require_scip
