@@ -13,26 +13,10 @@ from firmware_bridge.config.loader import override
 from firmware_bridge.node import Drivers, PackNode
 from firmware_bridge.node.settings import Settings, microseconds
 from firmware_bridge.protocol import Command, Frame, NodeFault, NodeMode
+from firmware_bridge.runtime.node_loop import Node
 from hil.config import SimConfig
 from hil.plant.pack import Operation, SimulatedPack
 from hil.plant.watch import Violation
-
-
-class Node(Protocol):
-    """What the plant needs of a pack node, in Python or in C."""
-
-    @property
-    def next_step_s(self) -> float: ...
-
-    @property
-    def mode(self) -> NodeMode: ...
-
-    @property
-    def faults(self) -> NodeFault: ...
-
-    def step(self, frames: Iterable[Frame], now_s: float) -> list[Frame]: ...
-
-    def shutdown(self) -> None: ...
 
 
 class NodeFactory(Protocol):
