@@ -9,8 +9,6 @@ from typing import Any, get_args
 
 import click
 import structlog
-from rich.console import Console
-from rich.progress import Progress
 
 from controller.config.control import MAX_HORIZON
 from firmware_bridge.config.loader import override
@@ -18,7 +16,7 @@ from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.text import quoted
 from firmware_bridge.runtime.stop import stop_on_signal
 from hil.cli.options import PATH, chosen_cells, pack_options
-from hil.cli.progress import INTERRUPTED
+from hil.cli.progress import INTERRUPTED, progress_bar
 from hil.config import load_sim_config
 from hil.inputs.demand import read_demand, wltc
 from hil.reference.backends import SolverName, require_scip
@@ -130,19 +128,14 @@ def _work(jobs: list[Job], done: dict[str, Record], store: Store, workers: int, 
     if not left:
         return
     executors = cluster_workers(cluster) if cluster else local_workers(workers)
-    console = Console(stderr=True)
-    progress = Progress(
-        console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
-    )
-    with executors as executor, stop_on_signal() as stop, progress:
+    with executors as executor, stop_on_signal() as stop, progress_bar() as progress:
         log.info("studying", jobs=len(jobs), done=len(jobs) - len(left))
-        task = progress.add_task("Studying", total=sum(job.weight for job in jobs))
-        progress.update(task, completed=sum(job.weight for job in jobs if job.name in done))
+        task = progress.add_task("Studying", total=100, completed=_percent(jobs, done))
 
         def finished(job: Job) -> None:
-            progress.advance(task, job.weight)
+            progress.update(task, completed=_percent(jobs, done))
             if progress.disable:
-                log.info("finished", job=job.name, progress=f"{progress.tasks[task].percentage:.0f} %")
+                log.info("finished", job=job.name, percent=_percent(jobs, done))
 
         try:
             at_once = CLUSTER_JOBS if cluster else workers
@@ -152,3 +145,7 @@ def _work(jobs: list[Job], done: dict[str, Record], store: Store, workers: int, 
     if missing := sum(job.name not in done for job in left):
         log.warning("interrupted; the same command resumes the study", jobs_left=missing)
         sys.exit(INTERRUPTED)
+
+
+def _percent(jobs: list[Job], done: dict[str, Record]) -> int:
+    return round(100 * sum(job.weight for job in jobs if job.name in done) / sum(job.weight for job in jobs))

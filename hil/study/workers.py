@@ -56,14 +56,14 @@ def perform(expected: str, work: Callable[..., Record], *needed: Record) -> Reco
     """A job as a worker runs it. The record says where, since it holds timings."""
     if (installed := version("packrank")) != expected:
         raise InputError(f"a worker has packrank {installed}, and this study needs {expected}")
-    return work(*needed) | {"machine": _machine()}
+    return work(*needed) | {"machine": machine()}
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0))
 
 
-def _machine() -> str:
+def machine() -> str:
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     names = (line.partition(":")[2].strip() for line in lines if line.startswith(("model name", "Model")))
     return f"{next(names, 'unknown processor')}, {platform.machine()}, Python {platform.python_version()}"
