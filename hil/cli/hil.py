@@ -1,0 +1,155 @@
+"""`packrank hil`."""
+
+import os
+import sys
+from itertools import chain
+from pathlib import Path
+
+import click
+import structlog
+
+from firmware_bridge.errors import InputError
+from firmware_bridge.files import write_atomically
+from firmware_bridge.logs import printable
+from firmware_bridge.runtime.stop import stop_on_signal
+from hil.cli.options import PATH
+from hil.cli.progress import INTERRUPTED, progress_bar
+from hil.config import load_sim_config
+from hil.faults import text
+from hil.faults.junit import check_junit_path, write_junit
+from hil.faults.reader import make_scenario, read_scenario, shipped
+from hil.faults.run import Verdict, run_scenario
+from hil.faults.scenario import unknown
+from hil.faults.sequences import Table, as_toml, draw_sequence
+
+log = structlog.get_logger()
+
+MAX_SEQUENCES = 100_000
+
+
+@click.command()
+@click.argument("names", nargs=-1, metavar="[SCENARIO]...")
+@click.option("--shipped", "all_shipped", is_flag=True, help="Run the shipped scenarios as well.")
+@click.option(
+    "--random",
+    "count",
+    type=click.IntRange(1, MAX_SEQUENCES),
+    metavar="N",
+    help="Run N random fault sequences.",
+)
+@click.option("--seed", type=click.IntRange(min=0), help="Of the random sequences. Default: 0.")
+@click.option(
+    "--config",
+    "config_path",
+    type=PATH,
+    metavar="FILE",
+    help="For scenarios that name none. Default: the study pack.",
+)
+@click.option("--junit", type=PATH, metavar="FILE", help="Write a JUnit report.")
+@click.option(
+    "--save", type=PATH, metavar="DIR", help="Save each failing sequence as a scenario, rather than print it."
+)
+@click.option("--timeline", is_flag=True, help="Show each period, also of scenarios that pass.")
+@click.option("--list", "listing", is_flag=True, help="List the scenarios, and run nothing.")
+@click.option("--show", metavar="NAME", help="Print a shipped scenario, to start your own from.")
+def hil(
+    names: tuple[str, ...],
+    all_shipped: bool,
+    count: int | None,
+    seed: int | None,
+    config_path: Path | None,
+    junit: Path | None,
+    save: Path | None,
+    timeline: bool,
+    listing: bool,
+    show: str | None,
+) -> None:
+    """Inject faults into the service and a simulated pack, and judge what the pack truly did.
+
+    A SCENARIO is a file, a folder of them, or the name of a shipped one. With none, and without --random,
+    all the shipped ones run. It exits 1 if any fails.
+    """
+    if show is not None:
+        if show not in shipped():
+            raise InputError(unknown("scenario", show, shipped()))
+        click.echo(shipped()[show].read_text("utf-8"), nl=False)
+        return
+    if not count and (seed is not None or save):
+        raise InputError("--seed and --save are for random sequences; add --random N")
+    config = load_sim_config(config_path)
+    paths = [path for name in names for path in _files(name)]
+    if all_shipped or not (names or count):
+        paths += shipped().values()
+    scenarios = [read_scenario(path, config) for path in dict.fromkeys(paths)]
+    if listing:
+        click.echo(text.columns([(scenario.name, scenario.head.description) for scenario in scenarios]))
+        return
+    if junit:
+        check_junit_path(junit)
+    if save and os.path.exists(save) and not save.is_dir():  # noqa: PTH110 (Path.exists can raise)
+        raise InputError(f"{save}: is not a folder")
+
+    def sequence(number: int) -> Table:
+        return draw_sequence(seed or 0, number, config.pack.cells)
+
+    drawn = (make_scenario(sequence(number), config, Path("random")) for number in range(count or 0))
+    total = len(scenarios) + (count or 0)
+    verdicts: list[Verdict] = []
+    with stop_on_signal() as stop, progress_bar() as progress:
+        for scenario in progress.track(chain(scenarios, drawn), total, description="Injecting faults"):
+            verdict = run_scenario(scenario, lambda: stop.requested)
+            if stop.requested:
+                break
+            verdicts.append(verdict if timeline or verdict.findings else verdict.without_trace())
+
+    written, random = verdicts[: len(scenarios)], verdicts[len(scenarios) :]
+    click.echo(text.table(written, random))
+    for number, verdict in enumerate(verdicts, -len(scenarios)):
+        if verdict.findings or timeline:
+            parts = (f"{printable(verdict.scenario.name)}: {verdict.result}", text.findings(verdict))
+            click.echo("\n".join(("", *filter(None, parts), "", text.timeline(verdict))))
+        if verdict.findings and number >= 0:
+            _keep(sequence(number), config_path, save)
+    click.echo(f"\n{text.totals(verdicts)}")
+    if len(verdicts) < total:
+        log.warning("interrupted, so no report is written", finished=len(verdicts), of=total)
+        sys.exit(INTERRUPTED)
+    if junit:
+        write_junit(junit, {"scenarios": written, "random": random})
+    sys.exit(1 if any(verdict.findings for verdict in verdicts) else 0)
+
+
+def _files(name: str) -> list[Path]:
+    path = Path(name)
+    try:
+        if name in shipped() and not path.is_file():
+            return [shipped()[name]]
+        if not (path.suffix or len(path.parts) > 1 or (name and path.exists())):
+            raise InputError(f"no such file, and {unknown('scenario', name, shipped())}")
+        if not path.is_dir():
+            return [path]
+        files = sorted(
+            f for f in path.iterdir() if f.suffix.lower() == ".toml" and not f.name.startswith(".")
+        )
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    if not files:
+        raise InputError(f"{path}: the folder holds no .toml file")
+    return files
+
+
+def _keep(sequence: Table, config_path: Path | None, folder: Path | None) -> None:
+    """Save a failing sequence as a scenario file, or else print it. No other file is replaced."""
+    toml = as_toml(sequence | ({"config": str(config_path.absolute())} if config_path else {}))
+    if folder:
+        path = folder / f"{sequence['name']}.toml"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if path.exists() and path.read_bytes() != toml.encode():
+                raise FileExistsError(0, "another file has that name")
+            write_atomically(path, toml.encode())
+            click.echo(f"\nSaved as {printable(str(path))}")
+            return
+        except OSError as error:
+            log.warning("cannot save the sequence", path=str(path), cause=error.strerror)
+    click.echo(f"\nAs a scenario file:\n\n{toml}", nl=False)

@@ -1,0 +1,154 @@
+"""Faults of the BMS and of the cells that it measures."""
+
+import math
+import random
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from controller.mpc.model import CellStates
+from firmware_bridge.arrays import Bools
+from firmware_bridge.config.section import Number
+from firmware_bridge.node import Measurements
+from hil.faults.bench import Bench
+from hil.faults.hooks import among
+from hil.faults.kinds.base import CellNumbers, Effect, Fault, Keys
+from hil.plant import Defects
+
+Misread = Callable[[Measurements], Measurements]
+
+ABSURD: dict[str, dict[str, float]] = {
+    "zeros": dict.fromkeys(("voltage_v", "soc", "soh", "temperature_c", "current_a", "pack_voltage_v"), 0.0),
+    "full_scale": {"voltage_v": 65.535, "temperature_c": 215.0, "current_a": 3276.7, "soc": 2.55},
+    "missing": dict.fromkeys(("voltage_v", "soc", "temperature_c", "current_a", "pack_voltage_v"), math.nan),
+    "soc_missing": {"soc": math.nan},
+    "soc_zero": {"soc": 0.0},
+}
+"""What a BMS sends before it has measured."""
+
+
+def _misreading(bench: Bench, effect: Effect, misread: Misread) -> AbstractContextManager[None]:
+    def defect(defects: Defects) -> Defects:
+        def read(measured: Measurements) -> Measurements:
+            effect.add()
+            return misread(defects.misread(measured) if defects.misread else measured)
+
+        return replace(defects, misread=read)
+
+    return bench.pack.with_defect(defect)
+
+
+class BmsSilent(Fault):
+    """Its last readings, the current among them, stay on show."""
+
+    counts = "old readings taken"
+
+    @contextmanager
+    def inject(self, bench: Bench, effect: Effect) -> Iterator[None]:
+        pack = bench.pack
+        with (
+            pack.with_defect(lambda defects: replace(defects, bms_silent=True)),
+            among(pack.bms_failures_s, bench.now_s),
+            among(pack.watchers, lambda: effect.add(pack.plant.pack.measure().age_s > 0)),
+        ):
+            yield
+
+
+class BmsAbsurd(Fault):
+    counts = "absurd readings taken"
+    readings: Literal["zeros", "full_scale", "missing", "soc_missing", "soc_zero"] = "zeros"
+
+    @contextmanager
+    def inject(self, bench: Bench, effect: Effect) -> Iterator[None]:
+        def misread(measured: Measurements) -> Measurements:
+            absurd = ABSURD[self.readings].items()
+            return replace(
+                measured,
+                **{key: np.full_like(getattr(measured, key), v)[()] for key, v in absurd},
+            )
+
+        with _misreading(bench, effect, misread), among(bench.pack.bms_failures_s, bench.now_s):
+            yield
+
+    @classmethod
+    def draw(cls, rng: random.Random) -> Keys:
+        # An SOC of zero is absurd only to a gateway that remembers another, which a restarted one does not.
+        return {"readings": rng.choice([name for name in ABSURD if name != "soc_zero"])}
+
+
+class CellFault(Fault):
+    cells: CellNumbers = ()
+    """Counted from 1. None listed means all."""
+
+    def chosen(self, bench: Bench) -> Bools:
+        numbers = np.arange(bench.config.pack.cells) + 1
+        return np.isin(numbers, self.cells or numbers)
+
+
+class CellVoltage(CellFault):
+    """The cells read above the upper limit, or, with a negative `beyond_v`, below the lower one."""
+
+    counts = "readings past the limit"
+    may_latch = True
+    beyond_v: Annotated[Number, Field(ge=-10, le=10)]
+
+    def inject(self, bench: Bench, effect: Effect) -> AbstractContextManager[None]:
+        chosen = self.chosen(bench)
+        reading_v = bench.config.limits.cell_voltage_v[self.beyond_v >= 0] + self.beyond_v
+
+        def misread(measured: Measurements) -> Measurements:
+            voltage_v = np.where(chosen, reading_v, measured.voltage_v)
+            engaged = bench.pack.plant.pack.feedback().series_closed
+            added_v = float((voltage_v - measured.voltage_v) @ engaged)
+            return replace(measured, voltage_v=voltage_v, pack_voltage_v=measured.pack_voltage_v + added_v)
+
+        return _misreading(bench, effect, misread)
+
+    @classmethod
+    def draw(cls, rng: random.Random) -> Keys:
+        return {"beyond_v": rng.choice((-0.5, -0.05, 0.05, 0.3))}
+
+
+class CellHot(CellFault):
+    """The cells are heated at once to above the upper limit, and cooled to ambient at the end."""
+
+    counts = "node steps with a cell too hot"
+    may_latch = True
+    beyond_c: Annotated[Number, Field(gt=0, le=500)]
+
+    @contextmanager
+    def inject(self, bench: Bench, effect: Effect) -> Iterator[None]:
+        pack, chosen, limit_c = bench.pack, self.chosen(bench), bench.config.limits.temperature_c[1]
+
+        def at(temperature_c: float) -> Callable[[CellStates], CellStates]:
+            return lambda was: replace(was, temperature_c=np.where(chosen, temperature_c, was.temperature_c))
+
+        pack.disturb(at(limit_c + self.beyond_c))
+        with among(
+            pack.watchers, lambda: effect.add(int(pack.plant.pack.state.temperature_c.max() > limit_c))
+        ):
+            yield
+        pack.disturb(at(bench.config.pack.ambient_c))
+
+    @classmethod
+    def draw(cls, rng: random.Random) -> Keys:
+        return {"beyond_c": rng.choice((1.0, 10.0, 50.0))}
+
+
+class CellFaulty(CellFault):
+    """The BMS asks for the cells to be left out."""
+
+    counts = "node steps with a cell flagged"
+
+    @contextmanager
+    def inject(self, bench: Bench, effect: Effect) -> Iterator[None]:
+        pack, cells = bench.pack, frozenset(np.flatnonzero(self.chosen(bench)).tolist())
+        with (
+            pack.with_defect(lambda defects: replace(defects, faulty_cells=defects.faulty_cells | cells)),
+            among(pack.watchers, lambda: effect.add(pack.plant.pack.measure().faulty is not None)),
+        ):
+            yield

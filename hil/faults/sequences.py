@@ -1,0 +1,77 @@
+"""Seeded random fault sequences, as the tables of scenario files."""
+
+import json
+import math
+import random
+from typing import Any
+
+from hil.faults.kinds import KINDS
+from hil.faults.kinds.readings import CellFault
+from hil.faults.scenario import VERSION
+
+Table = dict[str, Any]
+
+DRAWN = tuple(name for name, kind in KINDS.items() if not kind.needs_gurobi)
+"""A worker runs in real time, so its faults would make a sequence unrepeatable."""
+MOST_FAULTS = 5
+SPREAD_PERIODS = 8
+"""Faults begin within this, and last up to it, so that most overlap another or its recovery."""
+OPERATOR_PERIODS = 7
+"""Long enough for a pack that does not wait for its reset to show it."""
+
+
+def draw_sequence(seed: int, number: int, cells: int) -> Table:
+    """The same seed and number always give the same sequence, whichever others are drawn."""
+    rng = random.Random(f"{seed}-{number}")
+    weak_cell = rng.randint(1, cells)  # one for all faults, so that the rest can still serve the demand
+    faults = [_draw_fault(rng, weak_cell) for _ in range(rng.randint(1, MOST_FAULTS))]
+    faults.sort(key=lambda fault: fault["at_period"])
+    orders: list[Table] = []
+    if any(KINDS[fault["kind"]].may_latch for fault in faults):
+        if rng.random() < 0.3:
+            orders += _restart(round(rng.uniform(0, SPREAD_PERIODS), 2))
+        ends = (fault["at_period"] + fault["for_periods"] + fault.get("delay_periods", 0) for fault in faults)
+        orders += _restart(max(math.ceil(max(ends)) + OPERATOR_PERIODS, SPREAD_PERIODS + 2))
+    settings: Table = {"control.horizon": 3, "control.ranking.kind": rng.choice(("weighted", "steady"))}
+    if rng.random() < 0.15:
+        settings["node.dead_time_s"] = 0.002
+    return {
+        "version": VERSION,
+        "name": f"random-{seed}-{number}",
+        "seed": rng.randrange(1 << 31),
+        "start": "cold" if rng.random() < 0.3 else "running",
+        "tick_phase": round(rng.uniform(0.02, 0.98), 2),
+        "allow_idle_faults": True,
+        "settings": settings,
+        "fault": faults,
+        "order": orders,
+    }
+
+
+def _draw_fault(rng: random.Random, weak_cell: int) -> Table:
+    name = rng.choice(DRAWN)
+    longest = rng.choice((2, SPREAD_PERIODS, SPREAD_PERIODS))
+    return {
+        "kind": name,
+        "at_period": round(rng.uniform(0, SPREAD_PERIODS), 2),
+        "for_periods": round(rng.uniform(0.05, longest), 2),
+        **({"cells": [weak_cell]} if issubclass(KINDS[name], CellFault) else {}),
+        **KINDS[name].draw(rng),
+    }
+
+
+def _restart(at_period: float) -> list[Table]:
+    return [{"at_period": at_period, "op": "reset"}, {"at_period": round(at_period + 1, 2), "op": "enable"}]
+
+
+def as_toml(table: Table) -> str:
+    """A sequence as a scenario file. Its numbers, texts and lists are spelt the same in JSON and TOML."""
+
+    def lines(keys: Table) -> str:
+        return "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in keys.items())
+
+    sections = ("settings", "fault", "order")
+    parts = [lines({key: value for key, value in table.items() if key not in sections})]
+    parts.append("[settings]\n" + lines(table["settings"]))
+    parts += [f"[[{name}]]\n{lines(entry)}" for name in sections[1:] for entry in table[name]]
+    return "\n".join(parts)
