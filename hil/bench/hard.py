@@ -41,7 +41,7 @@ class _Draw:
         self.model = PackModel.from_config(config)
         self.bounds = Bounds.from_config(config, config.control.margins)
         self.soh = rng.uniform(1 - rng.uniform(0.02, 0.2), 1, config.pack.cells)
-        self.middle_soc = self.bounds.soc.mean(axis=0)
+        self.middle_soc: Floats = self.bounds.soc.mean(axis=0)
 
     def largest_a(self, direction: float, soc: Floats) -> float:
         """The largest lasting current, at the lowest pack voltage, which is where plans put the string."""
@@ -57,7 +57,7 @@ class _Draw:
         stages = self.config.control.horizon
         shape = np.exp(self.rng.normal(0, 0.5 / math.sqrt(stages), stages).cumsum())
         shape *= self.rng.uniform(*load) / shape.max()
-        amps = direction * self.largest_a(direction, soc) * shape
+        amps: Floats = direction * self.largest_a(direction, soc) * shape
         if stages > 2 and self.rng.random() < REVERSING_SHARE:
             first = self.rng.integers(1, stages)
             turned = slice(first, first + math.ceil(stages / 5))
@@ -80,7 +80,7 @@ class _Draw:
     def distances(self) -> Floats:
         """How far each cell is from the limit, where 1 is what the horizon would use up."""
         scatter = self.rng.random(len(self.soh))
-        return self.rng.uniform(0.4, 1.1) + self.rng.uniform(0.5, 4) * (scatter - scatter.min())
+        return self.rng.uniform(0.4, 1.1) + self.rng.uniform(0.5, 4) * (scatter - float(scatter.min()))
 
 
 def _near_end(draw: _Draw, direction: float) -> tuple[CellStates, Floats]:
@@ -117,7 +117,9 @@ def _unbalanced(draw: _Draw, excess: float | None = None) -> tuple[CellStates, F
     """The SOC spread is about at its bound, or `excess` times that."""
     amps = draw.currents(draw.rng.choice([DISCHARGE, CHARGE]), draw.middle_soc)
     bound = next_spread_bound(draw.config.control, 0.0, float(draw.middle_soc.min()))
-    near = bound + min(float(draw.soc_travel(amps).mean()), bound) * draw.rng.uniform(-0.6, 0.6)
+    # The steady ranking closes the spread by itself, so it must start further out to be troubled.
+    beyond = draw.rng.uniform(-0.6, 0.6) + (0.7 if draw.config.control.ranking.kind == "steady" else 0.0)
+    near = bound + beyond * min(float(draw.soc_travel(amps).mean()), bound)
     scatter = draw.rng.random(len(draw.soh))
     soc = draw.middle_soc + (excess * bound if excess else near) * (scatter - scatter.min()) / np.ptp(scatter)
     return draw.pack(soc.clip(*draw.bounds.soc), amps), amps

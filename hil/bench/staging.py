@@ -52,13 +52,13 @@ def memory_for(state: HardState) -> Memory:
 
 
 def limits_bind(decision: Decision) -> bool:
-    """Whether the paper's problem has no plan, or the best plan without cell limits would break one."""
+    """Whether the paper's problem has no plan, or the best plan without cell and spread limits breaks one."""
     if decision.plan.status in (PlanStatus.RELAXED, PlanStatus.SAFE):
         return True
     problem = decision.problem
     free = make_plan(_without_cell_limits(problem)).plan
     outcome = evaluate(problem, free.engaged[:, problem.positions], free.current_a)
-    return outcome.physical_breach(problem.bounds) is not None
+    return outcome.breach is not None
 
 
 def _without_cell_limits(problem: Problem) -> Problem:
@@ -69,4 +69,8 @@ def _without_cell_limits(problem: Problem) -> Problem:
         soc=bounds.soc + outwards,
         temperature_c=bounds.temperature_c + 100 * outwards,
     )
-    return replace(problem, bounds=lifted)
+    # The spread bound also scales the balancing cost, which must stay as it is.
+    weights = problem.control.weights
+    weights = weights.model_copy(update={"soc": weights.soc / problem.spread_bound**2})
+    control = problem.control.model_copy(update={"weights": weights})
+    return replace(problem, bounds=lifted, control=control, spread_bound=1.0)
