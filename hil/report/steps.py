@@ -1,0 +1,81 @@
+"""A run's steps in one form, whether they come from a trace or a recording."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, fields
+from enum import IntEnum
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from controller.gateway.faults import DEGRADING, flag_names
+from firmware_bridge.arrays import Floats
+
+BLOCK_STEPS = 512
+
+
+class Severity(IntEnum):
+    BROKEN_LIMIT = 0
+    FAULT = 1
+    WARNING = 2
+    NOTE = 3
+
+
+class Event(NamedTuple):
+    """Something that holds during a step, and gets a lane on the timeline."""
+
+    severity: Severity
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive steps, one to a row. A value that is not known is NaN."""
+
+    time_s: Floats
+    period_s: Floats
+    request_w: Floats
+    power_w: Floats
+    shortfall_w: Floats
+    latency_ms: Floats
+    deadline_ms: Floats
+    engaged: Floats
+    """(step, cell), like `soc` and `temperature_c`."""
+    soc: Floats
+    temperature_c: Floats
+    engine: list[str]
+    status: list[str]
+    events: list[tuple[Event, ...]]
+
+    def between(self, from_s: float, to_s: float) -> "Block":
+        rows = slice(self.time_s.searchsorted(from_s), self.time_s.searchsorted(to_s, "right"))
+        parts: list[Any] = [getattr(self, part.name)[rows] for part in fields(self)]
+        return Block(*parts)
+
+
+@dataclass(frozen=True)
+class Run:
+    """`warnings` and `facts` fill up as `blocks` is read."""
+
+    kind: str
+    blocks: Iterator[Block]
+    power_note: str
+    period_s: float | None = None
+    """The longest, where it may change along the way."""
+    limits: dict[str, tuple[float, float]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    facts: dict[str, str] = field(default_factory=dict)
+
+
+@lru_cache(maxsize=1024)
+def events(state: str, faults: tuple[str, ...], violations: tuple[str, ...], limit: str) -> tuple[Event, ...]:
+    """`limit` is the one that cut the step's power short."""
+
+    def unless(usual: Iterable[str], severity: Severity, prefix: str, name: str) -> list[Event]:
+        return [] if name in ("", *usual) else [Event(severity, f"{prefix}: {name}")]
+
+    mild = flag_names(DEGRADING)
+    return (
+        *(Event(Severity.BROKEN_LIMIT, f"broken: {name}") for name in violations),
+        *(Event(Severity.WARNING if name in mild else Severity.FAULT, name) for name in faults),
+        *unless(["none"], Severity.WARNING, "limited by", limit),
+        *unless(["running", "degraded"], Severity.NOTE, "state", state),
+    )

@@ -1,0 +1,96 @@
+"""A run's page tells what happened, from a trace and from a recording alike."""
+
+import csv
+import shutil
+
+import numpy as np
+import pytest
+
+from hil.report.buckets import CAPACITY
+from hil.report.source import page_for
+from tests.report.runs import EXCLUDED_FROM, OVERLOADED, SILENT, STEPS, figures, headlines, troubled_run
+
+
+def test_the_headlines_agree_with_the_simulations_own_summary(troubled):
+    shown, summary = headlines(page_for(troubled.trace)), troubled.summary
+    assert shown["Transitions a step"] == f"{summary.transitions.mean:.2f}"
+    assert shown["SOC deviation"] == f"{summary.soc_std_pp.mean:.3f} pp"
+    assert shown["Shortfall"] == f"{summary.shortfall_wh:.3g} Wh"
+    assert float(shown["Certified optimal"].removesuffix(" %")) == pytest.approx(
+        summary.certified_pct, abs=0.1
+    )
+
+
+@pytest.mark.parametrize("source", ["trace", "recording"])
+def test_the_plots_hold_the_runs_values(troubled, source):
+    rows = list(csv.DictReader(troubled.trace.read_text().splitlines()))[: SILENT[0] - 1]
+    drawn = figures(page_for(getattr(troubled, source)))
+    delivered_w = drawn["power"]["Delivered"]["y"][: len(rows)]
+    assert delivered_w == pytest.approx([float(row["power_w"]) for row in rows], rel=0.01, abs=0.01)
+    assert drawn["power"]["Requested"]["y"][OVERLOADED[0]] == 1600 > 1.2 * delivered_w[OVERLOADED[0]]
+    tiles = np.array(drawn["engagement"][None]["z"])
+    assert tiles[:, : len(rows)].T.tolist() == [
+        [100 * int(row[f"on_{n + 1}"]) for n in range(20)] for row in rows
+    ]
+    assert not tiles[2, EXCLUDED_FROM:].any()
+    lanes = {name: (bars["base"], bars["x"]) for name, bars in drawn["faults"].items()}
+    assert lanes["cells_out"] == ([EXCLUDED_FROM], [STEPS - EXCLUDED_FROM])
+    assert lanes["limited by: current"] == ([OVERLOADED[0]], [len(OVERLOADED)])
+    assert lanes["data_stale"][0] == [SILENT[1]]
+
+
+def test_a_recording_shows_a_gap_where_the_pack_was_silent(troubled):
+    drawn = figures(page_for(troubled.recording))
+    assert drawn["soc"]["Fullest cell"]["y"][SILENT[2]] is None
+    assert drawn["power"]["Delivered"]["y"][SILENT[2]] is None
+
+
+def test_runs_with_different_packs_are_laid_end_to_end(troubled, tmp_path):
+    shutil.copytree(troubled.recording, tmp_path / "recording")
+    troubled_run(tmp_path, cells=6)
+    page = page_for(tmp_path)
+    assert page.subtitle.startswith(f"20 cells, {2 * STEPS} steps")
+    assert figures(page)["faults"]["service restarted"]["base"] == [STEPS]
+    assert "Run 2" in page.facts
+
+
+def test_damage_is_said_on_the_page(troubled, tmp_path):
+    data = bytearray(next(troubled.recording.glob("*.prec")).read_bytes())
+    data[len(data) // 2] ^= 0xFF
+    (tmp_path / "copy").write_bytes(data)
+    page = page_for(tmp_path / "copy")
+    assert "copy is damaged" in page.notices[0][1]
+    assert 10 < len(figures(page)["power"]["Requested"]["y"]) < STEPS
+
+
+@pytest.fixture(scope="module")
+def long_trace(tmp_path_factory):
+    """Level but for single steps: a peak and a fault at 777 s, a dip at 778 s, and a late step."""
+    lines = ["time_s,request_w,power_w,faults,step_ms,deadline_ms,on_1,on_2"]
+    for step in range(5 * CAPACITY):
+        power_w, fault = {777: (900, "link_down"), 778: (-300, "")}.get(step, (10, ""))
+        lines.append(f"{step},10,{power_w},{fault},{600 if step == 20_000 else 1},500,1,{step % 2}")
+    path = tmp_path_factory.mktemp("long") / "long.csv"
+    path.write_text("\n".join(lines))
+    return path
+
+
+def test_a_long_run_is_thinned_without_losing_a_single_step_extreme(long_trace):
+    page = page_for(long_trace)
+    drawn = figures(page)
+    delivered = drawn["power"]["Delivered"]
+    assert len(delivered["y"]) <= 2 * CAPACITY
+    assert (min(delivered["y"]), max(delivered["y"])) == (-300, 900)
+    assert 3600 * delivered["x"][delivered["y"].index(900)] == pytest.approx(777, abs=8)
+    assert [set(row) for row in drawn["engagement"][None]["z"]] == [{100}, {50}]
+    assert drawn["latency"]["Steps"]["x"][:2] == [600, 1]
+    assert set(drawn["faults"]) == {"link_down", "deadline missed"}
+    assert {row.label: row.values for row in page.tables[0].rows} == {
+        "link_down": [777, 777, 1, 1],
+        "deadline missed": [20_000, 20_000, 1, 1],
+    }
+
+
+def test_a_part_of_a_long_run_has_every_step(long_trace):
+    delivered = figures(page_for(long_trace, 776, 779))["power"]["Delivered"]
+    assert (delivered["x"], delivered["y"]) == ([776, 777, 778, 779], [10, 900, -300, 10])
