@@ -15,6 +15,8 @@ class Commands:
         self.connect = first is not None
         self.pattern = to_bits(first.engaged) if first else 0
         self.set_point = (first.current_a, first.power_w) if first else (0.0, 0.0)
+        self.stood_down = False
+        """Whether a command for the safe state was among those last received."""
         self._accepted_us: int | None = None
         self._refusal = 0
         self._timed_out = False
@@ -27,12 +29,13 @@ class Commands:
         """Take what has come, and return whether it asks for a reset."""
         if self._accepted_us is None:
             self._accepted_us = now_us
-        reset = False
+        reset = self.stood_down = False
         for frame in frames:
             if command := self.assembler.feed(frame):
                 self._note_sender(command.sender, now_us)
                 reset |= command.reset and not self._reset_held
                 self._reset_held = command.reset
+                self.stood_down |= not command.connect
                 self._take(command, lost, now_us)
         if self.connect and interlocks.command_expired(self._settings, now_us - self._accepted_us):
             self.connect = False

@@ -58,7 +58,7 @@ class PackNode:
         self._started = self._shutting_down = self._short_suspected = False
         self._now_us = self._entered_us = self._publish_us = 0
         self._measured: Measurements
-        self._faulty = self._faults = self._reading_faults = 0
+        self._faulty = self._faults = self._reading_faults = self._stopped_by = 0
         self._contactor: bool | None = None
         self._precharge: bool | None = None
         self._set_point: tuple[float, float] | None = None
@@ -97,12 +97,14 @@ class PackNode:
         if self._commands.receive(frames, self._lost, self._now_us):
             self._faults = 0
             self._switches.forget_failures()
+        if self._commands.stood_down:
+            self._stopped_by = 0
         self._judge_readings()
         self._find_faults()
         self._watch_for_short()
         # A stop comes before any output moves. Otherwise a phase drives its outputs before it is left.
         if Event.STOP in TRANSITIONS[self.phase] and self._holds(Event.STOP):
-            self._enter(TRANSITIONS[self.phase][Event.STOP])
+            self._take(Event.STOP)
         for _ in Phase:
             self._drive()
             self._find_faults()
@@ -158,6 +160,7 @@ class PackNode:
             conditions |= NodeFault.PRECHARGE_FAILED
         self._faults &= _LATCHED
         self._faults |= self._debounce.update(conditions, self._now_us) | self._commands.faults
+        self._faults |= self._stopped_by
 
     @property
     def _waited_us(self) -> int:
@@ -193,13 +196,17 @@ class PackNode:
             case Event.LIVE:
                 return not interlocks.isolated(feedback)
 
-    def _enter(self, phase: Phase) -> None:
-        self.phase, self._entered_us = phase, self._now_us
+    def _take(self, event: Event) -> None:
+        if event is Event.STOP:
+            # Kept until the gateway stands down. Otherwise a short fault would open and close the contactor
+            # unseen and uncounted, and the pack would restart on a set-point from before it stopped.
+            self._stopped_by |= self._faults & _STOPPING & ~_LATCHED
+        self.phase, self._entered_us = TRANSITIONS[self.phase][event], self._now_us
 
     def _advance(self) -> bool:
-        for event, phase in TRANSITIONS[self.phase].items():
+        for event in TRANSITIONS[self.phase]:
             if self._holds(event):
-                self._enter(phase)
+                self._take(event)
                 return True
         return False
 

@@ -65,7 +65,8 @@ LATCHED = (
     | NodeFault.PRECHARGE_FAILED
     | NodeFault.EMERGENCY_STOP
 )
-"""Faults that stay until `Command.reset`. The rest clear with their cause."""
+"""Faults that stay until `Command.reset`. The rest clear with their cause, but one that has stopped the
+pack also waits for a command for the safe state."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -84,9 +84,9 @@ class Bench:
     def deliver(self, frames):
         self._on_wire.extendleft((self.now_s, frame) for frame in reversed(frames))
 
-    def command(self, cells, current_a=0.0):
+    def command(self, cells, current_a=0.0, connect=True):
         engaged = np.isin(np.arange(20), list(cells))
-        self.deliver(self._commands.encode(Command(True, engaged, current_a, 0.0, sender=1)))
+        self.deliver(self._commands.encode(Command(connect, engaged, current_a, 0.0, sender=1)))
 
     def run(self, loop, seconds):
         """Skips the polls at which nothing can have changed, which keeps long runs quick."""

@@ -160,6 +160,7 @@ def test_the_pack_stops_when_any_bms_message_does_and_returns_with_it(connected,
     bench.hold(loop, range(16), 5.0, periods=3)
     assert_safe_sequence(bench, since_s)
     bench.bms = example_bms
+    bench.command([], connect=False)
     connect(bench, loop)
 
 

@@ -168,6 +168,11 @@ class Bench:
         self.rig.calls.clear()
         return self
 
+    def reconnect(self):
+        """As a gateway does after a stop: the safe state first."""
+        self.send(connect=False)
+        return self.connect()
+
     @property
     def state(self):
         return self.states[-1][1]

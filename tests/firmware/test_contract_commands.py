@@ -29,7 +29,7 @@ def test_a_refused_command_zeroes_the_current_and_does_not_feed_the_timeout(runn
     assert (running.rig.engaged, running.rig.current_a) == ({0, 1, 2, 3}, 0.0)
     running.run(2, **command)
     assert running.rig.safe
-    assert running.connect().node.faults == 0
+    assert running.reconnect().node.faults == 0
 
 
 @pytest.mark.parametrize("current_a", [18.0, -3.0])
@@ -144,5 +144,5 @@ def test_controllers_that_share_a_bus_stop_the_pack_until_one_is_left(running, s
         running.wait(1)
     assert running.rig.safe
     assert running.state.faults == NodeFault.TWO_SENDERS
-    running.run(4)
-    assert (running.node.mode, running.node.faults) == (NodeMode.CONNECTED, 0)
+    running.run(3)
+    assert running.reconnect().node.faults == 0

@@ -108,10 +108,13 @@ class TestTimeout:
         bench.run(2, current_a=5.0)
         assert not bench.rig.calls
 
-    def test_it_clears_when_commands_return(self, new_bench, config):
+    def test_commands_that_return_reconnect_only_by_way_of_the_safe_state(self, new_bench, config):
         bench = new_bench(config).connect()
         bench.wait(4)
-        assert bench.connect().node.faults == 0
+        bench.run(3, current_a=5.0)
+        assert bench.rig.safe
+        assert bench.state.faults == NodeFault.COMMAND_TIMEOUT
+        assert bench.reconnect().node.faults == 0
 
 
 def test_a_node_started_connected_applies_a_command_within_its_step(new_bench):

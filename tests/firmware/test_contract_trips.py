@@ -112,7 +112,19 @@ def test_trouble_in_the_bms_stops_the_pack_and_clears_by_itself(running, name, v
     running.run(3, current_a=5.0)
     assert running.state.faults == fault
     put_right()
-    assert running.connect().node.faults == 0
+    assert running.reconnect().node.faults == 0
+
+
+@pytest.mark.parametrize(("name", "value", "fault"), TRANSIENT)
+def test_a_stop_between_two_state_sets_is_reported_and_not_undone(running, name, value, fault):
+    put_right = misread(running, name, value)
+    running.send(current_a=5.0)
+    running.wait(0.15)
+    put_right()
+    running.run(3, current_a=5.0)
+    assert running.rig.safe
+    assert running.state.faults == fault
+    assert ("contactor", True) not in [call[1:] for call in running.rig.calls]
 
 
 @pytest.mark.parametrize(("name", "value"), [case[:2] for case in TRANSIENT])
@@ -127,7 +139,9 @@ def test_a_dead_short_is_closed_into_once_more_and_then_latches(running):
     measure = running.rig.measure
     shorted = {"current_a": 900.0, "voltage_v": np.full(8, 0.2)}
     running.rig.measure = lambda: replace(measure(), **shorted if running.rig.closed("contactor") else {})
-    running.run(10, current_a=5.0)
+    for _ in range(3):
+        running.run(3, current_a=5.0)
+        running.send(connect=False)
     assert [call[1:] for call in running.rig.calls].count(("contactor", True)) == 1
     assert running.node.faults == NodeFault.OVERCURRENT
     assert running.rig.safe
@@ -138,6 +152,7 @@ def test_a_bms_may_restart_again_and_again(running):
         put_right = misread(running, "current_a", 2000.0)
         running.run(2, current_a=5.0)
         put_right()
+        running.send(connect=False)
         running.run(3, current_a=5.0)
         assert (running.node.mode, running.node.faults) == (NodeMode.CONNECTED, 0)
 

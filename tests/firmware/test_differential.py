@@ -23,7 +23,7 @@ CONFIGS = [
     for cells, dead_s in [(5, 0.001), (60, 0.0)]
 ]
 MISREADINGS = {
-    "voltage_v": [math.nan, 0.0, 1.8999, 3.7001, 99.0],
+    "voltage_v": [math.nan, 0.0, 1.8999, 3.7001, 3.9, 99.0],
     "temperature_c": [math.nan, -273.0, 7.98, 47.02, 90.0],
     "current_a": [math.nan, 0.36, 25.0, -4.0, 900.0],
     "pack_voltage_v": [math.nan, 1.0],
@@ -70,7 +70,8 @@ class Abuse:
         frames = bench.frames(
             self.pattern,
             draw.choice([5.0, 18.0, 0.000001, 0.0] if len(self.pattern) % 4 else [-3.0, -1.5, -3.0, -3.1]),
-            connect=draw.random() < 0.97,
+            # Like a gateway, it mostly stands down when the node has stopped.
+            connect=draw.random() < (0.5 if bench.node.mode is NodeMode.SAFE and bench.node.faults else 0.97),
             cells=bench.cells + (draw.random() < 0.02),
             reset=draw.random() < 0.2,
             sender=self.sender,

@@ -81,6 +81,7 @@ static void take(const packrank_command *command, const packrank_cells *lost, pa
 bool packrank_commands_receive(const packrank_cells *lost, packrank_time now)
 {
     bool reset = false;
+    packrank_wanted.stood_down = false;
     for (unsigned i = 0; i < FRAMES_PER_STEP; i++) {
         packrank_frame frame = {0};
         packrank_command command;
@@ -89,6 +90,7 @@ bool packrank_commands_receive(const packrank_cells *lost, packrank_time now)
         note_sender(command.sender, now);
         if (command.reset && !reset_held) reset = true;
         reset_held = command.reset;
+        if (!command.connect) packrank_wanted.stood_down = true;
         take(&command, lost, now);
     }
     if (now >= packrank_commands_next_step()) {

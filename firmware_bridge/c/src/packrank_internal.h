@@ -67,6 +67,7 @@ typedef struct {
     int32_t current_ua;
     packrank_cells pattern;
     bool connect;
+    bool stood_down; /* a command for the safe state was among those last received */
 } packrank_in_force;
 
 extern packrank_in_force packrank_wanted;

@@ -11,7 +11,7 @@ static struct {
     packrank_time now, entered_at, publish_at;
     int64_t power_uw;
     int32_t current_ua;
-    uint32_t clock_us, faults, reading_faults;
+    uint32_t clock_us, faults, reading_faults, stopped_by;
     packrank_pack_reading pack;
     packrank_phase phase;
     bool started, shutting_down, short_suspected, contactor, precharge, converter_set, relays_set;
@@ -21,7 +21,7 @@ void packrank_start(uint16_t sender)
 {
     node.now = node.entered_at = node.publish_at = 0;
     node.power_uw = node.current_ua = 0;
-    node.faults = 0;
+    node.faults = node.stopped_by = 0;
     node.started = node.shutting_down = node.short_suspected = node.converter_set = node.relays_set = false;
     node.phase = PACKRANK_FIRST_PHASE;
     packrank_commands_start();
@@ -118,7 +118,7 @@ static void find_faults(void)
         conditions |= PACKRANK_FAULT_PRECHARGE_FAILED;
     }
     node.faults &= PACKRANK_LATCHED;
-    node.faults |= packrank_debounce(conditions, node.now) | packrank_commands_faults();
+    node.faults |= packrank_debounce(conditions, node.now) | packrank_commands_faults() | node.stopped_by;
 }
 
 /* Whether the string is off the DC link, so that every cell may be bypassed. */
@@ -170,6 +170,10 @@ static bool advance(bool only_to_stop)
         const packrank_transition *row = &transitions[i];
         if (row->from != node.phase || (only_to_stop && row->event != PACKRANK_EVENT_STOP)) continue;
         if (holds(row->event)) {
+            /* Kept until the gateway stands down, so that no stop goes unseen and no old set-point restarts it. */
+            if (row->event == PACKRANK_EVENT_STOP) {
+                node.stopped_by |= node.faults & ~(PACKRANK_REFUSALS | PACKRANK_LATCHED);
+            }
             node.phase = row->to;
             node.entered_at = node.now;
             return true;
@@ -268,6 +272,7 @@ uint32_t packrank_step(uint32_t now_us)
         node.faults = 0;
         packrank_string.lost = packrank_string.stuck = (packrank_cells){{0}};
     }
+    if (packrank_wanted.stood_down) node.stopped_by = 0;
     judge_readings();
     find_faults();
     watch_for_short();
