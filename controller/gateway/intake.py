@@ -22,7 +22,8 @@ from firmware_bridge.protocol import (
 )
 
 FRESH_PERIODS = 1.5
-RIDE_THROUGH_PERIODS = 2.5
+RIDE_THROUGH_PERIODS = 1.75
+"""The next chance to stop is a period later, and the pack needs the rest to be safe within three."""
 JUMP_MEMORY_PERIODS, JUMP_MEMORY_S = 5, 10.0
 """A jump that lasts beyond both of these is taken for the truth."""
 
