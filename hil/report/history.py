@@ -28,7 +28,9 @@ class History:
     """Keeps four bytes a step, for the latency's percentiles; the rest does not grow."""
 
     def __init__(self, first: Block, period_s: float | None = None) -> None:
-        self.buckets = Buckets(float(first.time_s[0]), period_s or float(first.period_s[0]))
+        # A trace may have been thinned to every tenth row, say.
+        spacing_s = np.diff(first.time_s).min() if len(first.time_s) > 1 else 0.0
+        self.buckets = Buckets(float(first.time_s[0]), period_s or float(max(first.period_s[0], spacing_s)))
         self.cells = first.engaged.shape[1]
         self.steps, self.end_s, self.deadline_ms = 0, 0.0, np.nan
         self.latency_ms = array("f")

@@ -125,7 +125,7 @@ def _plots(run: Run, history: History) -> list[Plot]:
         (
             "engagement",
             "Engagement",
-            "Dark where a cell is in the string, light where it is bypassed.",
+            "The darker, the more of the time a cell is in the string.",
             draw.engagement(),
         ),
         ("spread", "SOC spread", "Between the cells, in percentage points.", draw.spread()),
@@ -165,7 +165,9 @@ def _counts(counts: Counter[str]) -> str:
 
 
 def _energy(energy_wh: float) -> str:
-    return f"{energy_wh / 1e3:,.2f} kWh" if energy_wh >= 1e3 else f"{energy_wh:.3g} Wh"
+    if energy_wh >= 999.5:
+        return f"{energy_wh / 1e3:,.2f} kWh"
+    return f"{1e3 * energy_wh:.1f} mWh" if 0 < energy_wh < 0.1 else f"{energy_wh:.3g} Wh"
 
 
 def _duration(seconds: float) -> str:

@@ -48,12 +48,15 @@ class RunPlots:
 
     def power(self) -> Figure | None:
         """Delivered is drawn over requested, so the request shows only where it was not served."""
-        traces = self._curve("request_w", "Requested", ORANGE, 1)
+        traces = self._curve("request_w", "Requested", ORANGE, 1.2)
         delivered = self._curve("power_w", "Delivered", BLUE, 1.5)
         if delivered and self._buckets.periods == 1:
             # A trace of its own, since plotly.js would fill across a gap.
-            area = {"y": [power_w or 0 for power_w in delivered[0]["y"]], "fill": "tozeroy", "opacity": 0.3}
-            traces.append(delivered[0] | area | {"fillcolor": BLUE, "hoverinfo": "skip", "showlegend": False})
+            area = {"y": [power_w or 0 for power_w in delivered[0]["y"]], "fill": "tozeroy"}
+            traces.append(
+                delivered[0] | area | {"fillcolor": f"{BLUE}45", "hoverinfo": "skip", "showlegend": False}
+            )
+            traces[-1]["line"] = {"width": 0}
             for trace in (*traces, *delivered):
                 trace["line"]["shape"] = "hv"
         return self._figure([*traces, *delivered], axis("Power (W)"), 260)
