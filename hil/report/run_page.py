@@ -31,7 +31,7 @@ def run_page(path: Path, name: str, run: Run, from_s: float, to_s: float) -> Pag
         run.kind,
         name,
         subtitle,
-        list(_headlines(history)),
+        [*_headlines(history), _faults(history, run.absent)],
         _plots(run, history),
         _tables(history),
         facts,
@@ -91,10 +91,11 @@ def _headlines(history: History) -> Iterator[Headline]:
             )
         else:
             yield Headline("Slowest step", slowest)
-    yield _faults(history)
 
 
-def _faults(history: History) -> Headline:
+def _faults(history: History, absent: set[str]) -> Headline:
+    if absent:
+        return Headline("Faults", "unknown", f"no column {' or '.join(sorted(absent))}")
     episodes: Counter[Severity] = Counter()
     for event, lane in history.lanes.items():
         episodes[event.severity] += lane.episodes

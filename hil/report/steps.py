@@ -53,7 +53,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Run:
-    """`warnings` and `facts` fill up as `blocks` is read."""
+    """`warnings`, `facts` and `absent` fill up as `blocks` is read."""
 
     kind: str
     blocks: Iterator[Block]
@@ -63,6 +63,8 @@ class Run:
     limits: dict[str, tuple[float, float]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
+    absent: set[str] = field(default_factory=set)
+    """Columns that were deleted from a trace. No news from them is not good news."""
 
 
 @lru_cache(maxsize=1024)

@@ -37,13 +37,15 @@ POWER_NOTE = "Positive is discharge. The request shows only where it was not del
 
 
 def read_trace(path: Path) -> Run:
-    return Run("Simulation", _blocks(path), POWER_NOTE)
+    absent: set[str] = set()
+    return Run("Simulation", _blocks(path, absent), POWER_NOTE, absent=absent)
 
 
-def _blocks(path: Path) -> Iterator[Block]:
+def _blocks(path: Path, absent: set[str]) -> Iterator[Block]:
     layout = None
     for lines_before, text in _pieces(path):
         layout = layout or _Layout(path, text)
+        absent.update(name for name in ("faults", "violations") if not layout.has(name))
         # Empty lines in place of the earlier pieces keep the line numbers in messages right.
         header = replace(layout.header, line=lines_before or layout.header.line)
         rows = data_rows(path, "\n" * lines_before + text, header)
@@ -86,10 +88,10 @@ class _Layout:
         self._path, self.header = path, _find_header(path, text)
         names = [squeeze(name) for name in self.header.fields]
         self._places = {name: place for place, name in enumerate(names)}
-        self._cells = len(list(takewhile(lambda cell: self._has(f"on_{cell}"), count(1))))
-        self._ranges = {name: limits for name, limits in RANGES.items() if self._has(name)}
+        self._cells = len(list(takewhile(lambda cell: self.has(f"on_{cell}"), count(1))))
+        self._ranges = {name: limits for name, limits in RANGES.items() if self.has(name)}
         for form, limits in CELL_RANGES.items():
-            if self._has(form.format(1)):
+            if self.has(form.format(1)):
                 self._ranges |= {form.format(cell + 1): limits for cell in range(self._cells)}
         if cause := self._header_problem(names):
             raise InputError(f"{path}:{self.header.line}: {cause}")
@@ -98,11 +100,11 @@ class _Layout:
         self._marks: set[str] = set()
         self._last_s, self._period_s = -np.inf, np.nan
 
-    def _has(self, name: str) -> bool:
+    def has(self, name: str) -> bool:
         return squeeze(name) in self._places
 
     def _header_problem(self, names: list[str]) -> str | None:
-        if self._has("utc") and self._has("run"):
+        if self.has("utc") and self.has("run"):
             return "this is a table from `packrank export`; give the recording's folder instead"
         highest = max(
             (int(name[2:]) for name in names if name[:2] == "on" and name[2:].isdecimal()), default=0

@@ -10,7 +10,7 @@ from controller.cli.root import main
 from firmware_bridge.errors import InputError
 from hil.report import trace
 from hil.report.source import page_for
-from tests.report.runs import figures, report
+from tests.report.runs import figures, headlines, report
 
 SMALL = "time_s,request_w,power_w,on_1,on_2,soc_1,soc_2\n0,5.5,5.5,1,0,0.8,0.7\n1,6.5,6.5,0,1,0.8,0.7\n"
 
@@ -85,6 +85,11 @@ def test_a_page_replaces_only_an_earlier_page(tmp_path, monkeypatch):
     result = CliRunner().invoke(main, ["report", "run.csv", "--output", "run.csv"])
     assert "exists and is not a report" in result.stderr
     assert (tmp_path / "run.csv").read_text() == SMALL
+
+
+def test_a_deleted_column_of_faults_is_not_taken_for_no_faults(tmp_path):
+    (tmp_path / "run.csv").write_text(SMALL)
+    assert headlines(page_for(tmp_path / "run.csv"))["Faults"] == "unknown"
 
 
 def test_a_window_past_the_end_says_where_the_end_is(troubled):
