@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint bench test-firmware test-system
+.PHONY: install demo test lint bench bench-service test-draws test-firmware test-system
 
 install: $(INSTALLED)
 
@@ -12,10 +12,13 @@ $(INSTALLED): pyproject.toml constraints.txt
 	touch $@
 
 demo: install
-	$(BIN)/packrank simulate
+	mkdir -p out
+	$(BIN)/packrank simulate --trace out/wltc.csv
+	$(BIN)/packrank report out/wltc.csv --output out/wltc.html
 
 test: install
 	tests/firmware/install-tools
+	tests/report/install-tools
 	$(BIN)/pytest --numprocesses auto --dist worksteal --benchmark-disable
 
 lint: install
@@ -24,11 +27,18 @@ lint: install
 	$(BIN)/mypy
 
 bench: install
-	$(BIN)/pytest tests/benchmarks/test_step_speed.py
+	$(BIN)/pytest tests/benchmarks/test_step_speed.py tests/benchmarks/test_scaling.py tests/benchmarks/test_codec_speed.py
+
+bench-service: install
+	$(BIN)/python -m tests.benchmarks.service_memory
+	$(BIN)/python -m tests.benchmarks.service_deadlines
+
+test-draws: install
+	$(BIN)/pytest tests/real_packs/test_draws.py --draws 20 --numprocesses auto -rP
 
 test-firmware: install
 	tests/firmware/install-tools
 	$(BIN)/pytest tests/firmware
 
 test-system: install
-	$(BIN)/pytest tests/system
+	tests/system/run

@@ -12,3 +12,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def study_config():
     return load_config()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--draws", type=int, default=2, help="seeded packs for each Monte Carlo test")

@@ -72,7 +72,9 @@ def tighten(prefixes: Prefixes, box: Box) -> Reach:
     discharging = prefixes.direction > 0
 
     # Current moves the string towards one voltage limit, and must be enough to clear the other.
-    ceiling_a = prefixes.ceiling_a(np.where(discharging, *rest_v[::-1]), np.where(discharging, high_v, low_v))
+    ceiling_a = prefixes.ceiling_a(
+        np.where(discharging, rest_v[UPPER], rest_v[LOWER]), np.where(discharging, high_v, low_v)
+    )
     floor_a = np.where(discharging, low_v - limits_v[UPPER], high_v - limits_v[LOWER]) / ohm
     full_a = current_for(power_w, low_v, ohm)
     curtailed_a = current_for(power_w, high_v + ohm * slack_a, ohm) - slack_a

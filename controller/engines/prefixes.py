@@ -6,6 +6,7 @@ and a sum over a prefix is a cumulative sum along the cells. The engines' curren
 
 import numpy as np
 
+from controller.mpc.bounds import LOWER, UPPER
 from controller.mpc.headroom import voltage_ceiling_a
 from controller.mpc.problem import Problem
 from controller.mpc.ranking import rank
@@ -29,7 +30,8 @@ class Prefixes:
         self.slack_cost = problem.slack_cost[:, None]
         self.health_cost = problem.health_cost.cumsum()
         self.signed_ohm = self.direction * (problem.model.r0_ohm.cumsum() + problem.model.string_ohm)
-        self._limit_ahead_v = np.where(self.direction > 0, *problem.bounds.cell_voltage_v)
+        self.side_ahead = np.where(problem.power_w < 0, UPPER, LOWER)
+        self._limit_ahead_v = problem.bounds.cell_voltage_v[self.side_ahead]
         self._amps_per_volt = self.direction / problem.model.r0_ohm
         fewest = np.minimum(problem.count_floor, problem.model.cells)
         fewest[0] = max(fewest[0], held)
@@ -44,9 +46,14 @@ class Prefixes:
         only: Bools = self.allowed & (self.columns == picks[:, None])
         return only
 
+    def cell_ceiling_a(self, rest_v: Floats) -> Floats:
+        """The current at which each cell reaches its voltage limit."""
+        ceiling_a: Floats = (rest_v - self._limit_ahead_v) * self._amps_per_volt
+        return ceiling_a
+
     def ceiling_a(self, rest_v: Floats, emf_v: Floats) -> Floats:
         """The most current that the rating, the pack voltage and its cells' voltages allow each prefix."""
-        by_cell_a = np.minimum.accumulate((rest_v - self._limit_ahead_v) * self._amps_per_volt, axis=1)
+        by_cell_a = np.minimum.accumulate(self.cell_ceiling_a(rest_v), axis=1)
         by_pack_a = voltage_ceiling_a(emf_v, self.signed_ohm, self.problem.bounds.pack_voltage_v)
         ceiling_a: Floats = np.minimum(np.minimum(by_cell_a, by_pack_a), self.rated_a)
         return ceiling_a

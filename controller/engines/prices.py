@@ -22,6 +22,7 @@ from firmware_bridge.arrays import Floats, Ints
 class Tangent:
     """The balancing cost's tangent at one schedule: `constant`, plus `per_amp` for each stage's current."""
 
+    outcome: Outcome
     constant: float
     per_amp: Floats
 
@@ -31,12 +32,7 @@ class Tangent:
         still_to_come = outcome.deviation[::-1].cumsum(axis=0)[::-1]
         per_cell_amp = (-2 * problem.balance_weight) * problem.forecast.soc_per_amp * still_to_come
         at_outcome = float((per_cell_amp * outcome.engaged).sum(axis=1) @ outcome.current_a)
-        return cls(outcome.costs.soc - at_outcome, prefixes.direction * per_cell_amp.cumsum(axis=1))
-
-    def value(self, outcome: Outcome) -> float:
-        """The tangent's estimate for a prefix plan."""
-        per_amp = self.per_amp[np.arange(len(self.per_amp)), outcome.engaged.sum(axis=1) - 1]
-        return self.constant + float(per_amp @ np.abs(outcome.current_a))
+        return cls(outcome, outcome.costs.soc - at_outcome, prefixes.direction * per_cell_amp.cumsum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

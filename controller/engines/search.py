@@ -7,6 +7,7 @@ machine, and whenever it stops it has a valid lower bound.
 
 import heapq
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,15 +20,17 @@ from controller.engines.knapsack import cheapest_within
 from controller.engines.multipliers import overdrawn, priced_sum
 from controller.engines.prefixes import Prefixes
 from controller.engines.prices import Prices, Tangent, price
-from controller.engines.settle import Settled, settle
-from controller.mpc.check import Breach
+from controller.engines.settle import Settled, settle, voltage_breaches
+from controller.mpc.check import Breach, Outcome
 from firmware_bridge.arrays import Bools, Floats, Ints
 
 GAP_SHARE = 0.25
 """Engines aim at this share of the configured gap, so that plans are nearer the optimum than promised."""
-MAX_BUDGETS = 12
-TABLE_PER_UNIT = 500
-"""A unit of work is one pass over a small table; each further this many entries count as one more."""
+FINE_NODES = 4
+"""A search that is still going after this many boxes settles for the configured gap."""
+MAX_BUDGETS = 8
+STUDY_TABLE = 200
+"""Effort is counted in passes over a table of this size. A larger table gets fewer, though more time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,7 @@ class _Search:
         control = prefixes.problem.control
         self.prefixes = prefixes
         self.gap = GAP_SHARE * control.relative_gap
-        self.work_left = control.search_passes / (1 + prefixes.allowed.size / TABLE_PER_UNIT)
+        self.work_left = control.search_passes * (STUDY_TABLE / prefixes.allowed.size) ** (1 / 3)
         self.best: Settled | None = None
         self.cutoff = np.inf
         """Only plans that cost less than this are still of interest."""
@@ -75,6 +78,8 @@ class _Search:
         while self.open and self.open[0].bound < self.cutoff and (self.work_left > 0 or not nodes):
             self._explore(heapq.heappop(self.open))
             nodes += 1
+            if nodes == FINE_NODES:
+                self._aim(0.99 * self.prefixes.problem.control.relative_gap)
         bound = min(self.closed, self.open[0].bound if self.open else np.inf)
         if self.best:
             bound = min(bound, self.best.outcome.objective)
@@ -95,7 +100,7 @@ class _Search:
         bound, picks = prices.cheapest()
         rest = reach.box
         if self.breaches and bound < self.cutoff:
-            bound, picks, rest = self._bound_by_budgets(reach, prices)
+            bound, picks, rest = self._bound_by_budgets(reach, prices, node.balance.outcome)
         bound = max(bound, node.bound)
         if bound >= self.cutoff:
             self.closed = min(self.closed, bound)
@@ -110,19 +115,18 @@ class _Search:
             return
 
         outcome = self._try_picks(picks, prices).outcome
-        retangent = outcome.costs.soc - node.balance.value(outcome) > self.gap * outcome.objective
-        balance = Tangent.at(self.prefixes, outcome) if retangent else node.balance
+        balance = Tangent.at(self.prefixes, outcome)
         parts = _split(self.prefixes, rest, picks)
-        if shrinking or news != (self.cutoff, set(self.breaches)) or (retangent and not parts):
+        moved = outcome is not node.balance.outcome  # tangents at this plan may yet close a last choice
+        if shrinking or news != (self.cutoff, set(self.breaches)) or (moved and not parts):
             parts = [rest]
         for part in parts:
             self._push(bound, part, balance)
         if not parts:
             self.closed = min(self.closed, bound)
 
-    def _bound_by_budgets(self, reach: Reach, prices: Prices) -> tuple[float, Ints, Box]:
+    def _bound_by_budgets(self, reach: Reach, prices: Prices, near: Outcome) -> tuple[float, Ints, Box]:
         """The bound, its prefixes and what is left of the box, counting the cell limits met so far."""
-        near = self.best.outcome if self.best else None
         budgets = [budget_for(self.prefixes, reach, breach, near) for breach in self.breaches]
         bound, picks = prices.cheapest()
         rest = reach.box.keeping(np.all([budget.admits(reach.box) for budget in budgets], axis=0))
@@ -167,16 +171,25 @@ class _Search:
             # A longer prefix stands in where the bound was too hopeful about the pack voltage.
             allowed = prices.box.allowed & (self.prefixes.columns >= picks[:, None])
             self.tried[key] = self._try(allowed, pays * self.prefixes.problem.max_slack_a)
+            self._learn(voltage_breaches(self.prefixes, self.tried[key].outcome, picks))
         return self.tried[key]
 
     def _try(self, allowed: Bools, slack_a: Floats | None = None) -> Settled:
         settled = settle(self.prefixes, allowed, slack_a, self.cutoff)
         self.work_left -= 2 * max(1, len(settled.breaches))
-        self.breaches = list(dict.fromkeys([*settled.breaches, *self.breaches]))[:MAX_BUDGETS]
+        self._learn(settled.breaches)
         if settled.feasible and (not self.best or settled.outcome.objective < self.best.outcome.objective):
             self.best = settled
-            self.cutoff = settled.outcome.objective * (1 - self.gap) - 1e-9
+            self._aim(self.gap)
         return settled
+
+    def _learn(self, breaches: Sequence[Breach]) -> None:
+        self.breaches = list(dict.fromkeys([*breaches, *self.breaches]))[:MAX_BUDGETS]
+
+    def _aim(self, gap: float) -> None:
+        self.gap = gap
+        if self.best:
+            self.cutoff = self.best.outcome.objective * (1 - gap) - 1e-9
 
 
 def _much_smaller(part: Box, whole: Box) -> bool:

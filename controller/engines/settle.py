@@ -44,7 +44,7 @@ class Settled:
             return Limit.CURRENT
         if min(abs(outcome.pack_voltage_v[0] - limit) for limit in problem.bounds.pack_voltage_v) < 1e-5:
             return Limit.PACK_VOLTAGE
-        if np.abs(outcome.cell_voltage_v[0] - problem.bounds.cell_voltage_v).min() < 1e-6:
+        if _rides_cell_voltage(outcome, 0):
             return Limit.CELL_VOLTAGE
         cause = self.breaches[-1].limit if self.breaches else Limit.SOC
         return Limit.SOC if isinstance(cause, SoftLimit) else cause
@@ -60,9 +60,15 @@ def settle(
     """
     slack_a = np.zeros(len(prefixes.stages)) if slack_a is None else slack_a
     breaches: list[Breach] = []
+    inset_v = INSET_V
     while True:
-        picks, amps = _currents(prefixes, allowed, slack_a)
+        picks, amps = _currents(prefixes, allowed, slack_a, inset_v)
         outcome = evaluate(prefixes.problem, prefixes.engaged(picks), prefixes.problem.direction * amps)
+        if inset_v > 0 and _just_over_the_cap_for_a_cell(outcome):
+            # Curtail up to the cap and let the cell's voltage break, for earlier stages to repair.
+            allowed, inset_v = prefixes.only(picks), -np.inf
+            slack_a = np.minimum(outcome.slack_a, prefixes.problem.max_slack_a)
+            continue
         if outcome.breach is None or outcome.breach[0].limit not in BUDGETED or len(breaches) == MAX_REPAIRS:
             break
         breaches.append(outcome.breach[0])
@@ -74,7 +80,19 @@ def settle(
     return Settled(picks, outcome, tuple(breaches))
 
 
-def _currents(prefixes: Prefixes, allowed: Bools, slack_a: Floats) -> tuple[Ints, Floats]:
+def _rides_cell_voltage(outcome: Outcome, stage: int) -> bool:
+    return bool(np.abs(outcome.cell_voltage_v[stage] - outcome.problem.bounds.cell_voltage_v).min() < 1e-6)
+
+
+def _just_over_the_cap_for_a_cell(outcome: Outcome) -> bool:
+    if outcome.breach is None:
+        return False
+    (limit, stage, *_), excess_a = outcome.breach
+    near = limit is SoftLimit.CURTAILMENT and excess_a < outcome.problem.max_slack_a[stage]
+    return near and _rides_cell_voltage(outcome, stage)
+
+
+def _currents(prefixes: Prefixes, allowed: Bools, slack_a: Floats, inset_v: float) -> tuple[Ints, Floats]:
     """Iterate all stages at once. A stage depends only on earlier ones, so each round settles at least one
     more; as they interact weakly, four rounds usually settle them all."""
     power_w, ohm, slack = prefixes.power_w, prefixes.signed_ohm, slack_a[:, None]
@@ -82,12 +100,11 @@ def _currents(prefixes: Prefixes, allowed: Bools, slack_a: Floats) -> tuple[Ints
     fixed_cost = prefixes.health_cost + FORBIDDEN * ~allowed
     slack_v, cap_a = ohm * slack, prefixes.max_slack_a + TOLERANCE / 2
     lowest_v, highest_v = limits_v[LOWER] - TOLERANCE / 2, limits_v[UPPER] + TOLERANCE / 2
-    inset_v = prefixes.direction * INSET_V
     cell_current_a = np.zeros(allowed.shape)
     for _ in prefixes.stages:
         rest_v = prefixes.problem.forecast.rest_voltage(cell_current_a)
         emf_v = string_emf_v(rest_v)
-        ceiling_a = prefixes.ceiling_a(rest_v - inset_v, emf_v)
+        ceiling_a = prefixes.ceiling_a(rest_v - prefixes.direction * inset_v, emf_v)
         table_a = np.maximum(np.minimum(current_for(power_w, emf_v + slack_v, ohm) - slack, ceiling_a), 0.0)
         voltage = emf_v - ohm * table_a
         short_a = power_w / voltage - table_a
@@ -125,3 +142,19 @@ def _curtailment_to_repair(
         if excess <= 0:
             return extra_a
     return None
+
+
+def voltage_breaches(prefixes: Prefixes, outcome: Outcome, picks: Ints) -> list[Breach]:
+    """The cell voltages that `picks` would break at full power, had each stage the past of `outcome`.
+
+    `settle` keeps those limits by curtailing or by engaging more, so they never show in its own breaches.
+    """
+    model, stages, side = prefixes.problem.model, prefixes.stages, prefixes.side_ahead
+    rest_v = model.rest_voltage(outcome.soc[:-1], outcome.rc_current_a[:-1])
+    full_a = current_for(prefixes.power_w, string_emf_v(rest_v), prefixes.signed_ohm)[stages, picks]
+    over_a = (full_a[:, None] - prefixes.cell_ceiling_a(rest_v)) * prefixes.engaged(picks)
+    cells = over_a.argmax(axis=1)
+    worst = np.argsort(-over_a[stages, cells], kind="stable")[:3].tolist()
+    return [
+        Breach(Limit.CELL_VOLTAGE, t, int(side[t]), int(cells[t])) for t in worst if over_a[t, cells[t]] > 0
+    ]

@@ -44,33 +44,44 @@ def headroom(problem: Problem, state: CellStates, direction: float, stages: int 
     model, bounds, forecast = problem.model, problem.bounds, problem.forecast
     side = LOWER if direction > 0 else UPPER
     rated_a = abs(bounds.current_a[1 - side])
-    emf_v, ohm, rc_peak_a = (
-        model.rest_voltage(state.soc, state.rc_current_a),
-        model.r0_ohm,
-        state.rc_current_a,
-    )
-    if stages > 1:
-        # By the last stage the OCV has moved and the RC branch has charged: both act as more resistance.
-        left = forecast.rc_decay ** (stages - 1)
-        later_soc = state.soc - (direction * rated_a * (stages - 1)) * forecast.soc_per_amp
-        ohm = ohm + model.r1_ohm * (1 - left) + np.abs(model.ocv(later_soc) - model.ocv(state.soc)) / rated_a
-        fading_v = model.r1_ohm * (1 - left) * state.rc_current_a
-        emf_v = emf_v + np.where(direction * fading_v < 0, fading_v, 0.0)
-        rc_peak_a = np.abs(state.rc_current_a) + (1 - left) * rated_a
+    soc_per_amp = (direction * stages) * forecast.soc_per_amp
+    by_soc_a = (state.soc - bounds.soc[side]) / soc_per_amp
 
-    coldest, hottest = bounds.temperature_c
-    left = forecast.thermal_decay**stages
-    settling_c = (np.maximum(hottest, state.temperature_c) - left * state.temperature_c) / (1 - left)
-    spare_w = model.conductance_w_per_k * (settling_c - model.ambient_c) - model.r1_ohm * rc_peak_a**2
+    # As time passes the OCV moves and the RC branch charges: both act as more resistance.
+    charged = 1 - forecast.rc_decay**stages
+    reach_a = np.minimum(np.maximum(by_soc_a, 1e-6), rated_a)
+    moved_v = np.abs(model.ocv(state.soc - soc_per_amp * reach_a) - model.ocv(state.soc))
+    drift_ohm = model.r1_ohm * charged + moved_v / reach_a
+    emf_v, ohm = model.rest_voltage(state.soc, state.rc_current_a), model.r0_ohm
+    later_v = emf_v + model.r1_ohm * charged * state.rc_current_a
+    rc_peak_a = state.rc_current_a
+    if stages > 1:
+        emf_v, ohm = direction * np.minimum(direction * emf_v, direction * later_v), ohm + drift_ohm
+        rc_peak_a = np.abs(state.rc_current_a) + charged * rated_a
+    # Where the OCV is steep, a cell could pass under load now and yet rest outside its limit afterwards.
+    limit_v = bounds.cell_voltage_v[side]
+    by_voltage_a = np.minimum(
+        direction * (emf_v - limit_v) / ohm, direction * (later_v - limit_v) / drift_ohm
+    )
+
+    by_heat_a, switch_heat_a = _thermal_ceilings(problem, state, rc_peak_a, stages)
+    by_limit_a = np.maximum(np.array([by_soc_a, by_voltage_a, by_heat_a]), 0.0)
+    return Headroom(emf_v, ohm, by_limit_a, rated_a, switch_heat_a)
+
+
+def _thermal_ceilings(
+    problem: Problem, state: CellStates, rc_current_a: Floats, stages: int
+) -> tuple[Floats, float]:
+    """For each cell if engaged, and for the string. A cell that is too hot already may get no hotter."""
+    model, (coldest, hottest), now_c = problem.model, problem.bounds.temperature_c, state.temperature_c
+    left = problem.forecast.thermal_decay**stages
+    settling_c = (np.maximum(hottest, now_c) - left * now_c) / (1 - left)
+    spare_w = model.conductance_w_per_k * (settling_c - model.ambient_c) - model.r1_ohm * rc_current_a**2
     spare_w = np.maximum(spare_w, 0.0)
-    in_range = (coldest <= state.temperature_c) & (state.temperature_c <= hottest)
-    by_limit_a = np.array([
-        direction * (state.soc - bounds.soc[side]) / (stages * forecast.soc_per_amp),
-        direction * (emf_v - bounds.cell_voltage_v[side]) / ohm,
-        np.sqrt(spare_w / (model.r0_ohm + model.switch_ohm)) * in_range,
-    ])  # fmt: skip
-    switch_heat_a = (float(spare_w.min()) / model.switch_ohm) ** 0.5 if model.switch_ohm else np.inf
-    return Headroom(emf_v, ohm, np.maximum(by_limit_a, 0.0), rated_a, switch_heat_a)
+    engaged_a = np.sqrt(spare_w / (model.r0_ohm + model.switch_ohm)) * (
+        (coldest <= now_c) & (now_c <= hottest)
+    )
+    return engaged_a, (float(spare_w.min()) / model.switch_ohm) ** 0.5 if model.switch_ohm else np.inf
 
 
 def current_for(power_w: Floats | float, emf_v: Floats, signed_ohm: Floats) -> Floats:

@@ -1,0 +1,91 @@
+"""Both engines against trying every plan of a small pack, on the paper's equations written out apart."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from controller.control.planner import make_plan
+from controller.mpc.plan import PlanStatus
+from tests.engines.cases import LATE_LIMITS, binding_late, changed, random_case
+
+GAP = 1e-4
+
+
+def judged(case, gurobi):
+    """Both engines' plans and the least cost known, once each plan and each bound has been verified."""
+    (by_search, _), (by_gurobi, proposal) = make_plan(case.problem), make_plan(case.problem, gurobi)
+    plans = [plan for plan in (by_search, by_gurobi) if plan.bound is not None]
+    least = case.paper.enumerate(case.order) if case.config.pack.cells < 10 else math.inf
+    assert len(plans) == 2 or least == math.inf
+    for plan in plans:
+        objective, broken, _ = case.paper.judge(plan.engaged, plan.current_a)
+        assert not broken
+        assert plan.objective == pytest.approx(objective, rel=1e-8)
+        least = min(least, objective)
+    for plan in plans:
+        assert plan.bound <= least + 1e-9
+        assert plan.status is PlanStatus.FEASIBLE or plan.objective <= least * (1 + GAP) + 1e-8
+    if proposal and plans:
+        assert proposal["bound"] <= least * (1 + 1e-6), "the MICP must admit every exact plan"
+    return by_search, by_gurobi, least
+
+
+@settings(max_examples=80)
+@given(seed=st.integers(0, 2**32), cells=st.integers(2, 6), stages=st.integers(1, 4))
+def test_small_packs_are_solved_to_optimality(gurobi, seed, cells, stages):
+    by_search, by_gurobi, least = judged(random_case(np.random.default_rng(seed), cells, stages), gurobi)
+    if least < math.inf:
+        assert by_search.status is by_gurobi.status is PlanStatus.OPTIMAL
+
+
+@pytest.mark.parametrize("limit", LATE_LIMITS)
+def test_a_limit_that_binds_late_is_planned_for(gurobi, limit):
+    seen = Counter()
+    for seed in range(70):
+        rng = np.random.default_rng(seed)
+        case = binding_late(rng, random_case(rng, rng.integers(3, 7), rng.integers(2, 5)), limit)
+        if case is None:
+            continue
+        *plans, least = judged(case, gurobi)
+        if least == math.inf:
+            seen["infeasible"] += 1
+            continue
+        # Curtailing early for a later stage's sake can leave a gap that neither engine closes.
+        for plan in plans:
+            assert plan.status is PlanStatus.OPTIMAL or plan.slack_a.any()
+            assert plan.objective <= least * (1 + 50 * GAP)
+        seen["myopia fails"] += case.paper.enumerate(case.order, shares=(0.0,), width=1) > least * (
+            1 + 10 * GAP
+        )
+    assert seen["myopia fails"] >= 5
+    assert seen["infeasible"]
+
+
+@pytest.mark.parametrize("limit", LATE_LIMITS)
+def test_the_engines_bound_each_other_on_the_study_pack(gurobi, limit):
+    certified = 0
+    for seed in range(7):
+        rng = np.random.default_rng(seed)
+        if case := binding_late(rng, random_case(rng, 20, 10, one_way=True), limit):
+            certified += all(plan.status is PlanStatus.OPTIMAL for plan in judged(case, gurobi)[:2])
+    assert certified >= 3
+
+
+def test_a_search_cut_short_keeps_its_bound_and_still_gives_a_plan():
+    statuses = Counter()
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        if case := binding_late(rng, random_case(rng, 6, 4, one_way=True), "temperature"):
+            plan, _ = make_plan(
+                replace(case, config=changed(case.config, control={"search_effort": 1})).problem
+            )
+            statuses[plan.status] += 1
+            assert plan.nodes <= 1
+            assert plan.bound is None or plan.bound <= case.paper.enumerate(case.order) + 1e-9
+    assert statuses[PlanStatus.FEASIBLE]
+    assert not statuses[PlanStatus.SAFE]

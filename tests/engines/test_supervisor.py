@@ -1,0 +1,126 @@
+"""A worker that hangs, dies or talks nonsense costs no step, and is replaced."""
+
+import os
+import signal
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from structlog.testing import capture_logs
+
+from controller.control.planner import make_plan
+from controller.engines.supervisor import Supervisor, open_solver
+from controller.mpc.plan import PlanStatus
+from hil.config import with_cells
+from tests.engines.cases import STUDY, even_case, reference_cases
+
+CASE, _ = reference_cases("problems.jsonl")["drive 1"]
+
+# Answers its first task with the expression given, and leaves every later start to the real worker.
+IMPOSTOR = """
+import pathlib, sys, msgpack, zmq
+from controller.engines import gurobi_worker
+answer, address = sys.argv[1:]
+if not address.endswith("-0"):
+    sys.exit(gurobi_worker.main(address))
+socket = zmq.Context().socket(zmq.PAIR)
+socket.connect(address)
+socket.send(msgpack.packb({"ready": True}))
+task = msgpack.unpackb(socket.recv())
+def reply(**values):
+    return msgpack.packb({"id": task["id"], "x": task["upper"], "bound": 0.0, "nodes": 1} | values)
+socket.send(eval(answer))
+sys.stdin.read()
+"""
+
+
+def deciding(solver, case=CASE):
+    plan, _ = make_plan(case.problem, solver)
+    assert plan.status is PlanStatus.OPTIMAL
+    return plan.engine
+
+
+@contextmanager
+def replaced_once(supervisor):
+    with supervisor, capture_logs() as logs:
+        assert supervisor.wait_ready()
+        first = supervisor.pid
+        yield
+        assert deciding(supervisor) == "search"
+        assert supervisor.wait_ready()
+        assert deciding(supervisor) == "gurobi"
+        assert (supervisor.restarts, len(logs)) == (1, 1)
+        last = supervisor.pid
+    for pid in (first, last):
+        with pytest.raises(ProcessLookupError):
+            os.kill(pid, 0)
+
+
+@pytest.mark.parametrize("fate", [signal.SIGSTOP, signal.SIGKILL], ids=lambda fate: fate.name)
+def test_a_stopped_or_killed_worker_is_replaced(fate):
+    with replaced_once(supervisor := Supervisor(timeout_s=2.0)):
+        os.kill(supervisor.pid, fate)
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        r"b'\xc1 not msgpack'",
+        "msgpack.packb([1, 2])",
+        "reply(id=99)",
+        "reply(x=[1.0])",
+        "reply(x=[float('nan')] * len(task['upper']))",
+        "reply()",
+        "sys.exit()",
+    ],
+)
+def test_a_worker_that_answers_nonsense_is_replaced(answer):
+    with replaced_once(Supervisor(30.0, [sys.executable, "-c", IMPOSTOR, answer])):
+        pass
+
+
+def test_a_worker_is_not_asked_when_the_step_is_already_late(gurobi):
+    gurobi.due(0.0)
+    assert deciding(gurobi) == "search"
+    assert deciding(gurobi) == "gurobi"
+    assert gurobi.restarts == 0
+
+
+def test_a_worker_that_never_starts_is_given_up():
+    with capture_logs() as logs, Supervisor(1.0, [sys.executable, "-c", "raise SystemExit"]) as supervisor:
+        assert not supervisor.wait_ready()
+        assert deciding(supervisor) == "search"
+    assert "failed to start" in logs[-1]["cause"]
+
+
+@pytest.mark.parametrize("fault", ["absent", "licence"])
+def test_unusable_gurobi_is_named_once(fault, tmp_path, monkeypatch):
+    if fault == "absent":
+        (tmp_path / "gurobipy.py").write_text("raise ImportError('No module named gurobipy')")
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    else:
+        monkeypatch.setenv("GRB_LICENSE_FILE", str(tmp_path / "missing.lic"))
+    with capture_logs() as logs, open_solver(STUDY) as solver:
+        assert [deciding(solver), deciding(solver)] == ["search", "search"]
+    (warning,) = logs
+    assert ("gurobipy" if fault == "absent" else "licen") in warning["cause"].lower()
+
+
+def test_a_model_too_large_for_the_trial_licence_is_named_once_and_costs_no_worker():
+    long = even_case([5.0] * 120)
+    with capture_logs() as logs, Supervisor(60.0) as supervisor:
+        assert supervisor.wait_ready()
+        if deciding(supervisor, long) == "gurobi":
+            pytest.skip("this licence has no size limit")
+        assert [deciding(supervisor, long), deciding(supervisor)] == ["search", "gurobi"]
+    (warning,) = logs
+    assert "too large" in warning["cause"]
+
+
+@pytest.mark.parametrize(("cells", "stages"), [(512, 10), (20, 60)])
+def test_large_packs_and_long_horizons_fit_the_trial_licence(gurobi, cells, stages):
+    rng = np.random.default_rng(0)
+    values = {"soc": rng.normal(0.8, 0.002, cells), "soh": rng.normal(0.98, 0.01, cells)}
+    case = even_case(cells * rng.uniform(-3, 5, stages), with_cells(STUDY, cells), **values)
+    assert deciding(gurobi, case) == "gurobi"
