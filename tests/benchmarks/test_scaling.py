@@ -51,17 +51,21 @@ def hard():
 
 
 @pytest.fixture(scope="module")
-def cpu_ms(loops, hard):
+def cases(loops, hard):
     demand_w = wltc(SEARCH)
     steps = range(0, len(demand_w), len(demand_w) // STATES)
     far = override(SEARCH, {"control.horizon": 100}).control
-    cases = {f"{cells} cells": [loop[step].problem for step in steps] for cells, loop in loops.items()}
+    cases = {f"{cells} cells": [loops[cells][step].problem for step in steps] for cells in (20, 200)}
     cases["horizon 100"] = [
         replace(loops[20][step].problem, control=far, power_w=np.roll(demand_w, -step)[: far.horizon])
         for step in steps
     ]
     cases["hard"] = [decision.problem for _, decision in hard]
+    return cases
 
+
+@pytest.fixture(scope="module")
+def cpu_ms(cases):
     spent_ms = {name: np.full(STATES, np.inf) for name in cases}
     for index in list(range(STATES)) * REPEATS:
         for name, problems in cases.items():
@@ -93,11 +97,12 @@ def test_the_search_certifies_every_wltc_step(loops, cells):
 
 
 @pytest.mark.parametrize(("case", "most"), [("200 cells", 5), ("horizon 100", 20)])
-def test_ten_times_the_size_costs_a_bounded_factor(cpu_ms, show, case, most):
+def test_ten_times_the_size_costs_a_bounded_factor(cases, cpu_ms, show, case, most):
     ratio = np.percentile(cpu_ms[case], 95) / np.percentile(cpu_ms["20 cells"], 95)
+    statuses = Counter(make_plan(problem).plan.status.value for problem in cases[case])
     show(
         *(percentiles(name, cpu_ms[name]) for name in ("20 cells", case)),
-        f"{case}: {ratio:.1f} times the p95 (at most {most})",
+        f"{case}: {ratio:.1f} times the p95 (at most {most}); {dict(statuses)}",
     )
     assert ratio <= most
 
