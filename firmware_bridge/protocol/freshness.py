@@ -5,14 +5,15 @@ from typing import Any
 COUNTER_MODULUS = 1 << 32
 SENDERS_KEPT = 4
 RESTART_BELOW = 16
-RESTART_RUN = 3
+RESTART_RUN = 4
+"""These span three periods, so late copies of a dead sender's sets cannot forestall its timeout."""
 
 
 class Freshness:
     """A set is fresh if its counter is ahead of its sender's last, or if its sender is new.
 
     A sender should take a new number each time it starts, and is then believed at once. One that cannot is
-    believed after three successive sets with the lowest counters, if nothing fresh came between them.
+    believed after four successive sets with the lowest counters, if nothing fresh came between them.
     """
 
     def __init__(self) -> None:

@@ -127,10 +127,10 @@ def test_a_restarted_gateway_is_obeyed_at_once_and_its_old_self_is_not(running):
     assert (running.rig.engaged, running.node.faults) == ({6, 7}, 0)
 
 
-def test_a_gateway_that_restarts_under_the_same_number_is_obeyed_from_its_third_command(running):
+def test_a_gateway_that_restarts_under_the_same_number_is_obeyed_from_its_fourth_command(running):
     running.run(5)
     running.encoder = CommandEncoder()
-    for expected in ({0, 1, 2, 3}, {0, 1, 2, 3}, {6, 7}):
+    for expected in ({0, 1, 2, 3}, {0, 1, 2, 3}, {0, 1, 2, 3}, {6, 7}):
         running.send([6, 7])
         running.wait(0.1)
         assert running.rig.engaged == expected
