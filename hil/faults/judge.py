@@ -207,7 +207,26 @@ class Judge:
         times_s = (time_s for time_s, order in self._trace.orders if isinstance(order, kind))
         return next((time_s for time_s in times_s if time_s >= after_s), math.inf)
 
-    def _latches(self) -> Iterator[Span]:
+    def _repeated_trips(self) -> Iterator[Span]:
+        """The gateway's own latch, which counts only if it has truly given up on the pack that often."""
+        service, reset_s = self._config.service, -math.inf
+        connects = [
+            (sent.sent_s, bool(sent.command and sent.command.connect)) for sent in self._trace.commands
+        ]
+        stops_s = [time_s for (_, was), (time_s, now) in pairwise(connects) if was and not now]
+        for period in self._trace.periods:
+            if "repeated_trips" in period.reports and period.end_s > reset_s + self._allowed_s:
+                since_s = max(reset_s, period.end_s - service.trip_window_s - self._allowed_s)
+                if sum(since_s < stop_s < period.end_s for stop_s in stops_s) <= service.max_trips:
+                    return
+                start_s = self._trace.time_s(period.number)
+                reset_s = self._next_order_s(Reset, start_s)
+                yield start_s, reset_s
+
+    def _latches(self) -> list[Span]:
+        return [*self._pack_latches(), *self._repeated_trips()]
+
+    def _pack_latches(self) -> Iterator[Span]:
         """From each latch to the reset that answers it, or to its own end if that is later."""
         spans = [(hold.start_s, hold.hardware.latched) for hold in self._trace.holds]
         changes_s = [now_s for (_, was), (now_s, now) in pairwise([(0.0, False), *spans]) if was != now]
@@ -216,9 +235,10 @@ class Judge:
             yield start_s, max(end_s, self._next_order_s(Reset, start_s - self._allowed_s))
 
     def _broken_latches(self) -> Iterator[Finding]:
-        for start_s, end_s in self._latches():
+        for start_s, _ in self._pack_latches():
             if not any(d.may_latch and d.start_s <= start_s for d in self._trace.disturbances):
                 yield self._finding(Check.RECOVERY, start_s, "the node latched, though no fault calls for it")
+        for start_s, end_s in self._latches():
             if (time_s := self.unsafe_within(start_s + self._allowed_s, end_s)) is not None:
                 since = f"a fault latched at period {self._trace.period_at(start_s):g}"
                 yield self._finding(Check.LATCH, time_s, f"the pack was not safe, though {since}")

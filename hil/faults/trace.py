@@ -62,7 +62,7 @@ class Period:
     power_w: float
     hardware: Hardware
     reports: frozenset[str]
-    """The faults that a gateway or the node has named during the period. No invariant rests on them."""
+    """The faults that a gateway or the node has named during the period."""
     state: str
     engine: str
 

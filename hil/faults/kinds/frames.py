@@ -112,6 +112,7 @@ class FramesDelayed(FrameFault):
 
 class FramesRepeated(FramesDelayed):
     counts = "frames repeated"
+    may_stop = False
     delay_periods: Delay = 0.0
 
     def strike(self, frame: Frame, rng: random.Random) -> list[tuple[float, Frame]]:

@@ -1,0 +1,65 @@
+"""The campaign itself: every shipped scenario, and 500 random fault sequences."""
+
+import pytest
+
+from hil.faults import text
+from hil.faults.kinds import KINDS
+from hil.faults.reader import read_scenario, shipped
+from hil.faults.sequences import DRAWN, as_toml, draw_sequence
+from tests.faults.running import assert_passed, run_shipped, run_table, study_pack
+
+SEQUENCES, CHUNK = 500, 25
+
+
+@pytest.mark.parametrize("name", shipped())
+def test_shipped_scenario(name):
+    verdict = run_shipped(name)
+    if verdict.skipped:
+        pytest.skip(verdict.skipped)
+    assert_passed(verdict)
+    assert verdict.effects
+    assert all(effect.count > 0 for effect in verdict.effects)
+
+
+def test_every_kind_of_fault_has_a_shipped_scenario():
+    scenarios = [read_scenario(path, study_pack()) for path in shipped().values()]
+    assert {fault.kind for scenario in scenarios for fault in scenario.faults} == set(KINDS)
+    assert all(scenario.head.description and scenario.expectations for scenario in scenarios)
+
+
+@pytest.mark.parametrize("first", range(0, SEQUENCES, CHUNK))
+def test_random_sequences(first):
+    acted, stopped = [], 0
+    for number in range(first, first + CHUNK):
+        sequence = draw_sequence(0, number, 20)
+        verdict = run_table(**sequence)
+        assert verdict.result == "pass", (
+            f"{text.findings(verdict)}\n{text.timeline(verdict)}\n{as_toml(sequence)}"
+        )
+        assert verdict.trace.periods[-1].hardware.current_a != 0
+        acted += [effect.count > 0 for effect in verdict.effects]
+        stopped += verdict.stop_periods is not None
+    # One fault can hide another, but the sequences must not be mostly idle.
+    assert sum(acted) > 0.7 * len(acted)
+    assert stopped >= 3
+
+
+def test_the_sequences_draw_every_kind_often():
+    kinds = [fault["kind"] for number in range(SEQUENCES) for fault in draw_sequence(0, number, 20)["fault"]]
+    assert min(kinds.count(kind) for kind in DRAWN) >= 25
+    assert set(KINDS) - set(DRAWN) == {"worker_hung", "worker_killed", "licence_unusable"}
+
+
+def test_a_seed_gives_the_same_run_and_another_seed_does_not():
+    first, again, other = (run_table(**draw_sequence(seed, 3, 20)).trace.holds for seed in (5, 5, 6))
+    assert first == again != other
+
+
+def test_with_two_cells_lost_only_regeneration_past_the_current_limit_falls_short():
+    periods = run_shipped("two-cells-lost").trace.periods[6:]
+    short = [period for period in periods if abs(period.power_w) < 0.989 * abs(period.request_w)]
+    assert max(period.request_w for period in periods) > 300
+    assert short
+    for period in short:
+        assert period.hardware.current_a == pytest.approx(-3.0, abs=1e-5)
+        assert period.hardware.series.bit_count() == 18

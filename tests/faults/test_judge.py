@@ -1,0 +1,227 @@
+"""The judge must fail a run when an interlock is taken out, and for the right reason."""
+
+import contextlib
+import math
+import time
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
+
+from controller.gateway import intake, sequencer
+from controller.gateway.faults import RULES, Fault
+from controller.recorder import disk, recorder
+from firmware_bridge import logs
+from firmware_bridge.bus import link
+from firmware_bridge.node import interlocks, node
+from firmware_bridge.protocol import NodeFault, freshness, sets
+from hil.faults import host
+from hil.faults.judge import Check
+from tests.faults.running import assert_passed, checks, fault, run_shipped, run_table
+
+NO_CRC = (sets, "zlib", SimpleNamespace(crc32=lambda data: 0))
+TAKE, OFFER = intake.Intake.take, disk.BackgroundWriter.offer
+
+
+def always(value):
+    return lambda *_: value
+
+
+def trusting_old_data(self, frames, time_s):
+    return replace(TAKE(self, frames, time_s), usable=True)
+
+
+def writing_in_the_loop(self, entry):
+    with contextlib.suppress(OSError):
+        return self._segments.write(entry)
+
+
+# What is taken out: the scenario that needs it, the check that must fail, and the patches.
+REMOVALS = {
+    "break before make": (
+        "switch-stuck-engaged",
+        Check.SHOOT_THROUGH,
+        [(interlocks, "break_before_make", lambda wanted, *_: wanted)],
+    ),
+    "no bypass on a live link": (
+        "contactor-welded",
+        Check.EMPTY_STRING,
+        [(interlocks, "isolated", always(True)), (interlocks, "shorts_link", always(False))],
+    ),
+    "precharge": ("precharge-fails", Check.CONTACTOR, [(interlocks, "precharged", always(True))]),
+    "the CRC": ("frames-corrupted", Check.PARTIAL_COMMAND, [NO_CRC]),
+    "keeping sets apart": ("frames-lost-some", Check.PARTIAL_COMMAND, [NO_CRC, (sets, "TAG_MASK", 0)]),
+    "the command timeout": (
+        "controller-sigkill",
+        Check.SAFE_IN_TIME,
+        [(interlocks, "command_expired", always(False))],
+    ),
+    "a timeout that is short enough": (
+        "frames-lost-commands",
+        Check.SAFE_IN_TIME,
+        [
+            (
+                node.Settings,
+                "from_config",
+                lambda c, real=node.Settings.from_config: replace(real(c), command_timeout_us=3_010_000),
+            )
+        ],
+    ),
+    "the commands' counter": (
+        "counter-frozen-commands",
+        Check.SAFE_IN_TIME,
+        [(freshness.Freshness, "admit", always(True))],
+    ),
+    "the states' counter": (
+        "counter-frozen-states",
+        Check.SAFE_IN_TIME,
+        [(freshness.Freshness, "admit", always(True))],
+    ),
+    "the gateway's data timeout": (
+        "frames-lost-states",
+        Check.SAFE_IN_TIME,
+        [(intake.Intake, "take", trusting_old_data)],
+    ),
+    "the limit on riding through": (
+        "frames-lost-worst-case",
+        Check.SAFE_IN_TIME,
+        [(intake, "RIDE_THROUGH_PERIODS", 2.0)],
+    ),
+    "the BMS timeout": (
+        "bms-silent",
+        Check.SAFE_IN_TIME,
+        [(interlocks, "measurements_stale", always(False))],
+    ),
+    "telling copies from a restart": (
+        "frames-repeated-late",
+        Check.SAFE_IN_TIME,
+        [(freshness, "RESTART_RUN", 3)],
+    ),
+    "reopening the link": ("adapter-unplugged", Check.RECOVERY, [(link, "FIRST_RETRY_S", math.inf)]),
+    "telling a restart of the BMS from a trip": (
+        "bms-restart-full-scale",
+        Check.RECOVERY,
+        [(node.trips, "implausible", always(False))],
+    ),
+    "latching": ("cell-runaway", Check.LATCH, [(node, "_LATCHED", 0), (sequencer, "LATCHED", NodeFault(0))]),
+    "the log's thread": (
+        "log-blocked",
+        Check.BLOCKED,
+        [
+            (logs._Backlog, name, lambda self, line: self._write(line))
+            for name in ("info", "warning", "error")
+        ],
+    ),
+    "the recorder's thread": (
+        "disk-stalled",
+        Check.BLOCKED,
+        [(disk.BackgroundWriter, "offer", writing_in_the_loop)],
+    ),
+    "trying the disk again": ("disk-full", Check.RECORDING, [(recorder, "RETRY_STEPS", 10**9)]),
+}
+
+
+@pytest.mark.parametrize("removal", REMOVALS)
+def test_a_run_fails_without(removal, monkeypatch):
+    name, check, patches = REMOVALS[removal]
+    for patch in patches:
+        monkeypatch.setattr(*patch)
+    assert check in checks(run_shipped(name)) - {Check.CRASH}
+
+
+def test_a_fault_that_never_clears_fails_recovery(monkeypatch):
+    monkeypatch.setitem(RULES, Fault.DATA_STALE, replace(RULES[Fault.DATA_STALE], clear_after=10**9))
+    assert checks(run_shipped("frames-lost-states")) == {Check.RECOVERY}
+
+
+def test_a_blind_gateway_fails_even_while_its_commands_are_hindered(monkeypatch):
+    faults = [fault("frames_lost", 2, 12, frames="states"), fault("frames_delayed", 1, 13, frames="commands")]
+    assert_passed(run_table(fault=faults))
+    monkeypatch.setattr(intake.Intake, "take", trusting_old_data)
+    assert checks(run_table(fault=faults)) == {Check.SAFE_IN_TIME}
+
+
+def test_a_gateway_that_ages_its_data_by_the_wall_clock_fails(monkeypatch):
+    system_time = time.time
+
+    def take(self, frames, time_s):
+        return TAKE(self, frames, time_s + round(time.time() - system_time(), -3))
+
+    monkeypatch.setattr(intake.Intake, "take", take)
+    assert Check.RECOVERY in checks(run_shipped("clock-jumps-forward"))
+    assert time.time is system_time
+
+
+def test_a_loop_that_waits_for_the_recorder_fails_rather_than_hangs(monkeypatch):
+    monkeypatch.setattr(host, "PATIENCE_S", 0.2)
+    monkeypatch.setattr(disk.BackgroundWriter, "offer", lambda self, e: OFFER(self, e) and self.drain(60))
+    assert Check.BLOCKED in checks(run_shipped("disk-stalled"))
+
+
+def test_a_crash_is_a_verdict(monkeypatch):
+    monkeypatch.setattr(interlocks, "unloaded", lambda *_: 1 / 0)
+    (finding,) = run_shipped("frames-lost-commands").findings
+    assert (finding.check, finding.period) == (Check.CRASH, 3.6)
+    assert "ZeroDivisionError" in finding.text
+
+
+@pytest.mark.parametrize(
+    "idle",
+    [
+        fault("frames_lost", 2.1, 0.2),
+        fault("relay_stuck", position="closed"),
+        fault("log_blocked"),
+        fault("clock_jump", by_s=0),
+        fault("counter_frozen", 2, 1),
+    ],
+    ids=lambda table: table["kind"],
+)
+def test_a_fault_that_does_nothing_fails_the_scenario(idle):
+    assert checks(run_table(fault=[idle])) == {Check.NO_EFFECT}
+    assert_passed(run_table(fault=[idle], allow_idle_faults=True))
+
+
+@pytest.mark.parametrize(
+    ("expected", "period", "words"),
+    [
+        ({"pack": "safe", "at_period": 3}, 3, "not in the safe state"),
+        ({"pack": "connected"}, 3.602, "the contactor was open"),
+        ({"pack": "serving"}, 2, "of -67.2 W"),
+        ({"bypassed": list(range(1, 21))}, 0, "were in the string"),
+        ({"reports": ["link_down"]}, 0, "these were: command_timeout, pack_stopped"),
+        ({"reports": ["command_timeout"], "for_periods": 3}, 0, "these were: none"),
+        ({"engine": "gurobi"}, 0, "the engine was search"),
+    ],
+)
+def test_an_expectation_that_is_not_met_says_when_and_how(expected, period, words):
+    (finding,) = run_table(fault=[fault("frames_lost", frames="commands")], expect=[expected]).findings
+    assert (finding.check, finding.period) == (Check.EXPECTATION, period)
+    assert words in finding.text
+
+
+def test_a_broken_limit_fails_only_a_scenario_that_expects_none():
+    overload = [fault("converter_stuck", load=1.05)]
+    assert_passed(run_table(fault=overload))
+    (finding,) = run_table(fault=overload, expect=[{"within_limits": True}]).findings
+    assert "current limit" in finding.text
+
+
+def test_stop_after_stop_latches_and_waits_for_a_reset(monkeypatch):
+    table = {
+        "settings": {"service.max_trips": 2},
+        "fault": [fault("bms_absurd", at + 0.05, 0.15) for at in (1, 7, 13)],
+        "order": [{"at_period": 35, "op": "reset"}, {"at_period": 36, "op": "enable"}],
+    }
+    assert_passed(run_table(**table, expect=[{"at_period": 14, "for_periods": 22, "pack": "safe"}]))
+    # A latch that the trips do not call for is no excuse.
+    monkeypatch.setattr(sequencer.Sequencer, "_move", counting_twice(sequencer.Sequencer._move))
+    assert Check.RECOVERY in checks(run_table(**table | {"fault": table["fault"][:2]}))
+
+
+def counting_twice(move):
+    def counted(self, events, time_s):
+        trips = len(self._trips_s)
+        move(self, events, time_s)
+        self._trips_s += self._trips_s[trips:]
+
+    return counted
