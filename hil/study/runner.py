@@ -17,7 +17,9 @@ def load_finished(store: Store, jobs: Iterable[Job]) -> dict[str, Record]:
     """A job whose inputs are gone is done again too: they may come out differently."""
     done: dict[str, Record] = {}
     for job in jobs:
-        if all(name in done for name in job.needs) and (record := store.load(job.name)) is not None:
+        if not all(name in done for name in job.needs):
+            store.discard(job.name)
+        elif (record := store.load(job.name)) is not None:
             done[job.name] = record
     return done
 

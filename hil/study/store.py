@@ -50,6 +50,12 @@ class Store:
         stored = {"version": VERSION, "settings": self._settings, "check": check, "record": record}
         _write(self._path(name), json.dumps(stored))
 
+    def discard(self, name: str) -> None:
+        try:
+            self._path(name).unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"{self._path(name)}: cannot be replaced: {error.strerror}") from error
+
     def save_result(self, result: Result) -> Path:
         _write(self._folder / RESULT_FILE, result.model_dump_json(indent=1))
         return self._folder / RESULT_FILE

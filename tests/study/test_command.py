@@ -104,6 +104,13 @@ def test_only_what_is_missing_or_damaged_is_done_again(copy, inputs, finished):
     assert figures(copy, "loop") == figures(finished[0], "loop")
 
 
+def test_a_job_does_not_outlive_the_one_it_built_on(copy, inputs):
+    (copy / "jobs" / "cyclic.json").unlink()
+    assert study(copy, inputs, "--only", "loop").exit_code == 0
+    assert "cyclic.json" in written(copy)
+    assert "cyclic-pairs.0.json" not in written(copy)
+
+
 @pytest.mark.parametrize(
     ("change", "named"), [(["--draws", "3"], "draws '2', not '3'"), (["--seed", "4"], "initial")]
 )
