@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint bench bench-service test-draws test-firmware test-system
+.PHONY: install demo test lint bench bench-service test-full test-firmware test-system
 
 install: $(INSTALLED)
 
@@ -33,8 +33,8 @@ bench-service: install
 	$(BIN)/python -m tests.benchmarks.service_memory
 	$(BIN)/python -m tests.benchmarks.service_deadlines
 
-test-draws: install
-	$(BIN)/pytest tests/real_packs/test_draws.py --draws 20 --numprocesses auto -rP
+test-full: install
+	$(BIN)/pytest tests/real_packs --full --numprocesses auto -rP
 
 test-firmware: install
 	tests/firmware/install-tools

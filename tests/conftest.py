@@ -15,4 +15,4 @@ def study_config():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--draws", type=int, default=2, help="seeded packs for each Monte Carlo test")
+    parser.addoption("--full", action="store_true", help="run the real-pack tests at full length")

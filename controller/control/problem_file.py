@@ -36,7 +36,7 @@ def read_problems(path: Path, config: Config) -> list[tuple[str, Problem]]:
     problems = []
     for line, record in _records(path):
         try:
-            problems.append((str(record.get("name", f"line {line}")), _problem(record, config)))
+            problems.append((str(record.get("name") or f"line {line}"), _problem(record, config)))
         except ValueError as error:
             raise InputError(f"{path}:{line}: {error}") from error
     if not problems:

@@ -166,13 +166,15 @@ class _Search:
     def _try_picks(self, picks: Ints, prices: Prices) -> Settled:
         # With a small enough curtailment weight, curtailing pays for itself in balance.
         pays = prices.per_amp_short[self.prefixes.stages, picks] < 0
+        # A longer prefix stands in where the bound was too hopeful about a voltage, while the box has one.
+        allowed = prices.box.allowed & (self.prefixes.columns >= picks[:, None])
         key = picks.tobytes() + pays.tobytes()
-        if key not in self.tried:
-            # A longer prefix stands in where the bound was too hopeful about the pack voltage.
-            allowed = prices.box.allowed & (self.prefixes.columns >= picks[:, None])
-            self.tried[key] = self._try(allowed, pays * self.prefixes.problem.max_slack_a)
-            self._learn(voltage_breaches(self.prefixes, self.tried[key].outcome, picks))
-        return self.tried[key]
+        known = self.tried.get(key)
+        if known and (allowed.sum() > len(picks) or np.array_equal(known.picks, picks)):
+            return known
+        self.tried[key] = settled = self._try(allowed, pays * self.prefixes.problem.max_slack_a)
+        self._learn(voltage_breaches(self.prefixes, settled.outcome, picks))
+        return settled
 
     def _try(self, allowed: Bools, slack_a: Floats | None = None) -> Settled:
         settled = settle(self.prefixes, allowed, slack_a, self.cutoff)

@@ -46,7 +46,7 @@ def test_small_packs_are_solved_to_optimality(gurobi, seed, cells, stages):
 @pytest.mark.parametrize("limit", LATE_LIMITS)
 def test_a_limit_that_binds_late_is_planned_for(gurobi, limit):
     seen = Counter()
-    for seed in range(70):
+    for seed in range(100):
         rng = np.random.default_rng(seed)
         case = binding_late(rng, random_case(rng, rng.integers(3, 7), rng.integers(2, 5)), limit)
         if case is None:

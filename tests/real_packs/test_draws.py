@@ -1,4 +1,4 @@
-"""WLTC on seeded draws of the paper's initial distribution. `make test-draws` takes 20; `make test` fewer."""
+"""WLTC on seeded draws of the paper's initial distribution. `make test-full` takes 20; `make test`, 2."""
 
 from statistics import median
 
@@ -13,7 +13,7 @@ from tests.real_packs.driving import FROM_INIT, STEADY, WEIGHTED
 
 @pytest.fixture
 def seeds(request):
-    return range(request.config.getoption("draws"))
+    return range(20 if request.config.getoption("full") else 2)
 
 
 def drive(config, seed, preview=True):

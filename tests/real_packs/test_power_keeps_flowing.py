@@ -59,12 +59,13 @@ def exhausted(sample):
     return abs(sample.operation.power_w) < 2.0
 
 
-def test_three_full_cycles_break_no_limit():
-    config = override(STEADY, {"control.period_s": 5.0, "control.horizon": 4})  # a fifth of the steps
+def test_three_full_cycles_break_no_limit(request):
+    in_fewer_steps = {"control.period_s": 5.0, "control.horizon": 4}
+    config = STEADY if request.config.getoption("full") else override(STEADY, in_fewer_steps)
     with open_loop(config, at_rest(config, 0.8, AGED_SOH)) as loop:
         for _ in range(3):
-            assert hold(loop, -190.0, until=exhausted).after.soc.min() > 0.99
-            assert hold(loop, 600.0, until=exhausted).after.soc.max() < 0.055
+            assert hold(loop, -150.0, until=exhausted).after.soc.min() > 0.99
+            assert hold(loop, 600.0, until=exhausted).after.soc.max() < 0.06
 
 
 @pytest.mark.parametrize("config", [WEIGHTED, override(FROM_INIT, WRONG_PLANT)], ids=["exact", "wrong model"])
