@@ -5,7 +5,7 @@ The figures here are the product's promises, so none is taken from the settings 
 
 import bisect
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from itertools import pairwise
@@ -14,16 +14,14 @@ from controller.gateway import Disable, Enable, Reset
 from firmware_bridge.protocol import Command
 from firmware_bridge.protocol.bits import to_bits
 from hil.config import SimConfig
+from hil.faults.losses import SAFE_PERIODS, Span, command_gaps, data_gaps, within
 from hil.faults.trace import Hold, Period, Trace
 from hil.plant import Violation
 
-SAFE_PERIODS = 3
 RECOVERY_PERIODS = 12
 """From a fault's end to power, besides the precharge and the link's longest wait between two tries."""
 CURRENT_STEP_A = 1e-6
 POWER_FLOOR_W = 1e-3
-
-Span = tuple[float, float]
 
 
 class Check(StrEnum):
@@ -108,7 +106,7 @@ class Judge:
         """The longest that the pack took to be safe, over the losses that outlasted its allowance."""
         waits_s = [
             min(unsafe_end_s, back_s) - lost_s
-            for lost_s, back_s in (*self._command_gaps(), *self._data_gaps())
+            for lost_s, back_s in (*command_gaps(self._trace), *data_gaps(self._trace))
             for unsafe_s, unsafe_end_s in self._unsafe
             if unsafe_end_s > lost_s and unsafe_s < lost_s + self._allowed_s
         ]
@@ -157,51 +155,14 @@ class Judge:
         return abs(now.current_a - command.current_a) <= CURRENT_STEP_A
 
     def _late_stops(self) -> Iterator[Finding]:
-        for what, gaps in (("command", self._command_gaps()), ("true state set", self._data_gaps())):
+        for what, gaps in (
+            ("command", command_gaps(self._trace)),
+            ("true state set", data_gaps(self._trace)),
+        ):
             for lost_s, back_s in gaps:
                 if (time_s := self.unsafe_within(lost_s + self._allowed_s, back_s)) is not None:
                     last = f"the last {what} came at period {self._trace.period_at(lost_s):g}"
                     yield self._finding(Check.SAFE_IN_TIME, time_s, f"the pack was not safe, though {last}")
-
-    def _gaps(self, arrivals: Iterable[Span]) -> list[Span]:
-        """From each (arrival, time of the news that it brought): the spans without news that are too long."""
-        marks = [(0.0, 0.0), *sorted(arrivals), (self._trace.end_s, self._trace.end_s)]
-        gaps: list[Span] = []
-        lost_s = 0.0
-        for (_, news_s), (next_s, _) in pairwise(marks):
-            lost_s = max(lost_s, news_s)
-            if next_s - lost_s > self._allowed_s:
-                gaps.append((lost_s, next_s))
-        return list(dict(gaps).items())
-
-    def _without_data(self) -> list[Span]:
-        states = self._trace.states
-        return self._gaps(
-            (s.arrived_s, min(s.arrived_s, s.true_until_s)) for s in states if s.arrived_s is not None
-        )
-
-    def _data_gaps(self) -> list[Span]:
-        """A gateway that has no data stops the pack by a command, so this holds only while those get through.
-
-        Otherwise `_command_gaps` takes over.
-        """
-        hindered = [(d.start_s, d.end_s) for d in self._trace.disturbances if d.hinders_commands]
-        gaps = []
-        for lost_s, back_s in self._without_data():
-            until_s = min([back_s, *(start_s for start_s, end_s in hindered if end_s > lost_s)])
-            if until_s > lost_s + self._allowed_s:
-                gaps.append((lost_s, until_s))
-        return gaps
-
-    def _command_gaps(self) -> list[Span]:
-        """A command to connect counts for nothing if it was sent blind."""
-        blind = [(lost_s + self._allowed_s, back_s) for lost_s, back_s in self._without_data()]
-        return self._gaps(
-            (sent.arrived_s, sent.arrived_s)
-            for sent in self._trace.commands
-            if sent.arrived_s is not None
-            and not (sent.command and sent.command.connect and _within(sent.sent_s, blind))
-        )
 
     def _next_order_s(self, kind: type, after_s: float) -> float:
         times_s = (time_s for time_s, order in self._trace.orders if isinstance(order, kind))
@@ -260,13 +221,9 @@ class Judge:
         trace, periods = self._trace, recovery_periods(self._config)
         excused = [(start_s, end_s + periods * trace.period_s) for start_s, end_s in self._excuses()]
         for period in trace.periods:
-            if not (_within(period.end_s, excused) or is_served(self._config, period, self._tolerance)):
+            if not (within(period.end_s, excused) or is_served(self._config, period, self._tolerance)):
                 text = f"{delivery(period)}, with no fault to excuse it in the last {periods} periods"
                 yield Finding(Check.RECOVERY, period.number, text)
-
-
-def _within(time_s: float, spans: Iterable[Span]) -> bool:
-    return any(start_s < time_s < end_s for start_s, end_s in spans)
 
 
 def delivery(period: Period) -> str:

@@ -49,6 +49,8 @@ def make_scenario(table: Mapping[str, Any], config: SimConfig, path: Path, text:
         raise InputError(f"{path}: there is no [[fault]], [[order]] or [[expect]], so nothing to judge")
     config = load_sim_config(head.config) if head.config else config
     changes = dict(_dotted(head.settings))
+    if isinstance(ocv_file := changes.get("cell.ocv_table"), str):
+        changes["cell.ocv_table"] = str(path.absolute().parent / ocv_file)
     config = override(config, changes, f"{path}: settings") if changes else config
 
     entries = _Entries(path, text.split("\n"), config.pack.cells, head.periods)

@@ -72,6 +72,7 @@ def _play(bench: Bench, verdict: Verdict, interrupted: Callable[[], bool]) -> No
     with ExitStack() as in_force:
         for fault, effect in zip(scenario.faults, verdict.effects, strict=True):
             _schedule(bench, fault, effect, in_force.enter_context(ExitStack()))
+            trace.disturbances.append(_disturbance(trace, fault, scenario))
         for order in scenario.orders:
             bench.at(trace.time_s(order.at_period), partial(bench.order, order.for_gateway()))
         last, steady = _last_event(scenario), 0
@@ -104,9 +105,15 @@ def _schedule(bench: Bench, fault: Fault, effect: Effect, in_force: ExitStack) -
     start_s, end_s = bench.trace.time_s(fault.at_period), bench.trace.time_s(fault.end_period)
     bench.at(start_s, lambda: in_force.enter_context(fault.inject(bench, effect)))
     bench.at(end_s, in_force.close)
-    felt_s = end_s + fault.lingers_periods * bench.period_s
-    bench.trace.disturbances.append(
-        Disturbance(start_s, felt_s, fault.may_stop, fault.may_latch, fault.hinders_commands)
+
+
+def _disturbance(trace: Trace, fault: Fault, scenario: Scenario) -> Disturbance:
+    return Disturbance(
+        trace.time_s(fault.at_period),
+        trace.time_s(fault.end_period + fault.lingers_periods),
+        fault.may_stop,
+        fault.may_latch_among(scenario.faults),
+        fault.hinders_commands,
     )
 
 

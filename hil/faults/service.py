@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -75,10 +75,12 @@ class Service:
         )
 
     def submit(self, order: Order) -> bool:
-        """Return whether there was a service to take the order."""
+        """Return whether there was a service, and it took the order."""
         if self.loop:
-            self.loop.desk.submit(order)
-        return self.loop is not None
+            with suppress(ValueError):
+                self.loop.desk.submit(order)
+                return True
+        return False
 
     def act(self) -> None:
         """Do whatever is due now."""

@@ -206,6 +206,13 @@ def test_a_broken_limit_fails_only_a_scenario_that_expects_none():
     assert "current limit" in finding.text
 
 
+def test_an_absurd_current_that_returns_with_the_contactor_may_latch():
+    twice = [fault("bms_absurd", at, 1, readings="full_scale") for at in (1, 5)]
+    assert_passed(
+        run_table(fault=twice, expect=[{"at_period": 6, "pack": "safe", "reports": ["overcurrent"]}])
+    )
+
+
 def test_stop_after_stop_latches_and_waits_for_a_reset(monkeypatch):
     table = {
         "settings": {"service.max_trips": 2},

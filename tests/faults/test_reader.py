@@ -79,7 +79,10 @@ def test_a_file_saved_another_way_is_the_same_scenario(tmp_path, text, encoding)
 def test_files_are_found_beside_the_scenario(tmp_path):
     (tmp_path / "power.csv").write_text("time_s,power_w\n0,10\n1,20\n2,30\n")
     (tmp_path / "cells.csv").write_text("soc\n" + "0.5\n" * 20)
-    scenario = read(tmp_path, 'demand = "power.csv"\ndemand_from_period = 1\ninitial = "cells.csv"\n' + FIRST)
+    (tmp_path / "ocv.csv").write_text("soc,ocv_v\n0,3.0\n0.5,3.2\n1,3.4\n")
+    head = 'demand = "power.csv"\ndemand_from_period = 1\ninitial = "cells.csv"\n'
+    scenario = read(tmp_path, head + '[settings]\ncell.ocv_table = "ocv.csv"\n' + FIRST)
+    assert scenario.config.cell.ocv_table[-1] == (1, 3.4)
     assert scenario.demand_w.tolist() == [20, 30, 10]
     assert scenario.cells.soc.tolist() == [0.5] * 20
 

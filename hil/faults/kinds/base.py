@@ -3,6 +3,7 @@
 import math
 import random
 from abc import abstractmethod
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
@@ -65,6 +66,10 @@ class Fault(Window):
     def lingers_periods(self) -> float:
         """How long after its end it can still be felt on the bus."""
         return 0.0
+
+    def may_latch_among(self, faults: Iterable["Fault"]) -> bool:
+        """`faults` are all those of the scenario."""
+        return self.may_latch
 
     @abstractmethod
     def inject(self, bench: Bench, effect: Effect) -> AbstractContextManager[object]:

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Annotated, Literal
@@ -61,6 +61,13 @@ class BmsSilent(Fault):
 class BmsAbsurd(Fault):
     counts = "absurd readings taken"
     readings: Literal["zeros", "full_scale", "missing", "soc_missing", "soc_zero"] = "zeros"
+
+    def may_latch_among(self, faults: Iterable[Fault]) -> bool:
+        """An absurd current that comes back cannot be told from a dead short."""
+        alike = (
+            fault for fault in faults if isinstance(fault, BmsAbsurd) and fault.readings == self.readings
+        )
+        return self.readings == "full_scale" and any(fault.at_period < self.at_period for fault in alike)
 
     @contextmanager
     def inject(self, bench: Bench, effect: Effect) -> Iterator[None]:
