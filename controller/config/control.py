@@ -63,7 +63,7 @@ class Control(Timing):
     horizon: int = Field(default=10, ge=1, le=MAX_HORIZON)
     deadline_fraction: Annotated[Number, Field(gt=0, lt=1)] = 0.5
     relative_gap: Fraction = 1e-4
-    search_effort: int = Field(default=36, ge=1, le=1_000_000)
+    search_effort: int = Field(default=30, ge=1, le=1_000_000)
     max_curtailment: Annotated[Number, Field(ge=0, lt=1)] = 0.01
     end_of_life_soh: Positive = 0.80
     voltage_correction: bool = False

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.mpc.model import PackModel
-from firmware_bridge.arrays import Floats
+from firmware_bridge.arrays import Bools, Floats
 
 NOISE_V = 0.003
 FIRST_OFFSET_V = 0.05
@@ -38,9 +38,16 @@ class Correction:
     def applied_to(self, model: PackModel) -> PackModel:
         return replace(model, offset_v=self.offset_v, r0_ohm=model.r0_ohm * (1 + self.resistance_error))
 
-    def updated(self, error_v: Floats, ohmic_drop_v: Floats, elapsed_s: float) -> "Correction":
-        """Learn from one reading: measured less modelled voltage (NaN for none), and the modelled drop."""
-        offset_var = self.offset_variance + OFFSET_DRIFT_V**2 * elapsed_s
+    def updated(
+        self, error_v: Floats, ohmic_drop_v: Floats, alarming: Bools, elapsed_s: float
+    ) -> "Correction":
+        """Learn from one reading: measured less modelled voltage (NaN for none), and the modelled drop.
+
+        An `alarming` reading is believed at once, so that the cell is bypassed before the node must trip.
+        """
+        measured = np.isfinite(error_v)
+        surprise = np.where(measured, error_v - self.offset_v + ohmic_drop_v * self.resistance_error, 0.0)
+        offset_var = self.offset_variance + OFFSET_DRIFT_V**2 * elapsed_s + alarming * surprise**2
         resistance_var = np.minimum(
             self.resistance_variance + RESISTANCE_DRIFT**2 * elapsed_s, FIRST_RESISTANCE**2
         )
@@ -48,8 +55,6 @@ class Correction:
         with_resistance = self.covariance - ohmic_drop_v * resistance_var
         variance = with_offset - ohmic_drop_v * with_resistance + NOISE_V**2
 
-        measured = np.isfinite(error_v)
-        surprise = np.where(measured, error_v - self.offset_v + ohmic_drop_v * self.resistance_error, 0.0)
         # A reading far off may be a glitch or a real change: move towards it, but only so far at a time.
         reach = OUTLIER_SIGMAS * np.sqrt(variance)
         believed = np.minimum(np.maximum(surprise, -reach), reach)

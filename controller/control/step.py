@@ -83,7 +83,9 @@ class Controller:
         if control.voltage_correction:
             drop_v = model.r0_ohm * cell_current_a
             error_v = state.voltage_v - (model.rest_voltage(state.soc, rc_current_a) - drop_v)
-            correction = correction.updated(error_v, drop_v, elapsed_s)
+            lowest_v, highest_v = self._limits.cell_voltage_v
+            alarming = (state.voltage_v < lowest_v) | (state.voltage_v > highest_v)
+            correction = correction.updated(error_v, drop_v, alarming, elapsed_s)
         lowest_soc = float(state.soc.min(where=_usable(state), initial=1.0))
         spread_bound = next_spread_bound(control, memory.spread_bound, lowest_soc)
         return Memory(

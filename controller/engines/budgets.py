@@ -14,9 +14,10 @@ from controller.engines.box import ROUNDING, Box, Reach
 from controller.engines.prefixes import Prefixes
 from controller.mpc.bounds import LOWER, UPPER
 from controller.mpc.check import Breach, Outcome, SoftLimit
+from controller.mpc.forecast import fading
 from controller.mpc.model import PackModel
 from controller.mpc.plan import Limit
-from firmware_bridge.arrays import Bools, Floats, Ints
+from firmware_bridge.arrays import Bools, Floats
 
 BUDGETED = (Limit.SOC, Limit.TEMPERATURE, Limit.CELL_VOLTAGE, SoftLimit.SPREAD)
 
@@ -100,11 +101,6 @@ def ocv_band(model: PackModel, low_soc: Floats, high_soc: Floats) -> tuple[Float
     points = np.append(knots, -np.inf).clip(low_soc[..., None], high_soc[..., None])
     intercepts = model.ocv(points) - slope[..., None] * points
     return slope, np.array([intercepts.min(axis=-1), intercepts.max(axis=-1)])
-
-
-def fading(decay: Floats | float, age: Ints) -> Floats:
-    """What is left of an input to a first-order lag, `age` stages after it took effect; 0 before."""
-    return np.where(age >= 0, (1 - decay) * decay ** np.maximum(age, 0), 0.0)
 
 
 def _through(prefixes: Prefixes, cell: int, per_stage: Floats) -> Floats:

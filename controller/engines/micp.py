@@ -10,12 +10,13 @@ import itertools
 import numpy as np
 
 from controller.engines.box import Reach, tighten, whole_box
-from controller.engines.budgets import budget_for, fading, ocv_band, possible_breaches
+from controller.engines.budgets import budget_for, ocv_band, possible_breaches
 from controller.engines.prefixes import Prefixes
 from controller.engines.prices import price
 from controller.engines.search import GAP_SHARE, Found
 from controller.engines.solver import Task
 from controller.mpc.bounds import LOWER, UPPER
+from controller.mpc.forecast import fading
 from firmware_bridge.arrays import Floats
 
 TRIAL_VARIABLES = 200

@@ -31,6 +31,8 @@ FINE_NODES = 4
 MAX_BUDGETS = 8
 STUDY_TABLE = 200
 """Effort is counted in passes over a table of this size. A larger table gets fewer, though more time."""
+MAX_EXTRA_EFFORT = 5
+"""A smaller one gets more, since its whole tree is then within reach."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +61,8 @@ class _Search:
         control = prefixes.problem.control
         self.prefixes = prefixes
         self.gap = GAP_SHARE * control.relative_gap
-        self.work_left = control.search_passes * (STUDY_TABLE / prefixes.allowed.size) ** (1 / 3)
+        smallness = STUDY_TABLE / prefixes.allowed.size
+        self.work_left = control.search_passes * min(max(smallness, smallness ** (1 / 3)), MAX_EXTRA_EFFORT)
         self.best: Settled | None = None
         self.cutoff = np.inf
         """Only plans that cost less than this are still of interest."""
@@ -110,7 +113,7 @@ class _Search:
         if rest.empty:
             return
         shrinking = _much_smaller(rest, node.box)
-        if shrinking and self.best and not self.breaches:
+        if self.best and (self.work_left <= 0 or (shrinking and not self.breaches)):
             self._push(bound, rest, node.balance)
             return
 
@@ -142,7 +145,7 @@ class _Search:
         prices = replace(prices, box=prices.box.keeping(rest.allowed))
         bound, picks = prices.cheapest()
         for budget in [combined, *budgets] if searches > 1 else budgets:
-            if overdrawn(prices, budget, picks):
+            if self.work_left > 0 and overdrawn(prices, budget, picks):
                 self.work_left -= 2
                 within = cheapest_within(prices, budget, self.cutoff, resolution=self.gap * abs(bound) / 2)
                 if within is None:
@@ -158,6 +161,8 @@ class _Search:
         """A bound's own prefixes often overdraw some budget by a little. Look for ones that do not: at the
         lowest currents that the box allows them, and failing that at the highest."""
         for current_a in (prices.full_a, prices.box.most_a):
+            if self.best and self.work_left <= 0:
+                return
             self.work_left -= 2
             picks = fitting_picks(prices, prices.charging(combined), budgets, current_a, self.cutoff)
             if picks is None or not self._try_picks(picks, prices).breaches:

@@ -13,8 +13,8 @@ from controller.mpc.headroom import current_for
 from controller.mpc.plan import Limit
 from firmware_bridge.arrays import Bools, Floats, Ints
 
-CONVERGED_A = 1e-7
-INSET_V = 5e-9
+CONVERGED_V = 0.4 * TOLERANCE
+INSET_V = 1e-8
 """A cell that rides its voltage limit is aimed this far inside it, for what the iteration leaves."""
 MAX_REPAIRS = 8
 OVERSHOOT_A = 1e-6
@@ -60,10 +60,11 @@ def settle(
     """
     slack_a = np.zeros(len(prefixes.stages)) if slack_a is None else slack_a
     breaches: list[Breach] = []
-    inset_v = INSET_V
+    inset_v, guess_a = INSET_V, _first_guess(prefixes, allowed)
     while True:
-        picks, amps = _currents(prefixes, allowed, slack_a, inset_v)
-        outcome = evaluate(prefixes.problem, prefixes.engaged(picks), prefixes.problem.direction * amps)
+        picks, current_a = _currents(prefixes, allowed, slack_a, inset_v, guess_a)
+        outcome = evaluate(prefixes.problem, prefixes.engaged(picks), current_a)
+        guess_a = outcome.cell_current_a
         if inset_v > 0 and _just_over_the_cap_for_a_cell(outcome):
             # Curtail up to the cap and let the cell's voltage break, for earlier stages to repair.
             allowed, inset_v = prefixes.only(picks), -np.inf
@@ -92,32 +93,42 @@ def _just_over_the_cap_for_a_cell(outcome: Outcome) -> bool:
     return near and _rides_cell_voltage(outcome, stage)
 
 
-def _currents(prefixes: Prefixes, allowed: Bools, slack_a: Floats, inset_v: float) -> tuple[Ints, Floats]:
-    """Iterate all stages at once. A stage depends only on earlier ones, so each round settles at least one
-    more; as they interact weakly, four rounds usually settle them all."""
+def _first_guess(prefixes: Prefixes, allowed: Bools) -> Floats:
+    """Cell currents for the shortest strings that hold the pack voltage, if the cells stayed as they are."""
+    problem = prefixes.problem
+    lowest_v = problem.bounds.pack_voltage_v[LOWER]
+    emf_v = problem.model.rest_voltage(problem.state.soc, problem.state.rc_current_a).cumsum()
+    voltage = emf_v - prefixes.signed_ohm * np.minimum(prefixes.power_w / lowest_v, prefixes.rated_a)
+    picks = (allowed * (1.0 + (voltage >= lowest_v))).argmax(axis=1)
+    current_a = problem.power_w / np.maximum(voltage[prefixes.stages, picks], lowest_v)
+    return np.where(prefixes.engaged(picks), current_a[:, None], 0.0)
+
+
+def _currents(
+    prefixes: Prefixes, allowed: Bools, slack_a: Floats, inset_v: float, cell_current_a: Floats
+) -> tuple[Ints, Floats]:
+    """Iterate all stages at once, from a guess. A stage depends only on earlier ones, so each round settles
+    at least one more; as they interact weakly, three rounds usually settle them all."""
     power_w, ohm, slack = prefixes.power_w, prefixes.signed_ohm, slack_a[:, None]
-    limits_v = prefixes.problem.bounds.pack_voltage_v
+    limits_v, forecast = prefixes.problem.bounds.pack_voltage_v, prefixes.problem.forecast
     fixed_cost = prefixes.health_cost + FORBIDDEN * ~allowed
-    slack_v, cap_a = ohm * slack, prefixes.max_slack_a + TOLERANCE / 2
+    slack_v, cap_a, aside_v = ohm * slack, prefixes.max_slack_a + TOLERANCE / 2, prefixes.direction * inset_v
     lowest_v, highest_v = limits_v[LOWER] - TOLERANCE / 2, limits_v[UPPER] + TOLERANCE / 2
-    cell_current_a = np.zeros(allowed.shape)
+    rest_v = forecast.rest_voltage(cell_current_a)
+    emf_v = string_emf_v(rest_v)
     for _ in prefixes.stages:
-        rest_v = prefixes.problem.forecast.rest_voltage(cell_current_a)
-        emf_v = string_emf_v(rest_v)
-        ceiling_a = prefixes.ceiling_a(rest_v - prefixes.direction * inset_v, emf_v)
+        ceiling_a = prefixes.ceiling_a(rest_v - aside_v, emf_v)
         table_a = np.maximum(np.minimum(current_for(power_w, emf_v + slack_v, ohm) - slack, ceiling_a), 0.0)
         voltage = emf_v - ohm * table_a
         short_a = power_w / voltage - table_a
         misfit = (short_a > cap_a) | (voltage < lowest_v) | (voltage > highest_v)
         picks = (fixed_cost + prefixes.slack_cost * short_a + MISFIT * misfit).argmin(axis=1)
-        amps = table_a[prefixes.stages, picks]
-        previous, cell_current_a = (
-            cell_current_a,
-            prefixes.engaged(picks) * (prefixes.direction * amps[:, None]),
-        )
-        if np.abs(cell_current_a - previous).max() <= CONVERGED_A:
+        current_a = prefixes.problem.direction * table_a[prefixes.stages, picks]
+        rest_v = forecast.rest_voltage(prefixes.engaged(picks) * current_a[:, None])
+        assumed_v, emf_v = emf_v, string_emf_v(rest_v)
+        if np.abs(emf_v - assumed_v).max() <= CONVERGED_V:
             break
-    return picks, amps
+    return picks, current_a
 
 
 def _curtailment_to_repair(
@@ -127,8 +138,9 @@ def _curtailment_to_repair(
     problem = prefixes.problem
     amps = np.abs(outcome.current_a)
     table_a = amps[:, None] * np.ones(len(prefixes.columns))
-    cell_current_a = outcome.engaged * outcome.current_a[:, None]
-    here = Reach(Box(prefixes.only(picks), table_a, table_a), np.array([cell_current_a] * 2), np.empty(0))
+    here = Reach(
+        Box(prefixes.only(picks), table_a, table_a), np.array([outcome.cell_current_a] * 2), np.empty(0)
+    )
     per_amp = budget_for(prefixes, here, breach).per_amp[prefixes.stages, picks]
     # Less current also moves the voltage, so an ampere of slack is not quite an ampere of current.
     slack_per_amp = 1 - prefixes.signed_ohm[prefixes.stages, picks] * amps / outcome.pack_voltage_v

@@ -44,6 +44,7 @@ class Outcome:
     problem: Problem
     engaged: Bools
     current_a: Floats
+    cell_current_a: Floats
     soc: Floats
     """With a first row for the present, like `rc_current_a` and `temperature_c`."""
     rc_current_a: Floats
@@ -127,7 +128,16 @@ def evaluate(problem: Problem, engaged: Bools, current_a: Floats) -> Outcome:
     slack = np.abs(problem.power_w) / divisor - np.abs(current_a)
     temperature = forecast.temperature(cell_current, rc_current, current_a)
     return Outcome(
-        problem, engaged, current_a, soc, rc_current, temperature, cell_voltage, pack_voltage, slack
+        problem,
+        engaged,
+        current_a,
+        cell_current,
+        soc,
+        rc_current,
+        temperature,
+        cell_voltage,
+        pack_voltage,
+        slack,
     )
 
 

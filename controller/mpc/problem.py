@@ -62,7 +62,7 @@ class Problem:
 
     @cached_property
     def forecast(self) -> Forecast:
-        return Forecast(self.model, self.state, self.control.period_s)
+        return Forecast(self.model, self.state, self.control.period_s, self.stages)
 
     @cached_property
     def direction(self) -> Floats:

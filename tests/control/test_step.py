@@ -99,6 +99,19 @@ def test_measured_voltages_correct_each_cells_offset_and_resistance():
     assert model.offset_v == pytest.approx(offset_v, abs=0.005)
 
 
+@pytest.mark.parametrize(("reading_v", "request_w"), [(1.8, 100.0), (3.8, -100.0)])
+def test_a_cell_read_past_its_limit_is_left_out_at_once(reading_v, request_w):
+    controller = Controller(override(STUDY, {"control.voltage_correction": True}))
+    memory, state = controller.start(), pack_state()
+    for _ in range(20):
+        memory = controller.observe(memory, state, 1.0)
+    assert controller.decide(memory, state, [request_w]).engaged[0]
+    state.voltage_v[0] = reading_v
+    decision = controller.decide(controller.observe(memory, state, 1.0), state, [request_w])
+    assert not decision.engaged[0]
+    assert decision.power_w == pytest.approx(request_w)
+
+
 def test_memory_survives_storage_exactly():
     controller = Controller(override(STUDY, {"control.voltage_correction": True}))
     memory = controller.observe(controller.start(), pack_state(current_a=math.pi), 1.0)
