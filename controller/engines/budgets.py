@@ -1,6 +1,6 @@
-"""Cell limits as budgets that the stages share.
+"""Limits as budgets that the stages share.
 
-SOC, temperature, cell voltage and spread at a late stage all depend on the currents before it. Each becomes
+SOC, temperature, voltage and spread at a late stage all depend on the currents before it. Each becomes
 one linear inequality that every plan in a box satisfies if it keeps the true limit. The search prices the
 budgets that it runs into; the MICP takes all that could bind as its rows.
 """
@@ -19,7 +19,7 @@ from controller.mpc.model import PackModel
 from controller.mpc.plan import Limit
 from firmware_bridge.arrays import Bools, Floats
 
-BUDGETED = (Limit.SOC, Limit.TEMPERATURE, Limit.CELL_VOLTAGE, SoftLimit.SPREAD)
+BUDGETED = (Limit.SOC, Limit.TEMPERATURE, Limit.CELL_VOLTAGE, Limit.PACK_VOLTAGE, SoftLimit.SPREAD)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,8 @@ def budget_for(prefixes: Prefixes, reach: Reach, breach: Breach, near: Outcome |
         return _temperature(prefixes, reach, breach, near)
     if breach.limit is Limit.CELL_VOLTAGE:
         return _cell_voltage(prefixes, reach, breach)
+    if breach.limit is Limit.PACK_VOLTAGE:
+        return _pack_voltage(prefixes, reach, breach)
     drained = (prefixes.stages <= breach.stage)[:, None] * problem.forecast.soc_per_amp
     drawn = _through(prefixes, cell, drained[:, cell])
     if breach.limit is SoftLimit.SPREAD:
@@ -108,21 +110,43 @@ def _through(prefixes: Prefixes, cell: int, per_stage: Floats) -> Floats:
     return prefixes.direction * per_stage[:, None] * (prefixes.columns >= cell)
 
 
-def _cell_voltage(prefixes: Prefixes, reach: Reach, breach: Breach) -> Budget:
-    problem, stage, cell = prefixes.problem, breach.stage, breach.cell
+def _voltage_line(prefixes: Prefixes, reach: Reach, breach: Breach, cells: slice) -> tuple[float, Floats]:
+    """The sum of these cells' voltages at the breach's stage, erring away from its limit: the value with no
+    current at all, and what one ampere of discharge through each cell takes off it at each stage."""
+    problem, stage = prefixes.problem, breach.stage
     model, forecast, state = problem.model, problem.forecast, problem.state
-    soc_per_amp, decay, r1_ohm = forecast.soc_per_amp[cell], forecast.rc_decay[cell], model.r1_ohm[cell]
-    soc = state.soc[cell] - soc_per_amp * reach.cell_current_a[::-1, :stage, cell].sum(axis=1, keepdims=True)
+    soc_per_amp, decay, r1_ohm = forecast.soc_per_amp[cells], forecast.rc_decay[cells], model.r1_ohm[cells]
+    soc = state.soc[cells] - soc_per_amp * reach.cell_current_a[::-1, :stage, cells].sum(axis=1)
     slope, intercepts = ocv_band(model, soc[LOWER], soc[UPPER])
-    age = stage - 1 - prefixes.stages
+    age = stage - 1 - prefixes.stages[:, None]
     sag_ohm = (
-        slope * soc_per_amp * (age >= 0) + r1_ohm * fading(decay, age) + model.r0_ohm[cell] * (age == -1)
+        slope * soc_per_amp * (age >= 0) + r1_ohm * fading(decay, age) + model.r0_ohm[cells] * (age == -1)
     )
-    idle_v = float(intercepts[1 - breach.side, 0] + slope[0] * state.soc[cell]) + model.offset_v[cell]
-    idle_v -= r1_ohm * decay**stage * state.rc_current_a[cell]
+    idle_v = intercepts[1 - breach.side] + slope * state.soc[cells] + model.offset_v[cells]
+    return float((idle_v - r1_ohm * decay**stage * state.rc_current_a[cells]).sum()), sag_ohm
+
+
+def _cell_voltage(prefixes: Prefixes, reach: Reach, breach: Breach) -> Budget:
+    cell, sign = breach.cell, 1 if breach.side == LOWER else -1
+    idle_v, sag_ohm = _voltage_line(prefixes, reach, breach, slice(cell, cell + 1))
+    room_v = idle_v - prefixes.problem.bounds.cell_voltage_v[breach.side, cell]
+    return Budget(sign * _through(prefixes, cell, sag_ohm[:, 0]), sign * room_v)
+
+
+def _pack_voltage(prefixes: Prefixes, reach: Reach, breach: Breach) -> Budget:
+    """For the one prefix that ends at `breach.cell`. Any other there is credited all that it could need."""
+    problem, stage, last, box = prefixes.problem, breach.stage, breach.cell, reach.box
     sign = 1 if breach.side == LOWER else -1
-    room_v = idle_v - problem.bounds.cell_voltage_v[breach.side, cell]
-    return Budget(sign * _through(prefixes, cell, sag_ohm), sign * room_v)
+    idle_v, sag_ohm = _voltage_line(prefixes, reach, breach, slice(last + 1))
+    shared_ohm = sag_ohm.cumsum(axis=1)[:, np.minimum(prefixes.columns, last)]
+    shared_ohm[stage] = (shared_ohm[stage] + problem.model.string_ohm) * (prefixes.columns == last)
+    per_amp = sign * prefixes.direction * shared_ohm
+    cap = sign * (idle_v - problem.bounds.pack_voltage_v[breach.side])
+    most_use = np.maximum(per_amp * box.least_a, per_amp * box.most_a)
+    earlier_use = most_use[:stage].max(axis=1, where=box.allowed[:stage], initial=-np.inf).sum()
+    fixed = np.zeros_like(per_amp)
+    fixed[stage] = (cap - earlier_use) * (prefixes.columns != last)
+    return Budget(per_amp, cap, fixed)
 
 
 def _temperature(prefixes: Prefixes, reach: Reach, breach: Breach, near: Outcome | None) -> Budget:

@@ -29,10 +29,8 @@ GAP_SHARE = 0.25
 FINE_NODES = 4
 """A search that is still going after this many boxes settles for the configured gap."""
 MAX_BUDGETS = 8
-STUDY_TABLE = 200
-"""Effort is counted in passes over a table of this size. A larger table gets fewer, though more time."""
+STUDY_CELLS, STUDY_STAGES = 20, 10
 MAX_EXTRA_EFFORT = 5
-"""A smaller one gets more, since its whole tree is then within reach."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +59,7 @@ class _Search:
         control = prefixes.problem.control
         self.prefixes = prefixes
         self.gap = GAP_SHARE * control.relative_gap
-        smallness = STUDY_TABLE / prefixes.allowed.size
-        self.work_left = control.search_passes * min(max(smallness, smallness ** (1 / 3)), MAX_EXTRA_EFFORT)
+        self.work_left = _allowance(prefixes)
         self.best: Settled | None = None
         self.cutoff = np.inf
         """Only plans that cost less than this are still of interest."""
@@ -197,6 +194,14 @@ class _Search:
         self.gap = gap
         if self.best:
             self.cutoff = self.best.outcome.objective * (1 - gap) - 1e-9
+
+
+def _allowance(prefixes: Prefixes) -> float:
+    """The configured effort is for a pack like the study's. A smaller problem gets more, since its whole tree
+    is then within reach. A longer horizon gets less, since each pass takes longer; more cells barely do."""
+    stages, cells = prefixes.allowed.shape
+    share: float = max(STUDY_CELLS * STUDY_STAGES / (cells * stages), (STUDY_STAGES / stages) ** (1 / 3))
+    return prefixes.problem.control.search_passes * min(share, MAX_EXTRA_EFFORT)
 
 
 def _much_smaller(part: Box, whole: Box) -> bool:

@@ -28,7 +28,7 @@ class Settled:
     picks: Ints
     outcome: Outcome
     breaches: tuple[Breach, ...]
-    """The cell constraints met on the way, whether or not curtailing repaired them."""
+    """The constraints met on the way, whether or not curtailing repaired them."""
 
     @property
     def feasible(self) -> bool:
@@ -42,7 +42,7 @@ class Settled:
             return Limit.NONE
         if abs(outcome.current_a[0]) >= problem.current_limit_a[0] - TOLERANCE:
             return Limit.CURRENT
-        if min(abs(outcome.pack_voltage_v[0] - limit) for limit in problem.bounds.pack_voltage_v) < 1e-5:
+        if _rides_pack_voltage(outcome, 0):
             return Limit.PACK_VOLTAGE
         if _rides_cell_voltage(outcome, 0):
             return Limit.CELL_VOLTAGE
@@ -55,25 +55,28 @@ def settle(
 ) -> Settled:
     """Take the cheapest allowed prefix at each stage, find its current, and check the result.
 
-    `slack_a` is curtailment wanted beyond what the pack's own limits force. If a cell limit is missed by so
+    `slack_a` is curtailment wanted beyond what the pack's own limits force. If a limit is missed by so
     little that curtailing can keep it, for less than `cutoff` in all, that is done.
     """
     slack_a = np.zeros(len(prefixes.stages)) if slack_a is None else slack_a
     breaches: list[Breach] = []
-    inset_v, guess_a = INSET_V, _first_guess(prefixes, allowed)
+    heed_voltages, guess_a = True, _first_guess(prefixes, allowed)
     while True:
-        picks, current_a = _currents(prefixes, allowed, slack_a, inset_v, guess_a)
+        picks, current_a = _currents(prefixes, allowed, slack_a, heed_voltages, guess_a)
         outcome = evaluate(prefixes.problem, prefixes.engaged(picks), current_a)
         guess_a = outcome.cell_current_a
-        if inset_v > 0 and _just_over_the_cap_for_a_cell(outcome):
-            # Curtail up to the cap and let the cell's voltage break, for earlier stages to repair.
-            allowed, inset_v = prefixes.only(picks), -np.inf
+        if heed_voltages and _just_over_the_cap_for_a_voltage(outcome):
+            # Curtail up to the cap and let the voltage break, for earlier stages to repair.
+            allowed, heed_voltages = prefixes.only(picks), False
             slack_a = np.minimum(outcome.slack_a, prefixes.problem.max_slack_a)
             continue
         if outcome.breach is None or outcome.breach[0].limit not in BUDGETED or len(breaches) == MAX_REPAIRS:
             break
-        breaches.append(outcome.breach[0])
-        extra_a = _curtailment_to_repair(prefixes, picks, outcome, *outcome.breach)
+        breach, excess = outcome.breach
+        if breach.limit is Limit.PACK_VOLTAGE:
+            breach = breach._replace(cell=int(picks[breach.stage]))
+        breaches.append(breach)
+        extra_a = _curtailment_to_repair(prefixes, picks, outcome, breach, excess)
         if extra_a is None or outcome.objective + prefixes.problem.slack_cost @ extra_a >= cutoff:
             break
         allowed = prefixes.only(picks)
@@ -85,12 +88,18 @@ def _rides_cell_voltage(outcome: Outcome, stage: int) -> bool:
     return bool(np.abs(outcome.cell_voltage_v[stage] - outcome.problem.bounds.cell_voltage_v).min() < 1e-6)
 
 
-def _just_over_the_cap_for_a_cell(outcome: Outcome) -> bool:
+def _rides_pack_voltage(outcome: Outcome, stage: int) -> bool:
+    return any(
+        abs(outcome.pack_voltage_v[stage] - limit) < 1e-5 for limit in outcome.problem.bounds.pack_voltage_v
+    )
+
+
+def _just_over_the_cap_for_a_voltage(outcome: Outcome) -> bool:
     if outcome.breach is None:
         return False
     (limit, stage, *_), excess_a = outcome.breach
     near = limit is SoftLimit.CURTAILMENT and excess_a < outcome.problem.max_slack_a[stage]
-    return near and _rides_cell_voltage(outcome, stage)
+    return near and (_rides_cell_voltage(outcome, stage) or _rides_pack_voltage(outcome, stage))
 
 
 def _first_guess(prefixes: Prefixes, allowed: Bools) -> Floats:
@@ -105,19 +114,19 @@ def _first_guess(prefixes: Prefixes, allowed: Bools) -> Floats:
 
 
 def _currents(
-    prefixes: Prefixes, allowed: Bools, slack_a: Floats, inset_v: float, cell_current_a: Floats
+    prefixes: Prefixes, allowed: Bools, slack_a: Floats, heed_voltages: bool, cell_current_a: Floats
 ) -> tuple[Ints, Floats]:
     """Iterate all stages at once, from a guess. A stage depends only on earlier ones, so each round settles
     at least one more; as they interact weakly, three rounds usually settle them all."""
     power_w, ohm, slack = prefixes.power_w, prefixes.signed_ohm, slack_a[:, None]
     limits_v, forecast = prefixes.problem.bounds.pack_voltage_v, prefixes.problem.forecast
     fixed_cost = prefixes.health_cost + FORBIDDEN * ~allowed
-    slack_v, cap_a, aside_v = ohm * slack, prefixes.max_slack_a + TOLERANCE / 2, prefixes.direction * inset_v
+    slack_v, cap_a, aside_v = ohm * slack, prefixes.max_slack_a + TOLERANCE / 2, prefixes.direction * INSET_V
     lowest_v, highest_v = limits_v[LOWER] - TOLERANCE / 2, limits_v[UPPER] + TOLERANCE / 2
     rest_v = forecast.rest_voltage(cell_current_a)
     emf_v = string_emf_v(rest_v)
     for _ in prefixes.stages:
-        ceiling_a = prefixes.ceiling_a(rest_v - aside_v, emf_v)
+        ceiling_a = prefixes.ceiling_a(rest_v - aside_v, emf_v) if heed_voltages else prefixes.rated_a
         table_a = np.maximum(np.minimum(current_for(power_w, emf_v + slack_v, ohm) - slack, ceiling_a), 0.0)
         voltage = emf_v - ohm * table_a
         short_a = power_w / voltage - table_a

@@ -28,7 +28,11 @@ class SoftLimit(Enum):
 
 
 class Breach(NamedTuple):
-    """Which constraint a plan breaks. For the spread, `cell` is the fullest cell and `other` the emptiest."""
+    """Which constraint a plan breaks.
+
+    For the spread, `cell` is the fullest cell and `other` the emptiest. For the pack voltage, the engines set
+    `cell` to the last of the prefix.
+    """
 
     limit: Limit | SoftLimit
     stage: int

@@ -66,6 +66,25 @@ def test_a_limit_that_binds_late_is_planned_for(gurobi, limit):
     assert seen["infeasible"]
 
 
+def test_earlier_stages_can_lift_a_pack_voltage_that_is_just_missed(gurobi):
+    lifted = 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        case = random_case(rng, 6, 3)
+        case = replace(case, power_w=np.array([120.0, 120.0, rng.choice([-1.0, 0.0, 2.0])]))
+        plan, _ = make_plan(case.problem)
+        if plan.bound is None:
+            continue
+        before = case.paper.judge(plan.engaged, plan.current_a)[2][1]
+        last_v = case.paper.rest(before)[0] @ plan.engaged[2]
+        pack_voltage_v = (last_v + 10 ** rng.uniform(-4, -2), case.config.limits.pack_voltage_v[1])
+        case = replace(case, config=changed(case.config, limits={"pack_voltage_v": pack_voltage_v}))
+        by_search, _, least = judged(case, gurobi)
+        assert by_search.objective <= least * (1 + 50 * GAP)
+        lifted += by_search.objective < case.paper.enumerate(case.order, shares=(0.0,), width=1) * (1 - GAP)
+    assert lifted >= 5
+
+
 @pytest.mark.parametrize("limit", LATE_LIMITS)
 def test_the_engines_bound_each_other_on_the_study_pack(gurobi, limit):
     certified = 0
