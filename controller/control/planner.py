@@ -41,7 +41,7 @@ def make_plan(problem: Problem, solver: Solver | None = None) -> Planned:
 
     task = compact_micp(prefixes, found) if solver and found.bound < math.inf else None
     proposal = solver.propose(task) if solver and task else None
-    settled = _checked(prefixes, proposal) if proposal else None
+    settled = _checked(prefixes, proposal, found.best) if proposal else None
     if not (proposal and settled):
         return Planned(fallback, proposal)
 
@@ -54,12 +54,15 @@ def make_plan(problem: Problem, solver: Solver | None = None) -> Planned:
     return Planned(_plan(settled, "gurobi", bound, proposal["nodes"]), proposal)
 
 
-def _checked(prefixes: Prefixes, proposal: Proposal) -> Settled | None:
+def _checked(prefixes: Prefixes, proposal: Proposal, known: Settled | None) -> Settled | None:
     """The proposal's counts with exact currents, if they keep every constraint on the exact model."""
     if not len(proposal["counts"]) == len(proposal["slack_a"]) == len(prefixes.stages):
         return None
     picks, slack_a = np.array(proposal["counts"]) - 1, np.array(proposal["slack_a"])
     slack_a = np.where(slack_a > SOLVER_TOLERANCE, np.minimum(slack_a, prefixes.problem.max_slack_a), 0.0)
+    same_counts = known is not None and np.array_equal(picks, known.picks)
+    if known and same_counts and np.abs(slack_a - known.outcome.slack_a).max() <= SOLVER_TOLERANCE:
+        return known  # this very plan has been through the check
     settled = settle(prefixes, prefixes.only(picks), slack_a)
     as_proposed = prefixes.only(picks)[prefixes.stages, settled.picks].all()
     return settled if settled.feasible and as_proposed else None

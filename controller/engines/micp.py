@@ -21,13 +21,13 @@ from firmware_bridge.arrays import Floats
 
 TRIAL_VARIABLES = 200
 """The most that the licence shipped with gurobipy admits in a quadratic model."""
+NEGLIGIBLE_COST = 1e-5
 MAX_OPTIONS = 600
 """Past this the model would take longer to build than a step can spare."""
 MAX_CELL_ROWS = 400
 """Leaving a row out only relaxes the model; the plan check still holds its limit."""
 RIVALS = 1.5
 """Counts up to this many cells' cost above the search's plan stay in, so the choice is the solver's own."""
-PASSES = 3
 
 
 def compact_micp(prefixes: Prefixes, found: Found) -> Task | None:
@@ -45,7 +45,7 @@ def _surviving(prefixes: Prefixes, found: Found, rivals: float) -> Reach | None:
     if found.best:
         cutoff = found.best.outcome.objective + rivals * prefixes.problem.health_cost.mean() + 1e-6
     reach = tighten(prefixes, whole_box(prefixes))
-    for _ in range(PASSES - 1):
+    for _ in range(min(found.nodes, 2)):  # a box that the search closed at once needs no second narrowing
         box = reach.box if reach.box.empty else price(prefixes, reach, found.balance).within(cutoff)
         if box.empty:
             return None
@@ -63,6 +63,7 @@ class _Builder:
         self.least_a, self.most_a = reach.box.least_a[self.options], reach.box.most_a[self.options]
         self.direction = prefixes.problem.direction[self.stage]
         self.in_start = self.column == (found.best.picks[self.stage] if found.best else -1)
+        self.balance_per_amp = found.balance.per_amp[self.options]
         self.own = np.eye(len(self.stage))
         self.in_stage = (self.stage[:, None] == prefixes.stages).astype(float)
         self.rows: list[Floats] = []
@@ -73,8 +74,8 @@ class _Builder:
         none = np.zeros(options)
         self._add(np.diag(self.least_a), -self.own, 0 * self.in_stage, none)
         self._add(np.diag(-self.most_a), self.own, 0 * self.in_stage, none)
-        self._add_power_and_pack_voltage()
         self._add_cell_limits()
+        self._add_power_and_pack_voltage()
         constant, per_amp, quadratic = self._balancing_cost()
         return Task(
             stage=self.stage,
@@ -150,12 +151,15 @@ class _Builder:
         one = np.ones(len(ohm))
         if_chosen(-one, 0, 0, -lowest_v * one, reachable_v[LOWER] < lowest_v)
         if_chosen(one, 0, 0, highest_v * one, reachable_v[UPPER] > highest_v)
+        limits_may_bind = sum(map(len, self.caps)) > 2 * len(ohm)
         # Current plus slack is power / voltage: at least its tangent, and current alone at most its chord.
         touch_v = (low_v + high_v) / 2
         if self.near:
             touch_v = np.where(self.in_start, self.near.pack_voltage_v[self.stage], touch_v)
         if_chosen(-power_w / touch_v**2, -1, -1, -2 * power_w / touch_v, power_w)
-        if_chosen(power_w / (low_v * high_v), 1, 0, power_w * (1 / low_v + 1 / high_v), power_w)
+        # The chord is needed only where more current could pay: to keep some limit, or for balance.
+        tempting = limits_may_bind | (self.balance_per_amp * (self.least_a - self.most_a) > NEGLIGIBLE_COST)
+        if_chosen(power_w / (low_v * high_v), 1, 0, power_w * (1 / low_v + 1 / high_v), power_w * tempting)
 
     def _add_cell_limits(self) -> None:
         for breach in itertools.islice(possible_breaches(self.prefixes, self.reach), MAX_CELL_ROWS):
