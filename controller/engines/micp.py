@@ -14,7 +14,7 @@ from controller.engines.budgets import budget_for, ocv_band, possible_breaches
 from controller.engines.prefixes import Prefixes
 from controller.engines.prices import price
 from controller.engines.search import GAP_SHARE, Found
-from controller.engines.solver import Task
+from controller.engines.solver import Task, TooLarge
 from controller.mpc.bounds import LOWER, UPPER
 from controller.mpc.forecast import fading
 from firmware_bridge.arrays import Floats
@@ -23,20 +23,21 @@ TRIAL_VARIABLES = 200
 """The most that the licence shipped with gurobipy admits in a quadratic model."""
 NEGLIGIBLE_COST = 1e-5
 MAX_OPTIONS = 600
-"""Past this the model would take longer to build than a step can spare."""
 MAX_CELL_ROWS = 400
 """Leaving a row out only relaxes the model; the plan check still holds its limit."""
 RIVALS = 1.5
 """Counts up to this many cells' cost above the search's plan stay in, so the choice is the solver's own."""
 
 
-def compact_micp(prefixes: Prefixes, found: Found) -> Task | None:
-    """None if there is provably no plan, or too many counts are left."""
+def compact_micp(prefixes: Prefixes, found: Found) -> Task | TooLarge | None:
+    """None if there is provably no plan."""
     reach = _surviving(prefixes, found, RIVALS)
     if reach and found.best and 2 * reach.box.size[0] + len(prefixes.stages) > TRIAL_VARIABLES:
         reach = _surviving(prefixes, found, 0.0)
-    if reach is None or reach.box.size[0] > MAX_OPTIONS:
+    if reach is None:
         return None
+    if reach.box.size[0] > MAX_OPTIONS:
+        return TooLarge(f"the model is too large: it has over {MAX_OPTIONS} counts to choose from")
     return _Builder(prefixes, reach, found).task()
 
 

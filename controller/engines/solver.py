@@ -31,6 +31,13 @@ class Task:
     relative_gap: float
 
 
+@dataclass(frozen=True)
+class TooLarge:
+    """In place of a task that would take longer to build than a step can spare."""
+
+    cause: str
+
+
 class Solver(Protocol):
     def propose(self, task: Any) -> Proposal | None:
-        """Answer a `Task`, or return None if no answer is to be had in time."""
+        """Answer a `Task`. None if it is `TooLarge`, or if no answer is to be had in time."""

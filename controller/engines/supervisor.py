@@ -15,7 +15,7 @@ import structlog
 import zmq
 
 from controller.config import Config
-from controller.engines.solver import Proposal, Task
+from controller.engines.solver import Proposal, Task, TooLarge
 from controller.engines.wire import read_answer, task_message
 
 log = structlog.get_logger()
@@ -78,8 +78,11 @@ class Supervisor:
             self._check_start(wait_s=LIVENESS_POLL_S)
         return self._ready
 
-    def propose(self, task: Task) -> Proposal | None:
+    def propose(self, task: Task | TooLarge) -> Proposal | None:
         due, self._due = self._due, None
+        if isinstance(task, TooLarge):
+            self._warn_once(task.cause)
+            return None
         if not (self._ready or self.unusable):
             self._check_start(wait_s=0.0)
         timeout_s = self._timeout_s
@@ -195,7 +198,7 @@ class Supervisor:
     def _warn_once(self, cause: str) -> None:
         if cause not in self._refusals and len(self._refusals) < 16:
             self._refusals.add(cause)
-            log.warning("Gurobi refused the problem; the search decides whenever it does", cause=cause)
+            log.warning("Gurobi cannot take the problem; the search decides whenever that is so", cause=cause)
 
 
 @contextlib.contextmanager

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
+from controller.config.control import CostWeights
 from controller.control.planner import make_plan
 from controller.engines.supervisor import Supervisor, open_solver
 from controller.mpc.plan import PlanStatus
 from hil.config import with_cells
-from tests.engines.cases import STUDY, even_case, reference_cases
+from tests.engines.cases import STUDY, changed, even_case, reference_cases
 
 CASE, _ = reference_cases("problems.jsonl")["drive 1"]
 
@@ -114,6 +115,14 @@ def test_a_model_too_large_for_the_trial_licence_is_named_once_and_costs_no_work
         if deciding(supervisor, long) == "gurobi":
             pytest.skip("this licence has no size limit")
         assert [deciding(supervisor, long), deciding(supervisor)] == ["search", "gurobi"]
+    (warning,) = logs
+    assert "too large" in warning["cause"]
+
+
+def test_a_model_too_large_to_build_is_named_once(gurobi):
+    flat = changed(with_cells(STUDY, 96), control={"weights": CostWeights(soh=0.0, soc=0.0)})
+    with capture_logs() as logs:
+        assert [deciding(gurobi, even_case([50.0] * 40, flat)) for _ in range(2)] == ["search", "search"]
     (warning,) = logs
     assert "too large" in warning["cause"]
 
