@@ -24,6 +24,8 @@ WRONG_PLANT = {
     "plant.voltage_noise_v": 0.002,
     "plant.resistance_activation_k": 3000,
     "plant.r2_ohm": 0.005,
+    "plant.delay_steps": 1,
+    "plant.converter": "power",
 }
 
 
