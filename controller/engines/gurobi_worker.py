@@ -79,7 +79,8 @@ def main(address: str) -> None:
         sys.stdin.read()
         return
     socket.send(msgpack.packb({"ready": True}))
-    while sys.stdin.fileno() not in zmq.select([socket, sys.stdin.fileno()], [], [])[0]:
+    # A closed pipe ends the wait without counting as readable, so anything but a task means the end.
+    while zmq.select([socket, sys.stdin.fileno()], [], [])[0] == [socket]:
         task = msgpack.unpackb(socket.recv())
         try:
             answer = solve(env, task)

@@ -2,16 +2,18 @@
 
 import os
 import signal
+import subprocess
 import sys
 from contextlib import contextmanager
 
 import numpy as np
 import pytest
+import zmq
 from structlog.testing import capture_logs
 
 from controller.config.control import CostWeights
 from controller.control.planner import make_plan
-from controller.engines.supervisor import Supervisor, open_solver
+from controller.engines.supervisor import WORKER, Supervisor, open_solver
 from controller.mpc.plan import PlanStatus
 from hil.config import with_cells
 from tests.engines.cases import STUDY, changed, even_case, reference_cases
@@ -79,6 +81,19 @@ def test_a_stopped_or_killed_worker_is_replaced(fate):
 def test_a_worker_that_answers_nonsense_is_replaced(answer):
     with replaced_once(Supervisor(30.0, [sys.executable, "-c", IMPOSTOR, answer])):
         pass
+
+
+def test_a_worker_ends_when_its_parent_is_gone():
+    address = f"ipc://@packrank-test-{os.getpid()}"
+    with zmq.Context() as context, context.socket(zmq.PAIR) as socket:
+        socket.bind(address)
+        with subprocess.Popen([*WORKER, address], stdin=subprocess.PIPE) as worker:
+            try:
+                assert socket.poll(60_000)
+                worker.stdin.close()  # as the kernel does for a parent that is killed
+                assert worker.wait(timeout=20) == 0
+            finally:
+                worker.kill()
 
 
 def test_a_worker_is_not_asked_when_the_step_is_already_late(gurobi):
