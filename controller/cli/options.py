@@ -5,10 +5,11 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
+from controller.config.control import EngineName
 from controller.operator.client import NoServiceError, Remote
 from controller.service.places import CONFIG_NAME, SYSTEM_CONFIG, default_config, find_socket
 from firmware_bridge.errors import InputError
@@ -63,3 +64,8 @@ def service_target(command: Callable[..., None]) -> Callable[..., None]:
             sys.exit(1)
 
     return with_target
+
+
+engine_option = click.option(
+    "--engine", type=click.Choice(get_args(EngineName)), help="In place of control.engine."
+)

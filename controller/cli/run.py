@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from controller.cli.options import config_option
+from controller.cli.options import config_option, engine_option
 from controller.config import load_config
 from controller.service.assembly import serve
 from controller.service.places import places
@@ -13,7 +13,7 @@ from firmware_bridge.config.loader import override
 
 @click.command()
 @config_option
-@click.option("--engine", type=click.Choice(["gurobi", "search"]), help="In place of control.engine.")
+@engine_option
 @click.option("--enable", is_flag=True, help="As service.enable_at_start: connect without `packrank enable`.")
 def run(config_file: Path, engine: str | None, enable: bool) -> None:
     """Run the gateway service until SIGTERM or Ctrl-C, which bring the pack to the safe state."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from controller.cli.options import engine_option
 from controller.config import load_config
 from controller.control.planner import make_plan
 from controller.control.problem_file import read_problems
@@ -19,7 +20,7 @@ SOLVER_TIMEOUT_S = 30.0
 @click.option(
     "--config", "config_path", type=click.Path(path_type=Path), help="The pack. [default: the study pack]"
 )
-@click.option("--engine", type=click.Choice(["gurobi", "search"]), help="Instead of the configured one.")
+@engine_option
 @click.argument("problems", type=click.Path(path_type=Path))
 def solve(config_path: Path | None, engine: str | None, problems: Path) -> None:
     """Solve each problem of a JSON Lines file, and print one JSON line for each."""

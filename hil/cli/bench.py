@@ -6,13 +6,12 @@ import sys
 import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import get_args
 
 import click
 from rich.console import Console
 from rich.progress import Progress
 
-from controller.config.control import EngineName
+from controller.cli.options import engine_option
 from controller.service.places import CONFIG_NAME, SYSTEM_CONFIG, default_config
 from firmware_bridge.config.loader import override
 from firmware_bridge.logs import printable
@@ -38,7 +37,7 @@ REDRAW_S = 0.5
     envvar="PACKRANK_CONFIG",
     help=f"Default: $PACKRANK_CONFIG, ./{CONFIG_NAME}, {SYSTEM_CONFIG}, or else the study pack.",
 )
-@click.option("--engine", type=click.Choice(get_args(EngineName)), help="In place of control.engine.")
+@engine_option
 @click.option("--steps", type=COUNT, default=1800, help="WLTC steps, back to back.")
 @click.option("--ticks", type=COUNT, default=100, help="Further steps on real ticks, 50 ms apart.")
 @click.option("--states", type=COUNT, default=60, help="Hard states of each kind.")

@@ -10,7 +10,8 @@ from typing import get_args
 import click
 import structlog
 
-from controller.config.control import EngineName, RankingKind
+from controller.cli.options import engine_option
+from controller.config.control import RankingKind
 from controller.recorder import Recorder
 from firmware_bridge.config.loader import override
 from firmware_bridge.errors import InputError
@@ -32,7 +33,7 @@ log = structlog.get_logger()
 @click.option("--demand", type=PATH, metavar="CSV", help="Power or speed over time. Default: WLTC class 3b.")
 @click.option("--steps", type=click.IntRange(min=1), help="Run this many steps, repeating the demand.")
 @click.option("--cycles", type=click.IntRange(min=1), help="Run the demand this many times.")
-@click.option("--engine", type=click.Choice(get_args(EngineName)), help="In place of control.engine.")
+@engine_option
 @click.option("--ranking", type=click.Choice(get_args(RankingKind)), help="In place of control.ranking.kind.")
 @click.option(
     "--policy",
