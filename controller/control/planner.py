@@ -63,8 +63,9 @@ def _checked(prefixes: Prefixes, proposal: Proposal, known: Settled | None) -> S
     same_counts = known is not None and np.array_equal(picks, known.picks)
     if known and same_counts and np.abs(slack_a - known.outcome.slack_a).max() <= SOLVER_TOLERANCE:
         return known  # this very plan has been through the check
-    settled = settle(prefixes, prefixes.only(picks), slack_a)
-    as_proposed = prefixes.only(picks)[prefixes.stages, settled.picks].all()
+    proposed = prefixes.only(picks)
+    settled = settle(prefixes, proposed, slack_a)
+    as_proposed = proposed[prefixes.stages, settled.picks].all()
     return settled if settled.feasible and as_proposed else None
 
 

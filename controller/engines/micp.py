@@ -16,6 +16,7 @@ from controller.engines.prices import price
 from controller.engines.search import GAP_SHARE, Found
 from controller.engines.solver import Task, TooLarge
 from controller.mpc.bounds import LOWER, UPPER
+from controller.mpc.check import Breach
 from controller.mpc.forecast import fading
 from firmware_bridge.arrays import Floats
 
@@ -75,8 +76,9 @@ class _Builder:
         none = np.zeros(options)
         self._add(np.diag(self.least_a), -self.own, 0 * self.in_stage, none)
         self._add(np.diag(-self.most_a), self.own, 0 * self.in_stage, none)
-        self._add_cell_limits()
-        self._add_power_and_pack_voltage()
+        breaches = list(itertools.islice(possible_breaches(self.prefixes, self.reach), MAX_CELL_ROWS))
+        self._add_cell_limits(breaches)
+        self._add_power_and_pack_voltage(cell_limits_may_bind=bool(breaches))
         constant, per_amp, quadratic = self._balancing_cost()
         return Task(
             stage=self.stage,
@@ -122,17 +124,17 @@ class _Builder:
         age = self.stage[:, None] - self.stage - 1
         by_soc = (slope * forecast.soc_per_amp).cumsum(axis=1)[self.stage[:, None], shared]
         by_rc = (model.r1_ohm * fading(forecast.rc_decay, stages)).cumsum(axis=1)[age, shared]
-        return idle_v.cumsum(axis=2)[:, self.stage, self.column], (age >= 0) * (
-            by_soc + by_rc
-        ) * self.direction
+        sag_ohm = (age >= 0) * (by_soc + by_rc) * self.direction
+        return idle_v.cumsum(axis=2)[:, self.stage, self.column], sag_ohm
 
-    def _add_power_and_pack_voltage(self) -> None:
+    def _add_power_and_pack_voltage(self, cell_limits_may_bind: bool) -> None:
         idle_v, sag_ohm = self._string_emf()
         ohm, power_w = self.prefixes.signed_ohm[self.options], self.prefixes.power_w[self.stage, 0]
         lowest_v, highest_v = self.prefixes.problem.bounds.pack_voltage_v
         drop_v = np.sort([ohm * self.least_a, ohm * self.most_a], axis=0)
         reachable_v = self.reach.emf_v[:, self.stage, self.column] - drop_v[::-1]
         low_v, high_v = reachable_v.clip(lowest_v, highest_v)
+        first_options = np.searchsorted(self.stage, self.prefixes.stages)
 
         def if_chosen(
             per_volt: Floats, per_amp: float, per_slack: float, cap: Floats, needed: Floats
@@ -142,17 +144,16 @@ class _Builder:
             cap = cap - np.minimum(per_volt * idle_v[LOWER], per_volt * idle_v[UPPER])
             # When it is not chosen, the row must hold whatever the earlier stages do.
             largest = np.maximum(earlier * self.least_a, earlier * self.most_a)
-            big = np.maximum.reduceat(largest, np.searchsorted(self.stage, self.prefixes.stages), axis=1).sum(
-                1
-            )
+            big = np.maximum.reduceat(largest, first_options, axis=1).sum(axis=1)
             currents = earlier + np.diag(per_amp - per_volt * ohm)
             keep = np.flatnonzero(needed)
             self._add(np.diag(big - cap)[keep], currents[keep], per_slack * self.in_stage[keep], big[keep])
 
         one = np.ones(len(ohm))
-        if_chosen(-one, 0, 0, -lowest_v * one, reachable_v[LOWER] < lowest_v)
-        if_chosen(one, 0, 0, highest_v * one, reachable_v[UPPER] > highest_v)
-        limits_may_bind = sum(map(len, self.caps)) > 2 * len(ohm)
+        may_sag, may_rise = reachable_v[LOWER] < lowest_v, reachable_v[UPPER] > highest_v
+        if_chosen(-one, 0, 0, -lowest_v * one, may_sag)
+        if_chosen(one, 0, 0, highest_v * one, may_rise)
+        limits_may_bind = cell_limits_may_bind or (may_sag | may_rise).any()
         # Current plus slack is power / voltage: at least its tangent, and current alone at most its chord.
         touch_v = (low_v + high_v) / 2
         if self.near:
@@ -162,8 +163,8 @@ class _Builder:
         tempting = limits_may_bind | (self.balance_per_amp * (self.least_a - self.most_a) > NEGLIGIBLE_COST)
         if_chosen(power_w / (low_v * high_v), 1, 0, power_w * (1 / low_v + 1 / high_v), power_w * tempting)
 
-    def _add_cell_limits(self) -> None:
-        for breach in itertools.islice(possible_breaches(self.prefixes, self.reach), MAX_CELL_ROWS):
+    def _add_cell_limits(self, breaches: list[Breach]) -> None:
+        for breach in breaches:
             budget = budget_for(self.prefixes, self.reach, breach, self.near)
             per_amp = budget.per_amp[self.options]
             fixed = np.broadcast_to(budget.fixed, budget.per_amp.shape)[self.options]
