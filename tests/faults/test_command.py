@@ -14,7 +14,7 @@ from hil.faults.scenario import Expectation, Head, Order
 from tests.faults.running import hil
 
 ROOT = Path(__file__).parents[2]
-MANUAL = (ROOT / "docs" / "hil.md").read_text()
+MANUAL = (ROOT / "docs" / "guides" / "hil.md").read_text()
 UNMET = '[[fault]]\nkind = "link_down"\nat_period = 1\nfor_periods = 4\n[[expect]]\npack = "connected"\n'
 
 

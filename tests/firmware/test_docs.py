@@ -11,7 +11,7 @@ from tests.firmware.c_node import STRICT, need, run, write_sources
 from tests.firmware.rig import pack_config
 
 DOCS = Path(__file__).parents[2] / "docs"
-PROTOCOL = (DOCS / "protocol.md").read_text(encoding="utf-8")
+PROTOCOL = (DOCS / "reference" / "protocol.md").read_text(encoding="utf-8")
 
 
 def block(page, language):
@@ -58,5 +58,7 @@ def test_the_python_example_holds():
 
 def test_the_c_example_compiles(tmp_path):
     write_sources(Settings.from_config(pack_config()), tmp_path)
-    (tmp_path / "main.c").write_text(block((DOCS / "firmware.md").read_text(encoding="utf-8"), "c") + "\n")
+    (tmp_path / "main.c").write_text(
+        block((DOCS / "guides" / "firmware.md").read_text(encoding="utf-8"), "c") + "\n"
+    )
     run(need("cc"), *STRICT, "-fsyntax-only", tmp_path / "main.c")

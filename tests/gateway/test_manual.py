@@ -11,18 +11,18 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_the_diagram_is_drawn_from_the_table():
-    assert f"```mermaid\n{diagram()}\n```" in (DOCS / "faults.md").read_text()
+    assert f"```mermaid\n{diagram()}\n```" in (DOCS / "reference" / "faults.md").read_text()
 
 
 def test_every_fault_is_listed_with_its_rule():
-    lines = (DOCS / "faults.md").read_text().splitlines()
+    lines = (DOCS / "reference" / "faults.md").read_text().splitlines()
     for fault in Fault:
         cells = (f"`{fault.name.lower()}`", fault.bit_length() - 1, *vars(RULES[fault]).values())
         assert f"| {' | '.join(map(str, cells))} |" in lines
 
 
 def test_every_telemetry_key_is_described(tmp_path):
-    world, page = World(tmp_path), (DOCS / "operator-interface.md").read_text()
+    world, page = World(tmp_path), (DOCS / "reference" / "operator-interface.md").read_text()
     with world.service() as loop:
         world.run(1)
     telemetry = loop.desk.telemetry

@@ -6,7 +6,7 @@ from hil.config import SimConfig
 
 
 def test_the_manual_mentions_every_key():
-    manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
+    manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").rglob("*.md"))
     words = set(
         re.findall(r"\w+", " ".join(re.findall(r"```.*?```|`[^`\n]+`|# \[[\w.]+\]", manual, re.DOTALL)))
     )
