@@ -9,23 +9,16 @@ from controller.config import STUDY_PACK, Config
 from firmware_bridge.config import PackConfig, load
 from firmware_bridge.config.loader import override
 from firmware_bridge.config.section import Fraction, NonNegative, Number, Positive, Section
+from hil.cell_config import PlantCells
 
 DATA = Path(__file__).parent / "data"
 
 C = TypeVar("C", bound=PackConfig)
 
-Tolerance = Annotated[Number, Field(ge=0, lt=1)]
 
-
-class Plant(Section):
+class Plant(PlantCells):
     """How the simulated pack departs from the controller's model. By default it does not."""
 
-    seed: int = Field(default=0, ge=0)
-    resistance_error: Tolerance = 0.0
-    resistance_activation_k: Annotated[Number, Field(ge=0, le=20_000)] = 0.0
-    capacity_error: Tolerance = 0.0
-    r2_ohm: NonNegative = 0.0
-    c2_farad: Positive = 1000.0
     voltage_noise_v: NonNegative = 0.0
     current_noise_a: NonNegative = 0.0
     current_gain_error: Annotated[Number, Field(gt=-1, lt=1)] = 0.0

@@ -135,7 +135,9 @@ class Intake:
 def _reading_to_dict(reading: Reading | None) -> dict[str, Any] | None:
     if reading is None:
         return None
-    values = {name: np.asarray(value).tolist() for name, value in vars(reading.state).items()}
+    values = {
+        name: np.asarray(value).tolist() for name, value in vars(reading.state).items() if value is not None
+    }
     return {"received_s": reading.received_s, **values}
 
 

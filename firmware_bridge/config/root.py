@@ -7,8 +7,10 @@ from pydantic import ConfigDict, Field, model_validator
 
 from firmware_bridge.config.bridge import Bridge
 from firmware_bridge.config.bus import Bus
+from firmware_bridge.config.cell import Cell
+from firmware_bridge.config.leading import Load
 from firmware_bridge.config.node import Node
-from firmware_bridge.config.pack import Cell, Limits, Pack
+from firmware_bridge.config.pack import Limits, Pack
 from firmware_bridge.config.section import KeyProblem, Number, Section
 
 MIN_PERIOD_S = 0.05
@@ -32,6 +34,7 @@ class PackConfig(Section):
     pack: Pack
     limits: Limits
     control: Timing = Timing()
+    load: Load = Load()
     node: Node = Node()
     bus: Bus = Bus()
     bridge: Bridge | None = None

@@ -37,6 +37,8 @@ class Measurements:
     """Cells to keep out of the string. Their readings are not judged."""
     alarm: bool = False
     """The BMS asks for the pack to be disconnected."""
+    soc_sigma: Floats | None = None
+    """The standard deviation of each SOC, where an estimator gives one."""
 
 
 class Drivers(Protocol):

@@ -86,6 +86,8 @@ class PackState:
     contactor_closed: bool
     mode: NodeMode
     faults: NodeFault
+    soc_sigma: Floats | None = None
+    """The standard deviation of each SOC, where an estimator gives one."""
 
 
 @dataclass(frozen=True, eq=False)

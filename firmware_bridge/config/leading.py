@@ -1,0 +1,18 @@
+"""The [load] section: a drive or charger that sets its own current."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from firmware_bridge.config.section import Number, Positive, Range, Section
+
+
+class Load(Section):
+    leads: bool = False
+    """The load sets the current. packrank chooses cells for it, and publishes limits for it to keep."""
+    voltage_v: Range | None = None
+    """The window that the string is held in. Default: `limits.pack_voltage_v`."""
+    response_s: Annotated[Number, Field(ge=0, le=3600)] = 2.0
+    """How long the load may take to follow a lower limit."""
+    tolerance_a: Positive | None = None
+    """How far past a limit it may be. Default: 2 % of the larger current limit."""
