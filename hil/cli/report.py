@@ -1,17 +1,15 @@
 """`packrank report`."""
 
 import math
-from importlib.util import find_spec
 from pathlib import Path
 
 import click
 
 from firmware_bridge.errors import InputError
+from firmware_bridge.extras import require_extra
 from firmware_bridge.logs import printable
 from hil.cli.options import PATH
 from hil.cli.output import check_output, write_output
-
-NEEDED = ("jinja2", "plotly")
 
 
 @click.command()
@@ -26,11 +24,7 @@ def report(source: Path, output: Path | None, from_s: float, to_s: float) -> Non
 
     SOURCE is a simulation's trace, a recording, a study, or a saved benchmark.
     """
-    if missing := [name for name in NEEDED if not find_spec(name)]:
-        raise InputError(
-            f"a report needs {' and '.join(missing)}, of the extra `report`; "
-            "in packrank's source folder, run: pip install '.[report]'"
-        )
+    require_extra("report", "a report")
     from hil.report.page import SIGNATURE, render
     from hil.report.source import page_for
 

@@ -106,4 +106,4 @@ def test_a_missing_extra_is_named(troubled, monkeypatch):
     monkeypatch.setitem(sys.modules, "plotly", None)
     result, _ = report(troubled.trace)
     assert result.exit_code == 2
-    assert "pip install '.[report]'" in result.stderr
+    assert "-m pip install 'plotly>=6'" in result.stderr
