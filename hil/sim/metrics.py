@@ -2,7 +2,7 @@
 
 from array import array
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from controller.config import Config
 from controller.gateway.faults import flag_names
+from controller.mpc.model import PackModel
 from controller.mpc.plan import Costs, PlanStatus
 from firmware_bridge.arrays import Bools
 from hil.sim.loop import Sample
@@ -34,6 +35,18 @@ class Distribution:
         if not numbers.size:
             return None
         return cls(float(numbers.mean()), *np.percentile(numbers, [50, 95, 99, 100]).tolist())
+
+
+@dataclass
+class Energy:
+    """From the plant's true values, in Wh."""
+
+    out_wh: float = 0.0
+    """Given at the pack's terminals."""
+    in_wh: float = 0.0
+    """Taken at the pack's terminals."""
+    cell_loss_wh: float = 0.0
+    switch_loss_wh: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -67,6 +80,7 @@ class Summary:
     shortfall_wh: float
     limited_by: dict[str, int]
     faults: dict[str, int]
+    energy: Energy
 
 
 def fault_names(sample: Sample) -> list[str]:
@@ -88,6 +102,8 @@ class Metrics:
         self._faults: Counter[str] = Counter()
         self._costs = dict.fromkeys(Costs._fields, 0.0)
         self._shortfall_wh = 0.0
+        self._energy = Energy()
+        self._model = PackModel.from_config(config)
         self._soc_std, self._errors, self._step_ms = array("f"), array("f"), array("f")
         self._transitions, self._nodes = array("f"), array("f")
         self._engaged: Bools | None = None
@@ -104,9 +120,23 @@ class Metrics:
         self._counts["broken"] += bool(sample.violations)
         self._violations.update(sorted(violation.value for violation in sample.violations))
         self._faults.update(fault_names(sample))
+        self._add_energy(sample)
         if sample.request_w:
             self._add_active(sample)
         self._engaged = sample.operation.engaged
+
+    def _add_energy(self, sample: Sample) -> None:
+        operation, energy, hours = sample.operation, self._energy, self._config.control.period_s / 3600
+        if operation.power_w > 0:
+            energy.out_wh += operation.power_w * hours
+        else:
+            energy.in_wh -= operation.power_w * hours
+        model, amps_squared = self._model, operation.current_a**2
+        heat_w = (
+            amps_squared * (model.r0_ohm @ operation.engaged) + model.r1_ohm @ sample.after.rc_current_a**2
+        )
+        energy.cell_loss_wh += float(heat_w) * hours
+        energy.switch_loss_wh += amps_squared * model.string_ohm * hours
 
     def _add_active(self, sample: Sample) -> None:
         control, engaged, request_w = self._config.control, sample.operation.engaged, sample.request_w
@@ -157,4 +187,5 @@ class Metrics:
             shortfall_wh=self._shortfall_wh,
             limited_by=dict(self._limited_by),
             faults=dict(self._faults),
+            energy=replace(self._energy),
         )

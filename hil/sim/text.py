@@ -9,7 +9,10 @@ def describe(summary: Summary) -> str:
     costs = ", ".join(f"{name} {value:.4f}" for name, value in summary.costs.items())
     shortfall = f"{summary.shortfall_wh:.3f} Wh, {_steps(summary.shortfall_steps, summary.limited_by)}"
     timing = f"{summary.late_steps} late, {summary.missed_steps} missed"
+    energy = summary.energy
     rows = {
+        "Energy": f"out {watt_hours(energy.out_wh)}, in {watt_hours(energy.in_wh)}",
+        "Losses": f"cells {watt_hours(energy.cell_loss_wh)}, switches {watt_hours(energy.switch_loss_wh)}",
         "Decided by": _counts(summary.engines),
         "Plans": _counts(summary.statuses),
         "Certified": _figure(summary.certified_pct, "{:.2f} % of active steps"),
@@ -28,6 +31,12 @@ def describe(summary: Summary) -> str:
     width = max(map(len, rows))
     title = f"{summary.cells} cells, {summary.steps:,} steps of {summary.period_s:g} s"
     return "\n".join([title, "", *(f"{name:<{width}}  {text}" for name, text in rows.items())])
+
+
+def watt_hours(energy_wh: float) -> str:
+    """Four significant digits, in Wh or kWh."""
+    value, unit = (energy_wh / 1e3, "kWh") if abs(energy_wh) >= 1e3 else (energy_wh, "Wh")
+    return f"{value:,.{max(0, 4 - len(str(int(abs(value)))))}f} {unit}"
 
 
 def _figure(value: float | None, form: str) -> str:
