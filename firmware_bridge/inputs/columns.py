@@ -5,8 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import structlog
+
 from firmware_bridge.arrays import Floats
 from firmware_bridge.inputs.numbers import plain
+
+log = structlog.get_logger()
 
 
 class Unit(NamedTuple):
@@ -78,3 +82,23 @@ def fraction_column(name: str, names: tuple[str, ...], bounds: tuple[float, floa
 
 
 SOC = fraction_column("soc", ("(initial|cell)?(soc|stateofcharge)", "soc0"), (0.0, 1.0))
+
+
+def _celsius(values: Floats) -> str | None:
+    # Room temperature in °F is a hot cell in °C.
+    if values.max() > 55:
+        return None
+    log.warning("the temperature column names no unit; taking °C")
+    return "c"
+
+
+TEMPERATURE = Column(
+    "temperature",
+    "Temperature (°C)",
+    ("(initial|cell)?temp(erature)?", "t"),
+    dict.fromkeys(("c", "degc", "celsius", "degreesc"), Unit(1.0))
+    | dict.fromkeys(("f", "degf", "fahrenheit"), Unit(5 / 9, -160 / 9))
+    | dict.fromkeys(("k", "kelvin"), Unit(1.0, -273.15)),
+    (-100.0, 200.0),
+    _celsius,
+)

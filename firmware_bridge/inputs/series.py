@@ -1,6 +1,7 @@
 """Power over time, brought to the control period."""
 
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import numpy as np
 import structlog
@@ -49,6 +50,34 @@ POWER = Column(
     | {"milliw": Unit(1e-3)},
     (-1e8, 1e8),
 )
+CURRENT = Column(
+    "current",
+    "Current (A)",
+    ("(pack|battery|cell|requested|demanded)?current(demand|request)?|amps", "i(req|batt?)?"),
+    dict.fromkeys(("a", "amp", "amps", "amperes"), Unit(1.0)) | {"ma": Unit(1e-3)},
+    (-1e5, 1e5),
+)
+
+
+class Demand(NamedTuple):
+    """What is asked of the pack in each control period. Positive is discharge."""
+
+    values: Floats
+    unit: Literal["w", "a"]
+
+
+def read_requests(path: Path, period_s: float, max_periods: int = MAX_STEPS) -> Demand:
+    """Read a table of power, or else of current, over time."""
+    table = read_table(path, [[TIME], [POWER, CURRENT]])
+    if np.ptp(table.values[TIME]) > max_periods * period_s:
+        raise InputError(f"{path}: the profile is longer than the limit of {max_periods:,} periods")
+    return requests_in(table, period_s)
+
+
+def requests_in(table: Table, period_s: float) -> Demand:
+    if POWER in table.values:
+        return Demand(power_per_period(table, period_s), "w")
+    return Demand(power_per_period(table, period_s, CURRENT), "a")
 
 
 def read_power(path: Path, period_s: float) -> Floats:
@@ -56,8 +85,8 @@ def read_power(path: Path, period_s: float) -> Floats:
     return power_per_period(read_table(path, [[TIME], [POWER]]), period_s)
 
 
-def power_per_period(table: Table, period_s: float) -> Floats:
-    time_s, power_w = timeline(table, POWER, period_s)
+def power_per_period(table: Table, period_s: float, column: Column = POWER) -> Floats:
+    time_s, power_w = timeline(table, column, period_s)
     last_s = time_s[-1] - time_s[-2] if len(time_s) > 1 else period_s
     return resample(np.append(time_s, time_s[-1] + last_s), power_w, period_s, table.path)
 

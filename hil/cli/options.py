@@ -1,5 +1,6 @@
 """Options that the commands round the simulated pack share."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -8,6 +9,7 @@ import click
 
 from controller.mpc.model import CellStates
 from firmware_bridge.errors import InputError
+from firmware_bridge.inputs.text import quoted
 from hil.config import SimConfig
 from hil.inputs.cells import initial_cells
 
@@ -15,6 +17,23 @@ F = TypeVar("F", bound=Callable[..., None])
 
 PATH = click.Path(path_type=Path, readable=False)
 """Unchecked, as the readers have the better messages."""
+
+
+class _Fraction(click.ParamType):
+    name = "fraction"
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        text = str(value).strip()
+        try:
+            number = float(text.removesuffix("%").replace(",", ".")) / (100 if text.endswith("%") else 1)
+        except ValueError:
+            number = math.nan
+        if not 0 <= number <= 1:
+            self.fail(f"{quoted(text)} is not from 0 to 1; write it like 0.8 or 80%", param, ctx)
+        return number
+
+
+FRACTION = _Fraction()
 
 _PACK_OPTIONS = (
     click.option("--config", "config_path", type=PATH, metavar="FILE", help="Default: the study pack."),
@@ -29,7 +48,10 @@ def pack_options(command: F) -> F:
     return command
 
 
-def chosen_cells(config: SimConfig, initial: Path | None, seed: int | None) -> CellStates:
+def chosen_cells(
+    config: SimConfig, initial: Path | None, seed: int | None, soc: float | None = None
+) -> CellStates:
+    """With `soc`, every cell starts there, and keeps the SOH and temperature that it would have had."""
     if initial and seed is not None:
         raise InputError("--initial and --seed both give the initial cells; use one")
-    return initial_cells(config, initial, seed)
+    return initial_cells(config, initial, seed, soc)

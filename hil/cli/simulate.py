@@ -16,7 +16,7 @@ from controller.recorder import Recorder
 from firmware_bridge.config.loader import override
 from firmware_bridge.errors import InputError
 from firmware_bridge.runtime.stop import stop_on_signal
-from hil.cli.options import PATH, chosen_cells, pack_options
+from hil.cli.options import FRACTION, PATH, chosen_cells, pack_options
 from hil.cli.progress import INTERRUPTED, progress_bar
 from hil.config import load_sim_config
 from hil.inputs.demand import read_demand, wltc
@@ -30,6 +30,7 @@ log = structlog.get_logger()
 
 @click.command()
 @pack_options
+@click.option("--soc", type=FRACTION, help="Start every cell at this SOC, from 0 to 1.")
 @click.option("--demand", type=PATH, metavar="CSV", help="Power or speed over time. Default: WLTC class 3b.")
 @click.option("--steps", type=click.IntRange(min=1), help="Run this many steps, repeating the demand.")
 @click.option("--cycles", type=click.IntRange(min=1), help="Run the demand this many times.")
@@ -50,6 +51,7 @@ def simulate(
     config_path: Path | None,
     initial: Path | None,
     seed: int | None,
+    soc: float | None,
     demand: Path | None,
     steps: int | None,
     cycles: int | None,
@@ -71,7 +73,7 @@ def simulate(
         engine = "search"  # so that no worker is started
     chosen = {"control.engine": engine, "control.ranking.kind": ranking}
     config = override(load_sim_config(config_path), {key: value for key, value in chosen.items() if value})
-    cells = chosen_cells(config, initial, seed)
+    cells = chosen_cells(config, initial, seed, soc)
     demand_w = read_demand(demand, config) if demand else wltc(config)
     steps = steps or (cycles or 1) * len(demand_w)
     if trace:

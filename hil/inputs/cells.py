@@ -8,23 +8,14 @@ import structlog
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Floats, Ints
 from firmware_bridge.config import PackConfig
-from firmware_bridge.config.pack import CELSIUS_RANGE
 from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.columns import SOC, Column, Unit, fraction_column
+from firmware_bridge.inputs.columns import SOC, TEMPERATURE, Column, Unit, fraction_column
 from firmware_bridge.inputs.table import Table, read_table
 from hil.config import DATA
 
 log = structlog.get_logger()
 
 STUDY_CELLS = DATA / "initial-cells.csv"
-
-
-def _celsius(values: Floats) -> str | None:
-    # Room temperature in °F is a hot cell in °C.
-    if values.max() > 55:
-        return None
-    log.warning("the temperature column names no unit; taking °C")
-    return "c"
 
 
 CELL = Column(
@@ -37,22 +28,16 @@ CELL = Column(
     label=r"(?i)^(cell|c)?[ _#-]*(?=\d)",
 )
 SOH = fraction_column("soh", ("(initial|cell)?(soh|stateofhealth)",), (0.1, 1.25))
-TEMPERATURE = Column(
-    "temperature",
-    "Temperature (°C)",
-    ("(initial|cell)?temp(erature)?", "t"),
-    dict.fromkeys(("c", "degc", "celsius", "degreesc"), Unit(1.0))
-    | dict.fromkeys(("f", "degf", "fahrenheit"), Unit(5 / 9, -160 / 9))
-    | dict.fromkeys(("k", "kelvin"), Unit(1.0, -273.15)),
-    CELSIUS_RANGE,
-    _celsius,
-)
 
 
-def initial_cells(config: PackConfig, path: Path | None = None, seed: int | None = None) -> CellStates:
-    """The cells in `path`, or else the draw for `seed`, or else the draw for seed 0."""
+def initial_cells(
+    config: PackConfig, path: Path | None = None, seed: int | None = None, soc: float | None = None
+) -> CellStates:
+    """The cells in `path`, or else the draw for `seed` (by default 0). With `soc`, all start there."""
     if path:
-        return read_cells(path, config)
+        return read_cells(path, config, soc)
+    if soc is not None:
+        return at_rest(config, soc, initial_cells(config, seed=seed).soh)
     if seed is None:
         # NumPy does not promise the same draw in every version, so the study's is kept in a file.
         study = read_table(STUDY_CELLS, [[SOC], [SOH]])
@@ -81,9 +66,9 @@ def draw_cells(config: PackConfig, seed: int, spread: float = 1.0) -> CellStates
     return at_rest(config, soc.round(6), soh.round(6))
 
 
-def read_cells(path: Path, config: PackConfig) -> CellStates:
-    """Read one row for each cell."""
-    table = read_table(path, [[SOC]], [CELL, SOH, TEMPERATURE])
+def read_cells(path: Path, config: PackConfig, soc: float | None = None) -> CellStates:
+    """Read one row for each cell. With `soc`, every cell starts there, and the file need not give one."""
+    table = read_table(path, [[SOC] if soc is None else [SOC, SOH, TEMPERATURE]], [CELL, SOH, TEMPERATURE])
     order = _order(table) if CELL in table.values else np.arange(len(table.lines))
     if len(order) != config.pack.cells:
         raise InputError(f"{path}: the file has {len(order)} cells, but pack.cells is {config.pack.cells}")
@@ -92,7 +77,7 @@ def read_cells(path: Path, config: PackConfig) -> CellStates:
         if column not in values:
             log.warning(f"found no column like '{column.header}'", file=str(path), using=default)
             values[column] = np.full(len(order), default)
-    return at_rest(config, values[SOC], values[SOH], values[TEMPERATURE])
+    return at_rest(config, values[SOC] if soc is None else soc, values[SOH], values[TEMPERATURE])
 
 
 def _order(table: Table) -> Ints:

@@ -6,7 +6,16 @@ import numpy as np
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.inputs.columns import Column, Unit
-from firmware_bridge.inputs.series import POWER, TIME, power_per_period, resample, timeline
+from firmware_bridge.inputs.series import (
+    CURRENT,
+    POWER,
+    TIME,
+    Demand,
+    power_per_period,
+    requests_in,
+    resample,
+    timeline,
+)
 from firmware_bridge.inputs.table import Table, read_table
 from hil.config import DATA, SimConfig
 from hil.inputs.vehicle import battery_power, fitting_scale
@@ -22,6 +31,14 @@ SPEED = Column(
     | dict.fromkeys(("mph", "mih"), Unit(0.44704)),
     (0.0, 150.0),
 )
+
+
+def load_demand(path: Path, config: SimConfig) -> Demand:
+    """Read a file of power, speed or current over time."""
+    table = read_table(path, [[TIME], [POWER, SPEED, CURRENT]])
+    if SPEED in table.values:
+        return Demand(read_demand(path, config), "w")
+    return requests_in(table, config.control.period_s)
 
 
 def read_demand(path: Path, config: SimConfig) -> Floats:
