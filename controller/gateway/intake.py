@@ -12,6 +12,8 @@ from controller.mpc.model import CellStates, PackModel
 from firmware_bridge.arrays import Bools
 from firmware_bridge.protocol import (
     CommandAssembler,
+    CurrentRequest,
+    CurrentRequestAssembler,
     Frame,
     NodeFault,
     NodeMode,
@@ -44,7 +46,7 @@ class News:
     """That, or one came at the step before and is still recent enough to ride through on."""
     implausible: bool
     wrong_cell_count: bool
-    request: PowerRequest | None
+    request: PowerRequest | CurrentRequest | None
     other_controller: bool
 
 
@@ -62,18 +64,20 @@ class Intake:
         self._plausibility = Plausibility(config.limits, self._model)
         self._states = StateAssembler(config.pack.cells)
         self._requests = RequestAssembler()
+        self._current_requests = CurrentRequestAssembler()
         self._commands = CommandAssembler()
-        self.can_ids = self._states.can_ids | self._requests.can_ids | self._commands.can_ids
+        self._request_ids = self._requests.can_ids | self._current_requests.can_ids
+        self.can_ids = self._states.can_ids | self._request_ids | self._commands.can_ids
 
     def take(self, frames: Sequence[tuple[float, Frame]], time_s: float) -> News:
         reading, request, other_controller = None, None, False
-        state_ids, request_ids = self._states.can_ids, self._requests.can_ids
+        state_ids, request_ids = self._states.can_ids, self._request_ids
         for received_s, frame in frames:
             if frame.can_id in state_ids:
                 if (state := self._states.feed(frame)) is not None:
                     reading = Reading(received_s, state)
             elif frame.can_id in request_ids:
-                heard = self._requests.feed(frame)
+                heard = self._requests.feed(frame) or self._current_requests.feed(frame)
                 if heard is not None and time_s - received_s <= FRESH_PERIODS * self._period_s:
                     request = heard
             elif (command := self._commands.feed(frame)) is not None:
@@ -119,6 +123,7 @@ class Intake:
             "was_fresh": self._was_fresh,
             "states": self._states.snapshot(),
             "requests": self._requests.snapshot(),
+            "current_requests": self._current_requests.snapshot(),
             "commands": self._commands.snapshot(),
         }
 
@@ -129,6 +134,9 @@ class Intake:
         self._was_fresh = snapshot["was_fresh"]
         self._states.restore(snapshot["states"])
         self._requests.restore(snapshot["requests"])
+        self._current_requests.restore(
+            snapshot.get("current_requests") or CurrentRequestAssembler().snapshot()
+        )
         self._commands.restore(snapshot["commands"])
 
 
@@ -147,4 +155,6 @@ def _reading_from_dict(saved: dict[str, Any] | None) -> Reading | None:
     values: dict[str, Any] = {name: np.array(v) if isinstance(v, list) else v for name, v in saved.items()}
     received_s = values.pop("received_s")
     values.update(mode=NodeMode(values["mode"]), faults=NodeFault(values["faults"]))
+    if "current_limit_a" in saved:
+        values["current_limit_a"] = tuple(saved["current_limit_a"])
     return Reading(received_s, PackState(**values))

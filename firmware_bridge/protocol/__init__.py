@@ -1,19 +1,27 @@
 """The CAN protocol between gateway and pack. packrank.dbc is its single source."""
 
 from firmware_bridge.protocol.command import CommandAssembler, CommandEncoder
-from firmware_bridge.protocol.layout import DBC_PATH, can_ids
+from firmware_bridge.protocol.layout import DBC_PATH, can_ids, optional_ids
+from firmware_bridge.protocol.limits import LimitsAssembler, LimitsEncoder
 from firmware_bridge.protocol.messages import (
     LATCHED,
     REFUSALS,
     Command,
+    CurrentRequest,
     Frame,
+    LoadLimits,
     NodeFault,
     NodeMode,
     PackState,
     PowerRequest,
     Status,
 )
-from firmware_bridge.protocol.request import RequestAssembler, RequestEncoder
+from firmware_bridge.protocol.request import (
+    CurrentRequestAssembler,
+    CurrentRequestEncoder,
+    RequestAssembler,
+    RequestEncoder,
+)
 from firmware_bridge.protocol.sets import Rejection, new_sender
 from firmware_bridge.protocol.state import StateAssembler, StateEncoder
 from firmware_bridge.protocol.status import StatusAssembler, StatusEncoder
@@ -25,7 +33,13 @@ __all__ = [
     "Command",
     "CommandAssembler",
     "CommandEncoder",
+    "CurrentRequest",
+    "CurrentRequestAssembler",
+    "CurrentRequestEncoder",
     "Frame",
+    "LimitsAssembler",
+    "LimitsEncoder",
+    "LoadLimits",
     "NodeFault",
     "NodeMode",
     "PackState",
@@ -40,4 +54,5 @@ __all__ = [
     "StatusEncoder",
     "can_ids",
     "new_sender",
+    "optional_ids",
 ]

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 DBC_PATH = Path(__file__).with_name("packrank.dbc")
 FRAME_BYTES = 8
+OPTIONAL_SETS = ("CurrentRequest", "Limits", "Detail")
 WORD = np.dtype("<u8")
 
 Words = NDArray[np.uint64]
@@ -76,6 +77,15 @@ class Signal:
             return self.put(self.mask)
         steps = min(max(float(value) * self.per_unit, self.zero), self.zero + self.mask - 1)
         return self.put(round(steps) - self.zero)
+
+    def put_at_most(self, value: float) -> int:
+        """Round down, as for an upper limit."""
+        word = self.put_value(value)
+        return word - self.put(1) if word and self.get_value(word) > value else word
+
+    def put_at_least(self, value: float) -> int:
+        word = self.put_value(value)
+        return word + self.put(1) if self.get_value(word) < min(value, self.span[1]) else word
 
     def get_value(self, word: int) -> float:
         raw = self.get(word)
@@ -136,3 +146,8 @@ def message(name: str) -> Message:
 def can_ids() -> frozenset[int]:
     """Every identifier that the protocol uses."""
     return frozenset(found.frame_id for found in database().messages)
+
+
+def optional_ids() -> frozenset[int]:
+    """The identifiers that a pack can do without, where another device on its bus has them."""
+    return frozenset(found.frame_id for found in database().messages if found.name.startswith(OPTIONAL_SETS))

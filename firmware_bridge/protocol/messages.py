@@ -88,6 +88,8 @@ class PackState:
     faults: NodeFault
     soc_sigma: Floats | None = None
     """The standard deviation of each SOC, where an estimator gives one."""
+    current_limit_a: tuple[float, float] | None = None
+    """The BMS's own limits, if it gives any: for charge (negative) and discharge. Infinite for no limit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +110,21 @@ class Command:
 class PowerRequest:
     power_w: tuple[float, ...]
     """The request now, then the preview of it, one value a period."""
+
+
+@dataclass(frozen=True)
+class CurrentRequest:
+    current_a: tuple[float, ...]
+    """The request now, then the preview of it, one value a period."""
+
+
+@dataclass(frozen=True)
+class LoadLimits:
+    """What the gateway publishes each step for a load that sets its own current."""
+
+    current_a: tuple[float, float]
+    """For charge (negative) and for discharge."""
+    voltage_v: tuple[float, float]
 
 
 @dataclass(frozen=True)

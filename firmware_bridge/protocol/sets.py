@@ -133,6 +133,8 @@ class Assembler(ABC, Generic[T]):
         self._freshness = Freshness()
         self.can_ids = frozenset(self._index)
         self.rejected: Counter[Rejection] = Counter()
+        self.origin = (0, 0)
+        """The sender and counter of the last fresh set."""
         self.other_cell_count: int | None = None
         """The sender's cell count, if its last fresh set was for a pack of another size."""
 
@@ -216,9 +218,11 @@ class Assembler(ABC, Generic[T]):
         self._partials[partial.tag % SETS_IN_FLIGHT] = _Partial()
         words = np.frombuffer(data, WORD)
         header, first = self._shape.header, int(words[0])
-        if not self._freshness.admit(header["Sender"].get(first), header["Counter"].get(first)):
+        origin = (header["Sender"].get(first), header["Counter"].get(first))
+        if not self._freshness.admit(*origin):
             self.rejected[Rejection.STALE] += 1
             return None
+        self.origin = origin
         count = header["Count"].get(first)
         self.other_cell_count = None if self._cells in (None, count) else count
         if self.other_cell_count is not None:

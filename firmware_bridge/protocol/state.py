@@ -1,8 +1,11 @@
 """The state set, from the pack node to the gateway."""
 
+from typing import Any
+
 import numpy as np
 
 from firmware_bridge.config.pack import MAX_CELLS
+from firmware_bridge.protocol.detail import DetailAssembler, DetailEncoder
 from firmware_bridge.protocol.layout import WORD, Quantities, Words, message
 from firmware_bridge.protocol.messages import Frame, NodeFault, NodeMode, PackState
 from firmware_bridge.protocol.sets import Assembler, Encoder, Shape
@@ -27,14 +30,17 @@ class StateEncoder(Encoder[PackState]):
     def __init__(self, sender: int | None = None) -> None:
         self._layout = _Layout()
         super().__init__(self._layout.shape, sender)
+        self._details = DetailEncoder()
 
     def encode(self, value: PackState) -> list[Frame]:
+        """The state set, behind a detail set if the value has any details."""
+        self._details.sender, self._details.counter = self.sender, self.counter
         layout, trailer, cells = self._layout, self._shape.trailer, len(value.voltage_v)
         cell_words = layout.cell_values.put(np.array([value.soc, value.soh, value.temperature_c]))
         cell_words |= layout.cell_indices[:cells] | value.engaged * layout.engaged | value.lost * layout.lost
         voltages = np.full((-(-cells // VOLTAGES_PER_FRAME), VOLTAGES_PER_FRAME), np.nan)
         voltages.ravel()[:cells] = value.voltage_v
-        return self._seal(
+        return self._details.encode(value) + self._seal(
             cells,
             [
                 layout.pack["Current"].put_value(value.current_a)
@@ -55,12 +61,30 @@ class StateAssembler(Assembler[PackState]):
         """With `cells`, a set for a pack of another size is rejected and named in `other_cell_count`."""
         self._layout = _Layout()
         super().__init__(self._layout.shape, cells)
+        self._details = DetailAssembler()
+        self.can_ids |= self._details.can_ids
+
+    def feed(self, frame: Frame) -> PackState | None:
+        if frame.can_id in self._details.can_ids:
+            self._details.feed(frame)
+            return None
+        return super().feed(frame)
+
+    def snapshot(self) -> list[Any]:
+        return super().snapshot() + self._details.snapshot()
+
+    def restore(self, snapshot: list[Any]) -> None:
+        super().restore(snapshot[:3])
+        self._details = DetailAssembler()
+        if details := snapshot[3:]:
+            self._details.restore(details)
 
     def _decode(self, words: Words, count: int) -> PackState:
         layout, trailer = self._layout, self._shape.trailer
         pack, cell_words, last = int(words[1]), words[2 : 2 + count], int(words[-1])
         soc, soh, temperature_c = layout.cell_values.get(cell_words)
         mode = trailer["Mode"].get(last)
+        soc_sigma, current_limit_a = self._details.beside(*self.origin, count)
         return PackState(
             voltage_v=layout.voltages.get(words[2 + count : -1]).T.ravel()[:count],
             soc=soc,
@@ -74,4 +98,6 @@ class StateAssembler(Assembler[PackState]):
             # A mode that a later node may add is neither safe nor ready for current.
             mode=NodeMode(mode) if mode < len(NodeMode) else NodeMode.STOPPING,
             faults=NodeFault(trailer["Faults"].get(last)),
+            soc_sigma=soc_sigma,
+            current_limit_a=current_limit_a,
         )

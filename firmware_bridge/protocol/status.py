@@ -1,22 +1,12 @@
 """The status set, from the gateway to whoever listens."""
 
-import math
-
-from firmware_bridge.protocol.layout import Signal, Words, message
+from firmware_bridge.protocol.layout import Words, message
 from firmware_bridge.protocol.messages import Frame, Status
 from firmware_bridge.protocol.sets import Assembler, Encoder, Shape
 
 
 def _shape() -> Shape:
     return Shape("Status", range(1), {"StatusShortfall": None, "StatusAvailable": None})
-
-
-def _put_at_most(signal: Signal, value: float) -> int:
-    """Round down, so that a vehicle which takes all it is offered stays within the limit."""
-    word = signal.put_value(value)
-    if math.isfinite(value) and signal.get_value(word) > value >= 0:
-        return word - signal.put(1)
-    return word
 
 
 class StatusEncoder(Encoder[Status]):
@@ -31,8 +21,8 @@ class StatusEncoder(Encoder[Status]):
         )
         words = [
             shortfall["Shortfall"].put_value(value.shortfall_w) | shortfall["Faults"].put(int(value.faults)),
-            _put_at_most(available["Discharge"], value.available_discharge_w)
-            | _put_at_most(available["Charge"], value.available_charge_w),
+            available["Discharge"].put_at_most(value.available_discharge_w)
+            | available["Charge"].put_at_most(value.available_charge_w),
             trailer["State"].put_name(value.state)
             | trailer["Engine"].put_name(value.engine)
             | trailer["Plan"].put_name(value.plan)

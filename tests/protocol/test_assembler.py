@@ -96,7 +96,7 @@ def test_memory_is_bounded_under_a_flood():
         )
     for sender in range(100):
         assert assembler.latest(StateEncoder(sender).encode(state(20)))
-    held, (senders, *_), _ = assembler.snapshot()
+    held, (senders, *_), *_ = assembler.snapshot()
     assert len(held) <= 4 * len(StateEncoder().encode(state(512)))
     assert len(senders) == 4
 
