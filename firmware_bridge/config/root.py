@@ -7,7 +7,7 @@ from pydantic import ConfigDict, Field, model_validator
 
 from firmware_bridge.config.bridge import Bridge
 from firmware_bridge.config.bus import Bus
-from firmware_bridge.config.cell import Cell
+from firmware_bridge.config.cell import Cell, refuse_newer
 from firmware_bridge.config.leading import Load
 from firmware_bridge.config.node import Node
 from firmware_bridge.config.pack import Limits, Pack
@@ -30,6 +30,7 @@ class Timing(Section):
 
 class PackConfig(Section):
     version: int = Field(default=VERSION, ge=1)
+    """The version of this file's format."""
     cell: Cell
     pack: Pack
     limits: Limits
@@ -42,15 +43,13 @@ class PackConfig(Section):
     @model_validator(mode="before")
     @classmethod
     def _not_newer(cls, table: object) -> object:
-        version = table.get("version") if isinstance(table, dict) else None
-        if isinstance(version, int) and version > VERSION:
-            raise KeyProblem("version", f"the file is for a newer packrank; this one reads version {VERSION}")
+        refuse_newer(table, VERSION)
         return table
 
     @model_validator(mode="after")
     def _one_value_per_cell(self) -> Self:
-        for key, value in self.cell:
-            if key != "ocv_table" and isinstance(value, tuple) and len(value) != self.pack.cells:
+        for key, value in self.cell.lists.items():
+            if len(value) != self.pack.cells:
                 raise KeyProblem(f"cell.{key}", f"lists {len(value)} values for {self.pack.cells} cells")
         return self
 

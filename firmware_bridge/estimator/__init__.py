@@ -1,1 +1,1 @@
-"""Per-cell SOC, for a BMS that reports none."""
+"""Each cell's charge and capacity, which no BMS reports for a string with bypassed cells."""

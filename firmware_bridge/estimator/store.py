@@ -12,6 +12,7 @@ import structlog
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.errors import InputError
+from firmware_bridge.estimator.string import StringEstimator
 from firmware_bridge.files import write_atomically
 
 log = structlog.get_logger()
@@ -97,3 +98,16 @@ class SocSaver:
             self._failing = True
         else:
             self._saved, self._failing = soc, False
+
+
+class StateKeeper(SocSaver):
+    """Restores the estimator from `path`, and saves it there whenever `offer` finds that due."""
+
+    def __init__(self, estimator: StringEstimator, path: Path, every_s: float) -> None:
+        super().__init__(path, every_s)
+        self._estimator = estimator
+        if (soc := load_soc(path, len(estimator.soc))) is not None:
+            estimator.soc = soc
+
+    def keep(self, now_s: float) -> None:
+        self.offer(self._estimator.soc)
