@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from controller.recorder import replay as replaying
+from controller.recorder.build import this_build
 from firmware_bridge.logs import printable
 
 
@@ -38,6 +39,11 @@ def replay(recording: Path, as_json: bool) -> None:
 
 def _lines(result: replaying.Replay) -> list[str]:
     counts = ("segments", "steps", "dropped_steps", "mismatches")
+    verdict = (
+        "This one decides differently, which does not mean that the recording is wrong."
+        if result.mismatches
+        else "Both decide alike here."
+    )
     return [
         *(f"{name.replace('_', ' '):<14} {getattr(result, name)}" for name in counts),
         *(f"{name}: ends within a record; its whole steps were replayed" for name in result.cut),
@@ -45,5 +51,9 @@ def _lines(result: replaying.Replay) -> list[str]:
         *(
             f"{found.segment}, step {found.step}: {found.field} was {found.recorded}, now {found.replayed}"
             for found in result.first_mismatches
+        ),
+        *(
+            f"Made by another version of packrank: {build}, while this is {this_build()}. {verdict}"
+            for build in result.other_versions
         ),
     ]

@@ -9,6 +9,7 @@ from typing import Any
 import structlog
 
 from controller.config import Config
+from controller.recorder.build import FIRST_BUILD
 from controller.recorder.records import MALFORMED, RecordedStep, parse_step
 from controller.recorder.segment import SUFFIX, VERSION, CutError, DamageError, list_segments, read_records
 from firmware_bridge.config.loader import validate
@@ -20,6 +21,8 @@ log = structlog.get_logger()
 @dataclass(frozen=True, eq=False)
 class Segment:
     path: Path
+    build: str
+    """The packrank that wrote it."""
     run: str
     sender: int
     config: Config
@@ -66,9 +69,9 @@ class Recording:
             config = validate(head["config"], Config, "its configuration")
         except InputError as error:
             raise DamageError(str(error)) from error
-        run = str(head["run"])
+        build, run = str(head.get("build", FIRST_BUILD)), str(head["run"])
         steps = self._steps(path, records, run, config.pack.cells)
-        return Segment(path, run, head["sender"], config, head["snapshot"], steps)
+        return Segment(path, build, run, head["sender"], config, head["snapshot"], steps)
 
     def _steps(
         self, path: Path, records: Iterator[dict[str, Any]], run: str, cells: int

@@ -6,17 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from controller.config import Config
+from controller.config.service import Service
 from controller.gateway import Gateway, Inputs, Step
 from controller.gateway.account import CELL_READINGS, outcome, pack_summary
 from controller.gateway.orders import order_from_dict, order_to_dict
+from controller.recorder.build import this_build
 from controller.recorder.segment import VERSION
 from firmware_bridge.protocol import Frame
 
+_LOCAL_KEYS = {"state_dir", "socket", "power_file", "realtime_priority", "cpus", "recorder", "tcp"}
 RECORDED_CONFIG: dict[str, Any] = {
-    **dict.fromkeys(("version", "cell", "pack", "limits", "control"), True),
-    "service": {"power_timeout_periods", "connect_timeout_s", "max_trips", "trip_window_s"},
+    **dict.fromkeys(Config.model_fields.keys() - {"bus", "bridge"}, True),
+    "service": Service.model_fields.keys() - _LOCAL_KEYS,
 }
-"""All that decisions depend on. Paths and addresses stay out, so a recording opens on any machine."""
+"""All that decisions can depend on. Paths and addresses stay out, so a recording opens on any machine."""
 
 _READING = np.dtype("<f4")
 
@@ -42,6 +46,7 @@ class RecordedStep:
 def head_record(gateway: Gateway, run: str) -> dict[str, Any]:
     return {
         "version": VERSION,
+        "build": this_build(),
         "run": run,
         "sender": gateway.sender,
         "config": gateway.config.model_dump(mode="json", include=RECORDED_CONFIG),

@@ -9,6 +9,7 @@ from typing import Any
 from controller.control.step import Controller
 from controller.gateway import Gateway, Step
 from controller.gateway.account import outcome
+from controller.recorder.build import this_build
 from controller.recorder.reader import Recording, Segment
 from controller.recorder.records import RecordedStep
 
@@ -36,6 +37,8 @@ class Replay:
     cut: list[str] = field(default_factory=list)
     damaged: dict[str, str] = field(default_factory=dict)
     first_mismatches: list[Mismatch] = field(default_factory=list)
+    other_versions: list[str] = field(default_factory=list)
+    """The builds of packrank, other than this one, that recorded. They may have decided differently."""
 
 
 class _RecordedSolver:
@@ -52,6 +55,8 @@ def replay(path: Path, progress: Callable[[int, int], object] = lambda *_: None)
     recording, result = Recording(path), Replay()
     last: RecordedStep | None = None
     for segment in recording.segments():
+        if segment.build not in (this_build(), *result.other_versions):
+            result.other_versions.append(segment.build)
         solver = _RecordedSolver()
         try:
             gateway = _gateway(segment, solver)
@@ -90,12 +95,11 @@ def _gateway(segment: Segment, solver: _RecordedSolver) -> Gateway:
 def _difference(recorded: RecordedStep, step: Step) -> tuple[str, object, object] | None:
     if step.number != recorded.number:
         return "step", recorded.number, step.number
-    replayed = outcome(step)
+    # What a later version added to the outcome was not recorded, and so cannot differ.
+    replayed = {name: now for name, now in outcome(step).items() if name in recorded.outcome}
     for name, now in replayed.items():
-        was = recorded.outcome.get(name)
-        floats = isinstance(was, float) and isinstance(now, float)
-        if was != now and not (floats and math.isclose(was, now, rel_tol=TOLERANCE, abs_tol=TOLERANCE)):  # type: ignore[arg-type]
-            return name, was, now
+        if not _same(recorded.outcome[name], now):
+            return name, recorded.outcome[name], now
     # A last digit that differs can tip the rounding to the bus's resolution, so only then are frames excused.
     if step.frames != recorded.sent and replayed == recorded.outcome:
         return (
@@ -104,3 +108,13 @@ def _difference(recorded: RecordedStep, step: Step) -> tuple[str, object, object
             [frame.data.hex() for frame in step.frames],
         )
     return None
+
+
+def _same(was: object, now: object) -> bool:
+    if isinstance(was, float) and isinstance(now, float):
+        return math.isclose(was, now, rel_tol=TOLERANCE, abs_tol=TOLERANCE)
+    if isinstance(was, dict) and isinstance(now, dict) and was.keys() == now.keys():
+        return all(_same(was[key], now[key]) for key in was)
+    if isinstance(was, list) and isinstance(now, list | tuple) and len(was) == len(now):
+        return all(map(_same, was, now))
+    return was == now

@@ -9,10 +9,11 @@ from controller.gateway import Exclude, Mode, Power, Reset, Start
 from controller.recorder import Recorder, Recording, disk, read_steps
 from controller.recorder import recorder as recorder_module
 from controller.recorder.replay import replay
-from controller.recorder.segment import MAGIC, list_segments, pack_record, read_records
+from controller.recorder.segment import MAGIC, VERSION, list_segments, pack_record, read_records
 from firmware_bridge.errors import InputError
 from tests.gateway.harness import Wired, lose, small_config
 from tests.recorder.spoiling import Disk, spoil
+from tests.service.test_commands import packrank
 
 CONNECTED = Start(enabled=True, connected=True)
 VERSION_1 = Path(__file__).parents[1] / "data" / "recording-v1"
@@ -146,7 +147,7 @@ def test_nonsense_under_valid_checksums_never_crashes_replay(short, segment, dat
     try:
         result = replay(rewrite(segment, records))
     except InputError:
-        assert records[0]["version"] > 1
+        assert records[0]["version"] > VERSION
     else:
         assert result.steps == 3 or result.damaged
 
@@ -169,10 +170,23 @@ def test_a_tampered_step_is_reported(short, segment, tamper, field):
     assert (result.first_mismatches[0].step, result.first_mismatches[0].field) == (2, field)
 
 
+@pytest.mark.parametrize(
+    ("more_w", "code", "verdict"), [(0, 0, "decide alike"), (1, 1, "decides differently")]
+)
+def test_replay_says_when_another_version_recorded(short, segment, more_w, code, verdict):
+    records = records_of(short, segment)
+    assert "another version" not in packrank("replay", segment).stdout
+    records[0]["build"] = "0.0.9+cafe"
+    records[3]["outcome"]["power_w"] += more_w
+    last_line = packrank("replay", rewrite(segment, records), code=code).stdout.splitlines()[-1]
+    assert last_line.startswith("Made by another version of packrank: 0.0.9+cafe")
+    assert verdict in last_line
+
+
 def test_a_newer_format_is_refused(short, segment):
     records = records_of(short, segment)
-    records[0]["version"] = 2
-    with pytest.raises(InputError, match="format 2, by a newer packrank"):
+    records[0]["version"] = VERSION + 1
+    with pytest.raises(InputError, match=f"format {VERSION + 1}, by a newer packrank"):
         replay(rewrite(segment, records))
 
 

@@ -1,0 +1,23 @@
+"""Which packrank this is, exactly enough to tell whether it can be held to a recording's decisions."""
+
+import zlib
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+
+FIRST_BUILD = "0.1.0"
+"""It wrote format 1, whose recordings name no build."""
+DECIDING = {
+    "controller": ("config", "control", "engines", "gateway", "mpc"),
+    "firmware_bridge": ("cell", "config", "protocol"),
+}
+
+
+@cache
+def this_build() -> str:
+    """The version, and a checksum of the sources that decisions depend on."""
+    root, checksum = Path(__file__).parents[2], 0
+    for package, folders in DECIDING.items():
+        for path in sorted(path for folder in folders for path in (root / package / folder).rglob("*.py")):
+            checksum = zlib.crc32(path.read_bytes(), checksum)
+    return f"{version('packrank')}+{checksum:08x}"
