@@ -34,11 +34,17 @@ class Measurements:
     link_voltage_v: float = math.nan
     """On the converter's side of the contactor. Without it, precharge goes by time alone."""
     faulty: Bools | None = None
-    """Cells to keep out of the string. Their readings are not judged."""
+    """Cells to keep out of the string. Their readings are not judged, unless they show a runaway."""
     alarm: bool = False
     """The BMS asks for the pack to be disconnected."""
     soc_sigma: Floats | None = None
     """The standard deviation of each SOC, where an estimator gives one."""
+    current_limit_a: tuple[float, float] | None = None
+    """The BMS's own limits, as (charge, discharge) with the first at most 0. NaN is no limit."""
+    converter_fault: bool = False
+    """The converter cannot be reached, or reports a fault."""
+    reported_v: Floats | None = None
+    """The cell voltages exactly as the BMS gave them, if `voltage_v` has been through a model."""
 
 
 class Drivers(Protocol):
