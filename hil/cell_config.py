@@ -1,18 +1,61 @@
 """The keys of [plant] that say what the simulated cells are."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from firmware_bridge.config.section import NonNegative, Number, Positive, Section
+from firmware_bridge.config.estimator import Estimator
+from firmware_bridge.config.section import KeyProblem, NonNegative, Number, Positive, Section, beside_file
+
+BUILT_IN = "built-in"
+PYBAMM = {"pybamm-nmc": "Chen2020", "pybamm-lfp": "Prada2013"}
+"""With the name of PyBaMM's parameter set."""
 
 Tolerance = Annotated[Number, Field(ge=0, lt=1)]
 
 
 class PlantCells(Section):
+    cells: str = BUILT_IN
+    """`built-in` (as [cell] describes them), `pybamm-nmc`, `pybamm-lfp`, or your own: `FILE.py:CLASS`."""
+    hide_state: bool = False
+    """Give the node estimated SOC and SOH in place of the true ones."""
+    estimator: Estimator | None = None
+    """The settings of that estimator. Default: `[bridge.estimator]`, or else its defaults."""
     seed: int = Field(default=0, ge=0)
-    resistance_error: Tolerance = 0.0
-    resistance_activation_k: Annotated[Number, Field(ge=0, le=20_000)] = 0.0
+    """For the noise, and for each cell's errors."""
+    capacity_ah: Positive | None = None
+    """The true capacity of a new cell. Default: `cell.capacity_ah`."""
     capacity_error: Tolerance = 0.0
+    """Each cell's true capacity is off by a random share, up to this."""
+    resistance_error: Tolerance = 0.0
+    """Likewise for the resistances of built-in cells."""
+    resistance_activation_k: Annotated[Number, Field(ge=0, le=20_000)] = 0.0
+    """Built-in cells' resistances rise in the cold by this further Arrhenius factor, in kelvin."""
     r2_ohm: NonNegative = 0.0
+    """A further RC branch in built-in cells, which the controller does not know of."""
     c2_farad: Positive = 1000.0
+    """Its capacitance."""
+    hysteresis_v: Annotated[Number, Field(ge=0, le=0.2)] = 0.0
+    """How far PyBaMM's cells rest above their OCV after charge, and below it after discharge."""
+
+    @field_validator("cells")
+    @classmethod
+    def _known_or_a_class(cls, name: str, info: ValidationInfo) -> str:
+        if name.lower() in (BUILT_IN, *PYBAMM):
+            return name.lower()
+        source, _, member = name.rpartition(":")
+        if source.endswith(".py") and member.isidentifier():
+            return f"{beside_file(Path(source), info).absolute()}:{member}"
+        if all(part.isidentifier() for part in (*source.split("."), member)):
+            return name
+        raise ValueError(f"{name!r} is not {BUILT_IN}, {', '.join(PYBAMM)}, FILE.py:CLASS or MODULE:CLASS")
+
+    @model_validator(mode="after")
+    def _keys_suit_the_cells(self) -> Self:
+        for key in ("resistance_error", "resistance_activation_k", "r2_ohm"):
+            if getattr(self, key) and self.cells != BUILT_IN:
+                raise KeyProblem(key, f"is for the built-in cells, not for {self.cells}")
+        if self.hysteresis_v and self.cells not in PYBAMM:
+            raise KeyProblem("hysteresis_v", "is for PyBaMM's cells; the built-in ones take cell.hysteresis_v")
+        return self
