@@ -16,30 +16,75 @@ DATA = Path(__file__).parent / "data"
 C = TypeVar("C", bound=PackConfig)
 
 
+Lag = Annotated[Number, Field(ge=0, le=60)]
+
+
 class Plant(PlantCells):
     """How the simulated pack departs from the controller's model. By default it does not."""
 
-    voltage_noise_v: NonNegative = 0.0
-    current_noise_a: NonNegative = 0.0
-    current_gain_error: Annotated[Number, Field(gt=-1, lt=1)] = 0.0
-    delay_steps: int = Field(default=0, ge=0, le=1)
+    hardware: Literal["ideal", "lagging"] = "ideal"
+    """With "ideal", all acts at once. "lagging" takes typical times, which the keys below override."""
+    relay_close_s: Lag | None = None
+    """From a relay's coil to its closed contact. Default: 0.02, or 0 if ideal."""
+    relay_open_s: Lag | None = None
+    """From the coil's release to the open contact. Default: 0.03, or 0 if ideal."""
+    arc_s: Lag | None = None
+    """How long a contactor that opens under load goes on conducting. Default: 0.01, or 0 if ideal."""
+    switch_close_s: Lag | None = None
+    """A cell switch's turn-on time. Default: 0.00005, or 0 if ideal."""
+    switch_open_s: Lag | None = None
+    """A cell switch's turn-off time. Default: 0.0002, or 0 if ideal."""
+    converter_delay_s: Lag | None = None
+    """From a set-point to the start of the converter's ramp. Default: 0.05, or 0 if ideal."""
+    converter_ramp_s: Lag | None = None
+    """How long that ramp takes. Default: 0.03, or 0 if ideal."""
+    link_farad: NonNegative | None = None
+    """The DC link's capacitance. Default: 0.002, or 0 if ideal."""
+    link_henry: NonNegative | None = None
+    """The inductance in series with it. Default: what holds one cell's step to 40 % of the current limit."""
     converter: Literal["current", "power"] = "current"
+    """Which of the two set-points the converter follows."""
+    load_obeys: bool = True
+    """With `load.leads`: whether the load keeps to the limits that are published."""
+    voltage_noise_v: NonNegative = 0.0
+    """The standard deviation of each voltage reading."""
+    current_noise_a: NonNegative = 0.0
+    """The standard deviation of the current reading."""
+    temperature_noise_c: NonNegative = 0.0
+    """The standard deviation of each temperature reading."""
+    current_gain_error: Annotated[Number, Field(gt=-1, lt=1)] = 0.0
+    """The share by which the current reads high."""
+    current_offset_a: Number = 0.0
+    """What the current sensor reads at no current."""
+    delay_steps: int = Field(default=0, ge=0, le=1)
+    """With 1, each state set reaches the gateway a period late."""
 
 
 class Vehicle(Section):
     """The backward-facing model that turns speed into power."""
 
     mass_kg: Positive = 1830.0
+    """With its load."""
     inertia_factor: Annotated[Number, Field(ge=1)] = 1.04
+    """What rotating parts add to the mass when it accelerates."""
     rolling_coefficient: NonNegative = 0.011
+    """Of the tyres."""
     drag_coefficient: NonNegative = 0.23
+    """Of the body."""
     frontal_area_m2: Positive = 2.22
+    """For the drag."""
     air_density_kg_per_m3: Positive = 1.2
+    """For the drag."""
     drive_efficiency: Annotated[Number, Field(gt=0, le=1)] = 0.90
+    """From the battery to the wheels."""
     regeneration_efficiency: Fraction = 0.65
+    """The share of braking power that reaches the battery."""
     auxiliary_w: NonNegative = 300.0
+    """Drawn all the time."""
     nominal_cell_v: Positive | None = None
+    """For sizing the car to the pack. Default: the mean open-circuit voltage, rounded down to 0.1 V."""
     scale: Positive | None = None
+    """The pack's share of the car's power. Default: the largest at which WLTC fits the current limits."""
 
 
 class SimConfig(Config):
@@ -59,9 +104,8 @@ def with_cells(config: C, cells: int) -> C:
         "pack.cells": cells,
         "limits.pack_voltage_v": [round(limit * ratio, 9) for limit in config.limits.pack_voltage_v],
     }
-    for key, value in config.cell:
-        if key != "ocv_table" and isinstance(value, tuple):
-            changes[f"cell.{key}"] = [value[cell % len(value)] for cell in range(cells)]
+    for key, value in config.cell.lists.items():
+        changes[f"cell.{key}"] = [value[cell % len(value)] for cell in range(cells)]
     if isinstance(config, SimConfig) and config.vehicle.scale:
         changes["vehicle.scale"] = config.vehicle.scale * ratio
     return override(config, changes, f"{cells} cells")

@@ -1,8 +1,7 @@
 """The simulated hardware that a pack node drives: switches, relays, DC link, converter and BMS."""
 
-import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,17 +9,24 @@ import numpy as np
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Bools, Floats
 from firmware_bridge.node import Feedback, Measurements
+from firmware_bridge.node.settings import microseconds
 from hil.config import SimConfig
+from hil.plant import link
+from hil.plant.agenda import Agenda
 from hil.plant.cells import TrueCells
+from hil.plant.contacts import CellSwitches, Relay
+from hil.plant.converter import Converter, Draw
 from hil.plant.defects import Defects
+from hil.plant.sensors import Sensors
+from hil.plant.timing import Timing, largest_current_a
 from hil.plant.watch import LimitWatch, Violation
 
-PRECHARGE_TIME_CONSTANT_S = 0.1
-BLEED_TIME_CONSTANT_S = 5.0
 INRUSH_SHARE = 0.2
 """The share of the string's voltage across a closing contactor that counts as an inrush."""
-TRANSIENT_SHARE = 0.1
-"""Outputs that stand for less of a period than this are a transient, which the model does not describe."""
+IDLE_SHARE = 0.02
+"""The share of the larger current limit that a contactor may break."""
+TRANSIENT_S = 0.02
+"""A pattern and a current that stand together for less than this are not judged against the limits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,177 +47,294 @@ class Operation:
 class SimulatedPack:
     """Implements the node's `Drivers`. Time passes only in `advance`.
 
+    The switches and the current are constant between events. The cells are brought up to date only when one
+    of those changes or someone looks, so the cost follows what happens and not the time that passes.
+
     A cell with both switches open is out of the string: its bypass diode carries the current.
     """
 
     def __init__(self, config: SimConfig, cells: CellStates, connected: Bools | None = None) -> None:
         """With `connected`, the contactor starts closed on those cells; without, the pack starts safe."""
-        self._plant = config.plant
-        self._transient_s = TRANSIENT_SHARE * config.control.period_s
-        self._rng = np.random.default_rng(config.plant.seed)
-        self._cells = TrueCells(config, cells, self._rng)
-        self._limits = LimitWatch(config.limits)
+        self.timing = Timing.from_config(config)
         self.defects = Defects()
         self.violations: Counter[Violation] = Counter()
         """For each kind, the periods in which it was seen, the present one included."""
+        self.watchers: list[Callable[[], object]] = []
+        """Called at each change of a contact or of the current."""
+        self.moves = 0
+        """Counts what may have changed a feedback line."""
         self._seen: set[Violation] = set()
+        self._follows_power = config.plant.converter == "power"
+        self._load_leads = config.load.leads
+        self._largest_a = largest_current_a(config)
+        self._ambient_c = config.pack.ambient_c
+        self._transient_us = microseconds(min(TRANSIENT_S, config.control.period_s / 10))
 
+        rng = np.random.default_rng(config.plant.seed)
         series = np.zeros(config.pack.cells, bool) if connected is None else connected.copy()
-        self._driven = self._switches = Feedback(series, ~series, connected is not None, False)
-        self._set_point = (0.0, 0.0)
+        closed = connected is not None
+        self._agenda = Agenda()
+        self._cells = TrueCells(config, cells, rng)
+        self._limits = LimitWatch(config.limits)
+        self._sensors = Sensors(config.plant, config.pack.cells, rng)
+        self._switches = CellSwitches(self._agenda, self.timing, series, self._contacts_moved)
+        self._contactor = Relay(self._agenda, self.timing, closed, self._contacts_moved)
+        self._precharge = Relay(self._agenda, self.timing, False, self._contacts_moved)
+        self._converter = Converter(self._agenda, self.timing, self._outputs_changed)
+        self._ringing = link.Ringing(self.timing)
+
+        self.contacts = Feedback(series, ~series, closed, False)
+        """Where the switches truly are."""
+        self._conducting = closed
+        self._on_link = series
+        self._wanted, self._enabled = Draw(), True
         self._link_v = self._cells.voltages(series, 0.0)[1]
+        self._engaged, self._held_closed, self._current_a = series, closed, 0.0
         self._held: Operation | None = None
-        self._held_s = self._silent_s = 0.0
-        self._longest = (0.0, self.operation)
-        self._noise = self._draw_noise()
+        self._held_since_us = self._cells_us = self._silent_since_us = 0
+        self._reading: Measurements | None = None
         self._last_words: Measurements | None = None
-        self.disturb(cells)
+        self._longest = (0, self.operation)
+        self._limits.excuse(cells)
 
     @property
     def state(self) -> CellStates:
         """The cells' true state."""
+        self._catch_up()
         return self._cells.state
 
     @property
     def driven(self) -> Feedback:
-        """Where the node wants the switches, which is not where a stuck one is."""
-        return self._driven
+        """Where the node wants the switches, which is not where a late or stuck one is."""
+        return Feedback(*self._switches.driven, self._contactor.driven, self._precharge.driven)
+
+    @property
+    def current_a(self) -> float:
+        return self._current_a
+
+    @property
+    def elapsed_s(self) -> float:
+        return self._agenda.now_us / 1e6
+
+    @property
+    def next_move_s(self) -> float:
+        """The `elapsed_s` at which a contact or the current next moves by itself."""
+        return self._agenda.next_us / 1e6
 
     @property
     def operation(self) -> Operation:
         """What the present outputs do."""
         if self._held is None:
-            engaged, closed = self._switches.series_closed, self._switches.contactor_closed
-            current_a = self._converter_a() if closed else 0.0
-            self._held = Operation(engaged, closed, current_a, *self._cells.voltages(engaged, current_a))
-            self._held_s = 0.0
+            voltages = self._cells.voltages(self._engaged, self._current_a)
+            self._held = Operation(self._engaged, self._held_closed, self._current_a, *voltages)
         return self._held
 
     def disturb(self, state: CellStates) -> None:
         """Put the cells in another state from outside, as when one is heated."""
+        self._catch_up()
         self._cells.set_state(state)
-        self._limits.excuse(state, self._cells.voltages(self._switches.series_closed, 0.0)[0])
-        self._held = None
+        self._limits.excuse(state)
+        self._hold()
+
+    def set_ambient(self, celsius: float) -> None:
+        self._catch_up()
+        self._ambient_c = celsius
+        self._cells.set_ambient(celsius)
 
     def inject(self, defects: Defects) -> None:
         """Replace the defects in force."""
         if not defects.bms_silent:
             self._last_words = None
         elif self._last_words is None:
-            self._last_words, self._silent_s = self._read(), 0.0
-        self.defects = defects
-        self._drive(self._driven)
+            self._last_words, self._silent_since_us = self._read(), self._agenda.now_us
+        self.defects, self._reading = defects, None
+        self._contacts_moved()
 
     def advance(self, dt_s: float) -> None:
-        """Hold the outputs for `dt_s`."""
-        now = self.operation
-        cell_a = np.where(now.engaged, now.current_a, 0.0)
-        if self._held_s < self._transient_s <= self._held_s + dt_s:
-            pack_v = now.pack_voltage_v if now.contactor_closed else None
-            self._note(*self._limits.electrical(now.cell_voltage_v, cell_a, pack_v, now.current_a))
-        self._held_s += dt_s
-        if self._held_s > self._longest[0]:
-            self._longest = (self._held_s, now)
-        self._cells.advance(now.engaged, now.current_a, dt_s)
-        self._note(*self._limits.states(self.state, cell_a * (self._held_s >= self._transient_s)))
-        self._watch_switches()
-        self._charge_link(now.pack_voltage_v, dt_s)
-        self._noise = self._draw_noise()
-        self._silent_s += dt_s
+        agenda = self._agenda
+        end_us = agenda.now_us + microseconds(dt_s)
+        while agenda.next_us <= end_us:
+            agenda.now_us = int(agenda.next_us)
+            agenda.run_due()
+        agenda.now_us = end_us
 
     def end_period(self) -> tuple[Operation, frozenset[Violation]]:
         """What stood for the longest since the last call, and what went wrong in that time."""
+        self._catch_up()
         longest, seen = self._longest[1], frozenset(self._seen)
         self._seen.clear()
-        self._longest, self._held = (0.0, longest), None
+        self._longest = (0, longest)
+        self._hold()
         return longest, seen
 
     def set_switches(self, series: Bools, bypass: Bools) -> None:
-        self._drive(replace(self._driven, series_closed=series.copy(), bypass_closed=bypass.copy()))
+        self._switches.drive(series, bypass)
 
     def set_contactor(self, closed: bool) -> None:
-        if self.defects.contactor_stuck is None:
-            now = self.operation
-            if closed and not now.contactor_closed:
-                if abs(now.pack_voltage_v - self._link_v) > INRUSH_SHARE * now.pack_voltage_v:
-                    self._note(Violation.INRUSH)
-            elif not closed and now.current_a and self.defects.converter_stuck_a is None:
-                self._note(Violation.BROKE_LOAD)
-        self._drive(replace(self._driven, contactor_closed=closed))
+        self._contactor.drive(closed)
 
     def set_precharge(self, closed: bool) -> None:
-        self._drive(replace(self._driven, precharge_closed=closed))
+        self._precharge.drive(closed)
 
     def set_converter(self, current_a: float, power_w: float) -> None:
-        self._set_point, self._held = (current_a, power_w), None
+        if not self._load_leads:
+            self._ask(Draw(0.0, power_w) if self._follows_power else Draw(current_a))
+
+    def set_load(self, current_a: float = 0.0, power_w: float = 0.0) -> None:
+        """What a load that leads draws from now on, as a current or as a power."""
+        self._ask(Draw(current_a, power_w))
+
+    def enable_converter(self, enabled: bool) -> None:
+        """A converter or load that is not enabled draws nothing."""
+        self._enabled = enabled
+        self._ask(self._wanted)
 
     def feedback(self) -> Feedback:
-        return self._switches
+        return self.defects.missense(self.contacts) if self.defects.missense else self.contacts
 
     def measure(self) -> Measurements:
-        measured = replace(self._last_words, age_s=self._silent_s) if self._last_words else self._read()
+        if self._last_words:
+            measured = replace(self._last_words, age_s=(self._agenda.now_us - self._silent_since_us) / 1e6)
+        else:
+            measured = self._read()
         return self.defects.misread(measured) if self.defects.misread else measured
 
     def _read(self) -> Measurements:
-        state, now, noise = self.state, self.operation, self._noise
-        cell_v, pack_v = self._cells.voltages(now.engaged, now.current_a)
-        faulty = self.defects.faulty_cells
-        return Measurements(
-            voltage_v=cell_v + noise[2:],
-            soc=state.soc,
-            soh=state.soh,
-            temperature_c=state.temperature_c,
-            current_a=now.current_a * (1 + self._plant.current_gain_error) + float(noise[0]),
-            pack_voltage_v=pack_v + float(noise[1]),
-            link_voltage_v=pack_v if now.contactor_closed else self._link_v,
-            faulty=np.isin(np.arange(len(cell_v)), list(faulty)) if faulty else None,
-        )
+        state, faulty = self.state, self.defects.faulty_cells
+        if self._reading is None:
+            if self._held_since_us == self._cells_us:
+                cell_v, pack_v = self.operation.cell_voltage_v, self.operation.pack_voltage_v
+            else:
+                cell_v, pack_v = self._cells.voltages(self._engaged, self._current_a)
+            true = Measurements(
+                cell_v,
+                state.soc,
+                state.soh,
+                state.temperature_c,
+                self._current_a,
+                pack_v,
+                link_voltage_v=pack_v if self._conducting else self._link_v,
+                faulty=np.isin(np.arange(len(cell_v)), list(faulty)) if faulty else None,
+            )
+            self._reading = self._sensors.read(true, self._agenda.now_us)
+        return self._reading
 
-    def _draw_noise(self) -> Floats:
-        """For the current, the pack voltage and each cell. Drawn as time passes, not as a node asks."""
-        noise = self._rng.standard_normal(2 + len(self.state.soc))
-        noise[0] *= self._plant.current_noise_a
-        noise[1:] *= self._plant.voltage_noise_v
-        return noise
+    def _ask(self, draw: Draw) -> None:
+        self._wanted = draw
+        self._converter.ask(draw if self._enabled else Draw(), self.defects.converter_late_s)
 
-    def _converter_a(self) -> float:
-        if self.defects.converter_stuck_a is not None:
-            return self.defects.converter_stuck_a
-        current_a, power_w = self._set_point
-        if self._plant.converter == "power":
-            return self._cells.current_for(self._switches.series_closed, power_w)
-        return current_a
-
-    def _drive(self, driven: Feedback) -> None:
-        defects = self.defects
-        self._driven, self._held = driven, None
-        self._switches = Feedback(
-            _with_stuck(driven.series_closed, defects.series_stuck),
-            _with_stuck(driven.bypass_closed, defects.bypass_stuck),
-            driven.contactor_closed if defects.contactor_stuck is None else defects.contactor_stuck,
-            driven.precharge_closed if defects.precharge_stuck is None else defects.precharge_stuck,
+    def _contacts_moved(self) -> None:
+        was, defects, (series, bypass) = self.contacts, self.defects, self._switches.closed
+        now = Feedback(
+            _with_stuck(series, defects.series_stuck),
+            _with_stuck(bypass, defects.bypass_stuck),
+            self._contactor.closed if defects.contactor_stuck is None else defects.contactor_stuck,
+            self._precharge.closed if defects.precharge_stuck is None else defects.precharge_stuck,
             defects.emergency_stop,
         )
+        if (now.contactor_closed, now.precharge_closed) != (was.contactor_closed, was.precharge_closed):
+            self._catch_up()
+        self.contacts = now
+        self.moves += 1
+        if now.contactor_closed != was.contactor_closed:
+            (self._make if now.contactor_closed else self._break)()
         self._watch_switches()
+        self._outputs_changed()
+
+    def _make(self) -> None:
+        string_v = self._cells.voltages(self._engaged, 0.0)[1]
+        if self.defects.contactor_stuck is None and abs(string_v - self._link_v) > INRUSH_SHARE * string_v:
+            self._note(Violation.INRUSH)
+        self._conducting = True
+        self._ringing.stop()
+
+    def _break(self) -> None:
+        defects, loaded = self.defects, abs(self._current_a) > IDLE_SHARE * self._largest_a
+        if loaded and not (
+            defects.contactor_stuck is False or defects.converter_astray or defects.emergency_stop
+        ):
+            self._note(Violation.BROKE_LOAD)
+        self._agenda.after(self.timing.arc_s if loaded else 0.0, self._quench)
+
+    def _quench(self) -> None:
+        self._catch_up()
+        self._conducting = self.contacts.contactor_closed
+        self._outputs_changed()
 
     def _watch_switches(self) -> None:
-        switches = self._switches
-        if np.count_nonzero(switches.series_closed & switches.bypass_closed):
+        series, bypass = self.contacts.series_closed, self.contacts.bypass_closed
+        if np.count_nonzero(series & bypass):
             self._note(Violation.SHOOT_THROUGH)
-        if switches.contactor_closed and not np.count_nonzero(switches.series_closed):
+        if self._conducting and not np.count_nonzero(series) and np.count_nonzero(bypass):
             self._note(Violation.EMPTY_STRING)
+        if self.timing.link_farad:
+            # The diodes of an open cell block any surge, so the link feels its step when a switch closes.
+            was, self._on_link = self._on_link, series | (self._on_link & ~bypass)
+            if self._conducting and was.tobytes() != self._on_link.tobytes():
+                self._ring(was, self._on_link)
 
-    def _charge_link(self, string_v: float, dt_s: float) -> None:
-        if self._switches.contactor_closed:
-            self._link_v = string_v
-        elif self._switches.precharge_closed:
-            self._link_v = string_v + (self._link_v - string_v) * math.exp(-dt_s / PRECHARGE_TIME_CONSTANT_S)
+    def _ring(self, was: Bools, now: Bools) -> None:
+        voltages = self._cells.voltages
+        before_v, after_v = voltages(was, self._current_a)[1], voltages(now, self._current_a)[1]
+        string_ohm = after_v - voltages(now, self._current_a + 1.0)[1]
+        if self._ringing.step(after_v - before_v, string_ohm, self.elapsed_s) > self._largest_a:
+            self._note(Violation.INRUSH)
+
+    def _outputs_changed(self) -> None:
+        same_pattern = self.contacts.series_closed.tobytes() == self._engaged.tobytes()
+        if not (
+            same_pattern and self._held_closed == self._conducting and self._drawn_a() == self._current_a
+        ):
+            self._catch_up()
+            self._hold()
+        for watcher in self.watchers:
+            watcher()
+
+    def _drawn_a(self) -> float:
+        if not self._conducting:
+            return 0.0
+        defects, (current_a, power_w) = self.defects, self._converter.draw
+        if defects.converter_stuck_a is not None:
+            return defects.converter_stuck_a
+        if power_w:
+            current_a += self._cells.current_for(self.contacts.series_closed, power_w)
+        return current_a * defects.converter_gain + defects.converter_offset_a
+
+    def _hold(self) -> None:
+        """Begin a stretch of constant outputs. The cells must be up to date."""
+        self._engaged, self._current_a = self.contacts.series_closed, self._drawn_a()
+        self._held_closed, self._held_since_us = self._conducting, self._agenda.now_us
+        self._held = self._reading = None
+
+    def _catch_up(self) -> None:
+        """Let the cells and the link live through the time that has passed, and judge it."""
+        now_us = self._agenda.now_us
+        if now_us == self._cells_us:
+            return
+        held, cells, dt_s = self.operation, self._cells, (now_us - self._cells_us) / 1e6
+        held_us, was_held_us = now_us - self._held_since_us, self._cells_us - self._held_since_us
+        broken = []
+        if was_held_us < self._transient_us <= held_us and held.contactor_closed:
+            broken = self._limits.electrical(
+                cells.state, held.engaged, held.current_a, held.cell_voltage_v, held.pack_voltage_v
+            )
+        if held_us > self._longest[0]:
+            self._longest = (held_us, held)
+        cells.advance(held.engaged, held.current_a, dt_s)
+        self._cells_us, self._reading = now_us, None
+        if held.contactor_closed:
+            self._link_v = held.pack_voltage_v
         else:
-            self._link_v *= math.exp(-dt_s / BLEED_TIME_CONSTANT_S)
+            string_v = held.pack_voltage_v if self.contacts.precharge_closed else None
+            self._link_v = link.charged(self._link_v, string_v, dt_s)
+        if held_us >= self._transient_us:
+            broken += self._limits.states(cells.state, held.engaged, held.current_a, self._ambient_c)
+        for violation in broken:
+            self._note(violation)
 
-    def _note(self, *violations: Violation) -> None:
-        for violation in violations:
-            self.violations[violation] += violation not in self._seen
+    def _note(self, violation: Violation) -> None:
+        if violation not in self._seen:
+            self.violations[violation] += 1
             self._seen.add(violation)
 
 

@@ -43,6 +43,7 @@ class Plant:
         self.node = make_node(config, self.pack, sender=sender, connected=first)
         self.last_period: tuple[Operation, frozenset[Violation]] = (self.pack.operation, frozenset())
         """What the pack did in the last whole period, and what went wrong in it."""
+        self._load_leads = config.load.leads
         self._period_us = microseconds(config.control.period_s)
         self._delay_us = config.plant.delay_steps * self._period_us
         self._delayed: deque[tuple[int, list[Frame]]] = deque()
@@ -84,6 +85,8 @@ class Plant:
         now_us = microseconds(now_s)
         if published := self.node.step(frames, now_s):
             self._delayed.append((now_us + self._delay_us, published))
+        if self._load_leads:
+            self.pack.enable_converter(self.node.mode is NodeMode.CONNECTED)
         due = []
         while self._delayed and self._delayed[0][0] <= now_us:
             due += self._delayed.popleft()[1]
@@ -92,6 +95,8 @@ class Plant:
 
 def _with_ideal_switches(config: SimConfig) -> SimConfig:
     """The model's switches act at once, so they get no dead time unless one other than the default is set."""
+    if config.plant.hardware != "ideal":
+        return config
     default_s = type(config.node)().dead_time_s
     return override(config, {"node.dead_time_s": 0.0}) if config.node.dead_time_s == default_s else config
 

@@ -6,16 +6,16 @@ import numpy as np
 
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Bools, Floats
-from firmware_bridge.config.pack import Limits
+from firmware_bridge.config.pack import Curve, Limits
 
 
 class Violation(StrEnum):
     SHOOT_THROUGH = "shoot_through"
     """Both switches of a cell closed."""
     EMPTY_STRING = "empty_string"
-    """No cell in the string behind a closed contactor."""
+    """Bypass switches closed, and no cell in the string, while the contactor conducts."""
     INRUSH = "inrush"
-    """The contactor closed on a DC link that was not precharged."""
+    """The contactor closed on a DC link that was not precharged, or the string's voltage jumped too far."""
     BROKE_LOAD = "broke_load"
     """The contactor opened with current flowing."""
     CURRENT = "current"
@@ -35,52 +35,93 @@ TOLERANCES = {
 """One step of each signal on the bus. The controller plans up to a limit, and can see no finer than this."""
 
 
+def _widened(span: tuple[float, float], kind: Violation) -> tuple[float, float]:
+    return span[0] - TOLERANCES[kind], span[1] + TOLERANCES[kind]
+
+
 class LimitWatch:
-    """A cell that was put outside a limit breaks it only when current takes it further out."""
+    """What is outside a limit through no command breaks it only when current takes it further out."""
 
     def __init__(self, limits: Limits) -> None:
-        spans = {
-            Violation.CURRENT: limits.current_a,
-            Violation.PACK_VOLTAGE: limits.pack_voltage_v,
-            Violation.CELL_VOLTAGE: limits.cell_voltage_v,
-            Violation.SOC: limits.soc,
-            Violation.TEMPERATURE: limits.temperature_c,
-        }
-        self._spans = {k: (low - TOLERANCES[k], high + TOLERANCES[k]) for k, (low, high) in spans.items()}
-        self._excused: dict[Violation, Bools] = {}
+        self._current_a = _widened(limits.current_a, Violation.CURRENT)
+        self._pack_v = _widened(limits.pack_voltage_v, Violation.PACK_VOLTAGE)
+        self._cell_v = _widened(limits.cell_voltage_v, Violation.CELL_VOLTAGE)
+        self._soc = _widened(limits.soc, Violation.SOC)
+        self._temperature_c = _widened(limits.temperature_c, Violation.TEMPERATURE)
+        self._charging_c = _widened(limits.charge_window_c, Violation.TEMPERATURE)
+        self._curves = (
+            (limits.charge_a_by_temperature_c, limits.charge_a_by_soc),
+            (limits.discharge_a_by_temperature_c, limits.discharge_a_by_soc),
+        )
+        self._heated: Bools | None = None
+        """The cells that something other than current has made too hot."""
+        self._fitting = b""
+        """The last pattern that gave a pack voltage within the limits."""
 
-    def excuse(self, state: CellStates, resting_v: Floats) -> None:
-        """Take note of cells that are outside a limit through no command."""
-        for kind, values in (
-            (Violation.CELL_VOLTAGE, resting_v),
-            (Violation.SOC, state.soc),
-            (Violation.TEMPERATURE, state.temperature_c),
-        ):
-            low, high = self._spans[kind]
-            self._excused[kind] = (values < low) | (values > high)
+    def excuse(self, state: CellStates) -> None:
+        """Take note of cells that are too hot through no command."""
+        self._heated = state.temperature_c > self._temperature_c[1]
 
     def electrical(
-        self, cell_v: Floats, cell_a: Floats, pack_v: float | None, pack_a: float
+        self, state: CellStates, engaged: Bools, current_a: float, cell_v: Floats, pack_v: float
     ) -> list[Violation]:
-        """Judge the start of a step. `pack_v` is None while the contactor is open."""
-        broken = [Violation.CELL_VOLTAGE] * self._cells_break(Violation.CELL_VOLTAGE, cell_v, cell_a)
-        for kind, value in ((Violation.CURRENT, pack_a), (Violation.PACK_VOLTAGE, pack_v)):
-            if value is not None and not self._spans[kind][0] <= value <= self._spans[kind][1]:
-                broken.append(kind)
+        """Judge the start of a step with the contactor closed."""
+        broken = []
+        if current_a and _driven_out(cell_v[engaged], self._cell_v, current_a):
+            broken.append(Violation.CELL_VOLTAGE)
+        if not self._current_a[0] <= current_a <= self._current_a[1] or self._past_curves(
+            state, engaged, current_a
+        ):
+            broken.append(Violation.CURRENT)
+        if self._pack_v[0] <= pack_v <= self._pack_v[1]:
+            self._fitting = engaged.tobytes()
+        elif not self._pack_excused(engaged, current_a, cell_v, pack_v):
+            broken.append(Violation.PACK_VOLTAGE)
         return broken
 
-    def states(self, state: CellStates, cell_a: Floats) -> list[Violation]:
+    def states(
+        self, state: CellStates, engaged: Bools, current_a: float, ambient_c: float
+    ) -> list[Violation]:
         """Judge the end of a step."""
-        judged = ((Violation.SOC, state.soc), (Violation.TEMPERATURE, state.temperature_c))
-        return [kind for kind, values in judged if self._cells_break(kind, values, cell_a)]
+        broken = []
+        if current_a and _driven_out(state.soc[engaged], self._soc, current_a):
+            broken.append(Violation.SOC)
+        low_c, high_c = self._charging_c if current_a < 0 else self._temperature_c
+        temperature_c = state.temperature_c
+        if low_c <= temperature_c.min() and temperature_c.max() <= high_c:
+            self._heated = None
+            return broken
+        hot = temperature_c > self._temperature_c[1]
+        if ambient_c >= self._temperature_c[1] - TOLERANCES[Violation.TEMPERATURE]:
+            self._heated = hot
+        self._heated = hot & (False if self._heated is None else self._heated)
+        loaded_outside = current_a and (engaged & ((temperature_c < low_c) | (temperature_c > high_c))).any()
+        if loaded_outside or (hot & ~self._heated).any():
+            broken.append(Violation.TEMPERATURE)
+        return broken
 
-    def _cells_break(self, kind: Violation, values: Floats, cell_a: Floats) -> bool:
-        low, high = self._spans[kind]
-        under = values < low
-        outside = under | (values > high)
-        self._excused[kind] &= outside
-        if not outside.any():
+    def _pack_excused(self, engaged: Bools, current_a: float, cell_v: Floats, pack_v: float) -> bool:
+        """A string may relax out of the range, and a flat pack cannot reach it."""
+        under = pack_v < self._pack_v[0]
+        if current_a > 0 if under else current_a < 0:
             return False
-        # No current is allowed in a cell that is too hot or too cold.
-        worse = cell_a != 0 if kind is Violation.TEMPERATURE else np.where(under, cell_a > 0, cell_a < 0)
-        return bool((outside & (worse | ~self._excused[kind])).any())
+        relaxed = not current_a and engaged.tobytes() == self._fitting
+        return relaxed or (under and pack_v + float(cell_v @ ~engaged) < self._pack_v[0])
+
+    def _past_curves(self, state: CellStates, engaged: Bools, current_a: float) -> bool:
+        by_temperature, by_soc = self._curves[current_a > 0]
+        return _past(by_temperature, state.temperature_c, Violation.TEMPERATURE, engaged, current_a) or _past(
+            by_soc, state.soc, Violation.SOC, engaged, current_a
+        )
+
+
+def _driven_out(values: Floats, span: tuple[float, float], current_a: float) -> bool:
+    return len(values) > 0 and bool(values.min() < span[0] if current_a > 0 else values.max() > span[1])
+
+
+def _past(curve: Curve, values: Floats, kind: Violation, engaged: Bools, current_a: float) -> bool:
+    if not (curve and current_a):
+        return False
+    points, step = np.array(curve).T, TOLERANCES[kind]
+    allowed_a = np.maximum(np.interp(values - step, *points), np.interp(values + step, *points))
+    return bool((engaged & (abs(current_a) > allowed_a + TOLERANCES[Violation.CURRENT])).any())

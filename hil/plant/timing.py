@@ -1,0 +1,41 @@
+"""How long the simulated hardware takes."""
+
+from typing import NamedTuple, Self
+
+from hil.config import SimConfig
+
+STEP_SHARE = 0.4
+"""The default inductance holds the surge from one cell's step to this share of the larger current limit."""
+
+
+class Timing(NamedTuple):
+    """The keys of [plant] with the same names. The defaults are those of lagging hardware."""
+
+    relay_close_s: float = 0.02
+    relay_open_s: float = 0.03
+    arc_s: float = 0.01
+    switch_close_s: float = 50e-6
+    switch_open_s: float = 200e-6
+    converter_delay_s: float = 0.05
+    converter_ramp_s: float = 0.03
+    link_farad: float = 0.002
+    link_henry: float = 0.0
+
+    @classmethod
+    def from_config(cls, config: SimConfig) -> Self:
+        plant = config.plant
+        preset = cls._make(0.0 for _ in cls._fields) if plant.hardware == "ideal" else cls()
+        timing = preset._replace(**{key: v for key in cls._fields if (v := getattr(plant, key)) is not None})
+        if plant.link_henry is not None:
+            return timing
+        impedance_ohm = config.limits.cell_voltage_v[1] / (STEP_SHARE * largest_current_a(config))
+        return timing._replace(link_henry=timing.link_farad * impedance_ohm**2)
+
+    @property
+    def converter_s(self) -> float:
+        """From a set-point to that current."""
+        return self.converter_delay_s + self.converter_ramp_s
+
+
+def largest_current_a(config: SimConfig) -> float:
+    return max(-config.limits.current_a[0], config.limits.current_a[1])
