@@ -19,6 +19,8 @@ from firmware_bridge.protocol.messages import Frame
 
 SLICE_S = 0.005
 """The longest that a frame waits for the thread to turn from listening to sending."""
+BLOCKED_S = 1.0
+"""A driver that has kept the thread this long counts as a link that is down."""
 MAX_FRAMES_IN = 8192
 MAX_BATCHES_OUT = 64
 
@@ -31,7 +33,9 @@ class BackgroundLink:
         self._changed = threading.Condition()
         self._inbox: deque[Arrival] = deque(maxlen=MAX_FRAMES_IN)
         self._outbox: deque[tuple[float, list[Frame]]] = deque()
+        self._urgent: tuple[float, list[Frame]] | None = None
         self._health = link.health
+        self._turned_s = time.monotonic()
         self._overrun = 0
         self._unsent = 0
         self._closing = False
@@ -48,6 +52,8 @@ class BackgroundLink:
     @property
     def health(self) -> BusHealth:
         health = self._health
+        if health.up and time.monotonic() - self._turned_s > BLOCKED_S:
+            health = replace(health, up=False, cause="the adapter's driver is blocked")
         return replace(health, overrun=self._overrun, unsent=health.unsent + self._unsent)
 
     def wait_up(self, timeout_s: float) -> bool:
@@ -55,12 +61,16 @@ class BackgroundLink:
         with self._changed:
             return self._changed.wait_for(lambda: self._health.up, timeout_s)
 
-    def send(self, frames: Iterable[Frame]) -> None:
+    def send(self, frames: Iterable[Frame], *, urgent: bool = False) -> None:
         """Queue frames and return at once."""
         batch = list(frames)
         if not batch:
             return
         with self._changed:
+            if urgent:
+                self._unsent += len(self._urgent[1]) if self._urgent else 0
+                self._urgent = (time.monotonic(), batch)
+                return
             if len(self._outbox) == MAX_BATCHES_OUT:
                 self._unsent += len(self._outbox.popleft()[1])
             self._outbox.append((time.monotonic(), batch))
@@ -85,6 +95,9 @@ class BackgroundLink:
     def _hand_over(self) -> None:
         with self._changed:
             batches, self._outbox = self._outbox, deque()
+            urgent, self._urgent = self._urgent, None
+        if urgent:
+            self._link.send(urgent[1], urgent[0], urgent=True)
         for queued_s, frames in batches:
             self._link.send(frames, queued_s)
 
@@ -93,7 +106,7 @@ class BackgroundLink:
         with self._changed:
             if frames or health.up != self._health.up:
                 self._changed.notify_all()
-            self._health = health
+            self._turned_s, self._health = time.monotonic(), health
             self._overrun += max(0, len(self._inbox) + len(frames) - MAX_FRAMES_IN)
             self._inbox.extend(frames)
 

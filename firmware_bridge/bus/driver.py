@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import select
+import socket
 from typing import Any
 
 import can
@@ -23,7 +24,18 @@ def open_bus(config: Bus) -> can.BusABC:
         options["bitrate"] = config.bitrate
     if config.fd:
         options["fd"] = True
-    return can.Bus(config.channel, config.interface, ignore_config=True, **options)
+    bus = can.Bus(config.channel, config.interface, ignore_config=True, **options)
+    if kernel_queues(bus):
+        # The smallest buffer holds about three frames. The rest wait in the link, where they can expire
+        # and be overtaken; what the kernel has taken, it sends in order, however late.
+        bus.socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 0)  # type: ignore[attr-defined]
+    return bus
+
+
+def kernel_queues(bus: can.BusABC) -> bool:
+    """Whether this is SocketCAN, where reopening neither resets the controller nor empties its queue."""
+    channel = getattr(bus, "socket", None)
+    return isinstance(channel, socket.socket) and channel.family == getattr(socket, "AF_CAN", None)
 
 
 def read_message(bus: can.BusABC, wait_s: float) -> can.Message | None:

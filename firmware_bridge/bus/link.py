@@ -10,8 +10,18 @@ from typing import Protocol, Self
 import can
 import structlog
 
-from firmware_bridge.bus.driver import GarbledInputError, has_input, is_queue_full, read_message, release
+from firmware_bridge.bus.delivery import ERROR_BUS_OFF, ERROR_RESTARTED, Delivery
+from firmware_bridge.bus.driver import (
+    GarbledInputError,
+    has_input,
+    is_queue_full,
+    kernel_queues,
+    read_message,
+    release,
+)
 from firmware_bridge.protocol.messages import Frame
+
+__all__ = ["ERROR_BUS_OFF", "ERROR_RESTARTED", "Arrival", "BusHealth", "FrameLink", "Link"]
 
 log = structlog.get_logger()
 
@@ -21,14 +31,12 @@ STUCK_S = 5.0
 """Reopen after this long without getting a frame out: many adapters leave bus-off in no other way."""
 PACE_S = 0.001
 """The pause at a full send queue. Ten frames take 1.1 ms or more, even at 1 Mbit/s."""
+BURST_S = 0.003
+"""The longest spent sending in one call, so that an urgent frame, and reading, get their turn."""
 DRIVER_TIMEOUT_S = 0.05
 MAX_READS = 8192
 """The most messages read in one call: a second of a saturated 1 Mbit/s bus."""
 MAX_FILTERS = 512
-
-# Bits in the identifier of a SocketCAN error frame (linux/can/error.h).
-ERROR_BUS_OFF = 0x040
-ERROR_RESTARTED = 0x100
 
 Arrival = tuple[float, Frame]
 """A frame, after the time on the link's clock at which it was read."""
@@ -39,6 +47,7 @@ class BusHealth:
     """The link's state now, and its counts since it was made."""
 
     up: bool = False
+    """The adapter is open, and nothing says that frames are failing to leave it."""
     bus_off: bool = False
     cause: str | None = None
     """Why the link last failed; None once a frame has passed again."""
@@ -54,6 +63,10 @@ class BusHealth:
     queue_full: int = 0
     opens: int = 0
 
+    @property
+    def usable(self) -> bool:
+        return self.up and not self.bus_off
+
 
 class FrameLink(Protocol):
     """What a loop needs of a link."""
@@ -61,7 +74,8 @@ class FrameLink(Protocol):
     @property
     def health(self) -> BusHealth: ...
 
-    def send(self, frames: Iterable[Frame]) -> None: ...
+    def send(self, frames: Iterable[Frame], *, urgent: bool = False) -> None:
+        """Urgent frames go before all others, and replace urgent ones that are still waiting."""
 
     def receive(self, wait_s: float = 0.0) -> list[Arrival]: ...
 
@@ -91,12 +105,13 @@ class Link:
         self._name = name
         self._bus: can.BusABC | None = None
         self._outbox: deque[tuple[float, Frame]] = deque()
+        self._urgent: deque[tuple[float, Frame]] = deque()
+        self._delivery = Delivery()
         self._counts: Counter[str] = Counter()
         self._cause: str | None = None
-        self._bus_off = False
+        self._logged: str | None = None
         self._retry_s = FIRST_RETRY_S
         self._retry_at_s = -math.inf
-        self._refused_since_s: float | None = None
 
     def __enter__(self) -> Self:
         self.connect()
@@ -107,7 +122,9 @@ class Link:
 
     @property
     def health(self) -> BusHealth:
-        return BusHealth(self._bus is not None, self._bus_off, self._cause, **self._counts)
+        problem = self._delivery.problem
+        up = self._bus is not None and problem is None
+        return BusHealth(up, self._delivery.bus_off, self._cause or problem, **self._counts)
 
     def connect(self) -> bool:
         """Open the bus if it is closed and the back-off has passed. Return whether it is open."""
@@ -122,35 +139,37 @@ class Link:
                 self._fail(error)
         return self._bus is not None
 
-    def send(self, frames: Iterable[Frame], queued_s: float | None = None) -> None:
+    def send(self, frames: Iterable[Frame], queued_s: float | None = None, *, urgent: bool = False) -> None:
         """Send what the driver takes now. The rest follows, in order, during later calls."""
         expires_s = (self._clock() if queued_s is None else queued_s) + self.send_budget_s
-        self._outbox.extend((expires_s, frame) for frame in frames)
+        if urgent:
+            self._counts["unsent"] += len(self._urgent)
+            self._urgent.clear()
+        (self._urgent if urgent else self._outbox).extend((expires_s, frame) for frame in frames)
         self.connect()
         self._push()
 
     def receive(self, wait_s: float = 0.0) -> list[Arrival]:
         """Return the frames that have arrived. May wait up to `wait_s` if there are none."""
         self.connect()
-        self._push()
+        longest_s = self._push()
         if self._bus is None:
             if wait_s > 0:
                 self._sleep(wait_s)
             return []
         frames: list[Arrival] = []
         try:
-            self._read(self._bus, min(wait_s, PACE_S) if self._outbox else wait_s, frames)
+            self._read(self._bus, min(wait_s, longest_s), frames)
         except Exception as error:
             self._fail(error)
         self._counts["received"] += len(frames)
+        self._log_change()
         return frames
 
     def flush(self) -> None:
         """Wait until every queued frame is out or has run out of time."""
-        self._push()
-        while self._outbox:
-            self._sleep(PACE_S)
-            self._push()
+        while (pause_s := self._push()) < math.inf:
+            self._sleep(pause_s)
 
     def close(self) -> None:
         self._drop_bus()
@@ -167,30 +186,38 @@ class Link:
                 if not has_input(bus):
                     return
             elif message.is_error_frame:
-                self._note_error_frame(message.arbitration_id)
+                self._counts["error_frames"] += 1
+                self._delivery.error_frame(message)
             elif message.is_remote_frame or not self._wants(message.arbitration_id):
                 self._counts["foreign"] += 1
+                self._delivery.heard()
             else:
                 frame = Frame(message.arbitration_id, bytes(message.data), message.is_extended_id)
                 frames.append((self._clock(), frame))
-                self._bus_off = False
+                self._delivery.heard()
                 self._note_traffic()
 
     def _wants(self, can_id: int) -> bool:
         return self._wanted is None or can_id in self._wanted
 
-    def _push(self) -> None:
-        while self._outbox:
-            expires_s, frame = self._outbox[0]
-            if self._bus is None or self._clock() > expires_s:
+    def _push(self) -> float:
+        """Return how long to pause before pushing again: for ever, if nothing is left."""
+        end_s = self._clock() + BURST_S
+        while queue := self._urgent or self._outbox:
+            expires_s, frame = queue[0]
+            now_s = self._clock()
+            if self._bus is None or now_s > expires_s:
                 self._counts["unsent"] += 1
+            elif now_s > end_s:
+                return 0.0
             elif self._transmit(self._bus, frame):
                 self._counts["sent"] += 1
             elif self._bus is None:
                 continue
             else:
-                return
-            self._outbox.popleft()
+                return PACE_S
+            queue.popleft()
+        return math.inf
 
     def _transmit(self, bus: can.BusABC, frame: Frame) -> bool:
         message = can.Message(
@@ -202,46 +229,46 @@ class Link:
         try:
             bus.send(message, DRIVER_TIMEOUT_S)
         except Exception as error:
-            now_s = self._clock()
-            if self._refused_since_s is None:
-                self._refused_since_s = now_s
-            if is_queue_full(error) and now_s - self._refused_since_s < STUCK_S:
+            queue_full = is_queue_full(error)
+            refused_s = self._delivery.refused(_cause(error), self._clock(), queue_full=queue_full)
+            if queue_full and (refused_s < STUCK_S or kernel_queues(bus)):
                 self._counts["queue_full"] += 1
             else:
                 self._fail(error)
             return False
-        self._refused_since_s = None
+        self._delivery.taken()
         self._note_traffic()
         return True
 
-    def _note_error_frame(self, classes: int) -> None:
-        self._counts["error_frames"] += 1
-        if classes & ERROR_BUS_OFF:
-            if not self._bus_off:
-                log.warning("CAN controller is bus-off", bus=self._name)
-            self._bus_off = True
-        elif classes & ERROR_RESTARTED:
-            self._bus_off = False
-
     def _note_traffic(self) -> None:
         """Opening proves little (SocketCAN binds to a link that is down), so only traffic ends an outage."""
-        if self._cause is not None:
-            log.info("CAN link is back", bus=self._name)
-            self._cause = None
+        self._cause = None
+        if self._delivery.problem is None:
             self._retry_s = FIRST_RETRY_S
 
+    def _log_change(self) -> None:
+        delivery = self._delivery
+        cause = self._cause or ("the controller is bus-off" if delivery.bus_off else delivery.problem)
+        if cause != self._logged:
+            self._logged = cause
+            if cause:
+                log.warning("CAN link is down; retrying", bus=self._name, cause=cause)
+            else:
+                log.info("CAN link is back", bus=self._name)
+
     def _fail(self, error: Exception) -> None:
-        cause = str(error) or str(error.__cause__ or type(error).__name__)
-        if cause != self._cause:
-            log.warning("CAN link is down; retrying", bus=self._name, cause=cause)
-        self._cause = cause
+        self._cause = _cause(error)
+        self._log_change()
         self._drop_bus()
         self._retry_at_s = self._clock() + self._retry_s
         self._retry_s = min(2 * self._retry_s, LONGEST_RETRY_S)
 
     def _drop_bus(self) -> None:
         bus, self._bus = self._bus, None
-        self._refused_since_s = None
-        self._bus_off = False
+        self._delivery.closed()
         if bus is not None:
             release(bus)
+
+
+def _cause(error: Exception) -> str:
+    return str(error) or str(error.__cause__ or type(error).__name__)

@@ -6,6 +6,7 @@ import can
 import pytest
 
 from firmware_bridge.bus import BackgroundLink, Link, open_link
+from firmware_bridge.bus.delivery import PROOF_FRAMES, STALL_S
 from firmware_bridge.bus.link import LONGEST_RETRY_S, MAX_READS, STUCK_S
 from firmware_bridge.config.bus import Bus
 from firmware_bridge.config.loader import override
@@ -70,7 +71,7 @@ def test_frames_that_cannot_go_out_in_time_are_dropped_and_the_adapter_is_reopen
         link.send(STATE_SET)
         link.flush()
         assert rig.time.now_s == pytest.approx(link.send_budget_s, abs=0.01)
-        assert (link.health.unsent, link.health.up) == (60, True)
+        assert link.health.unsent == 60
         while rig.time.now_s < STUCK_S + 1:
             link.send(STATE_SET[:1])
             link.flush()
@@ -91,6 +92,103 @@ def test_a_lost_device_takes_the_link_down_without_raising(direction, error):
             rig.bus.incoming += [OURS, error]
             assert link.receive() == [(0.0, Frame(0x100, b"ours"))]
         assert not link.health.up
+
+
+@pytest.mark.parametrize("error", [can.CanOperationError("Transmit buffer full"), RuntimeError("driver bug")])
+def test_an_adapter_whose_sends_always_fail_is_never_up_though_it_opens_and_receives(error):
+    time, errors = FakeTime(), [error]
+
+    def open_faulty():
+        bus = ScriptedBus(time)
+        bus.send_error = errors[0]
+        bus.incoming.append(OURS)
+        return bus
+
+    with Link(open_faulty, clock=time, sleep=time.sleep) as link:
+        while time.now_s < 3 * STUCK_S:
+            link.send(STATE_SET[:1])
+            time.sleep(0.1)
+            link.receive()
+            assert time.now_s < STALL_S + 0.2 or (link.health.up, link.health.cause) == (False, str(error))
+        errors[0] = None
+        while not link.health.up:
+            assert time.now_s < 5 * STUCK_S
+            link.send(STATE_SET[:1])
+            time.sleep(0.1)
+
+
+def test_a_driver_that_blocks_in_send_is_down_until_it_returns(monkeypatch):
+    monkeypatch.setattr("firmware_bridge.bus.background.BLOCKED_S", 0.2)
+    release, bus = threading.Event(), ScriptedBus(FakeTime())
+    bus.send = lambda *_: release.wait()
+    with BackgroundLink(Link(lambda: bus, send_budget_s=PATIENCE_S)) as link:
+        assert link.wait_up(PATIENCE_S)
+        link.send(STATE_SET[:1])
+        wait_until(lambda: "blocked" in (link.health.cause or "") and not link.health.up)
+        release.set()
+        wait_until(lambda: link.health.up)
+
+
+def controller_state(bits):
+    return can.Message(arbitration_id=0x204, is_error_frame=True, data=[0, bits, 0, 0, 0, 0, 128, 0])
+
+
+def queue_moves_again(rig):
+    rig.bus.send_error = can.CanOperationError("Transmit buffer full")
+    for _ in range(3):
+        rig.link.send(STATE_SET[:1])
+        rig.time.sleep(STALL_S)
+    assert not rig.link.health.up
+    rig.bus.send_error = None
+    rig.link.send(STATE_SET[:1])
+
+
+ACKNOWLEDGED_AGAIN = {
+    "the driver says so": lambda rig: rig.bus.incoming.append(controller_state(0x08)),
+    "a frame arrives": lambda rig: rig.bus.incoming.append(OURS),
+    "a full queue moves": queue_moves_again,
+    "more frames go than a queue holds": lambda rig: rig.link.send(STATE_SET[:1] * PROOF_FRAMES),
+}
+
+
+@pytest.mark.parametrize("sign", ACKNOWLEDGED_AGAIN)
+def test_error_passive_is_down_while_the_driver_still_takes_frames(sign):
+    rig = Rig()
+    with rig.link as link:
+        rig.bus.incoming += [controller_state(0x08), controller_state(0x20)]
+        link.receive()
+        link.send(STATE_SET)
+        assert not link.health.up
+        assert "acknowledges" in link.health.cause
+        ACKNOWLEDGED_AGAIN[sign](rig)
+        link.receive()
+        assert (link.health.up, link.health.cause) == (True, None)
+
+
+@pytest.mark.parametrize("driver", ["refuses when full", "blocks"])
+def test_an_urgent_frame_overtakes_the_state_set_of_512_cells(driver):
+    frame_s = 0.00027
+    rig = Rig(frame_s if driver == "refuses when full" else 0.0)
+    with rig.link as link:
+        if driver == "blocks":
+            rig.bus.send = lambda message, _: (rig.bus.sent.append(message), rig.time.sleep(frame_s))
+        link.send(STATE_SET[:1] * 686)
+        link.send([Frame(0x310, b"zero")], urgent=True)
+        link.flush()
+    identifiers = [message.arbitration_id for message in rig.bus.sent]
+    assert len(identifiers) == 687
+    assert identifiers.index(0x310) * frame_s < 0.004
+
+
+def test_only_the_newest_urgent_frame_waits():
+    rig = Rig()
+    with rig.link as link:
+        rig.bus.send_error = can.CanOperationError("Transmit buffer full")
+        for data in (b"18 A", b"zero"):
+            link.send([Frame(0x310, data)], urgent=True)
+        rig.bus.send_error = None
+        link.flush()
+    assert [bytes(message.data) for message in rig.bus.sent] == [b"zero"]
 
 
 def test_bus_off_shows_until_the_controller_restarts():
