@@ -10,6 +10,7 @@ from firmware_bridge.bridge.assembly import Equipment, open_bridge
 from firmware_bridge.bridge.config import RigConfig, load_rig
 from firmware_bridge.bridge.dry_run import dry_rig
 from firmware_bridge.bridge.lines import open_lines
+from firmware_bridge.bridge.wiring import wiring_problems
 from firmware_bridge.logs import background_logging
 from firmware_bridge.runtime.stop import stop_on_signal
 
@@ -29,17 +30,15 @@ def bridge(path: Path, dry_run: bool) -> None:
         config, equipment = dry_rig(config, click.echo)
     else:
         equipment = Equipment(open_lines(config.bridge.gpio))
-        _warn_of_gaps(config)
+    _warn_of_wiring(config)
     with stop_on_signal() as stop, background_logging(), open_bridge(config, equipment) as loop:
         safe = loop.run(stop)
     sys.exit(0 if safe else 1)
 
 
-def _warn_of_gaps(config: RigConfig) -> None:
-    bridge = config.bridge
-    if bridge.gpio.heartbeat is None:
-        log.warning("no heartbeat line: if this process is killed, nothing makes the pack safe")
-    if bridge.converter is None:
-        log.warning("no [bridge.converter]: the current set-point goes nowhere")
-    if bridge.bms.soc is None and bridge.estimator.state_file is None:
-        log.warning("no bridge.estimator.state_file: the SOC estimate will not survive a restart")
+def _warn_of_wiring(config: RigConfig) -> None:
+    for problem in wiring_problems(config.bridge):
+        if problem.unsafe:
+            log.error(f"UNSAFE WIRING: {problem.text}", fix=problem.fix)
+        else:
+            log.warning(problem.text, fix=problem.fix)
