@@ -1,10 +1,11 @@
 """What gateway and pack tell each other, as values. Current and power are positive for discharge."""
 
 from dataclasses import dataclass
-from enum import IntEnum, IntFlag, auto
+from enum import IntEnum
 from typing import NamedTuple
 
 from firmware_bridge.arrays import Bools, Floats
+from firmware_bridge.protocol.faults import NodeFault as NodeFault
 
 
 class Frame(NamedTuple):
@@ -19,54 +20,6 @@ class NodeMode(IntEnum):
     PRECHARGE = 1
     CONNECTED = 2
     STOPPING = 3
-
-
-class NodeFault(IntFlag):
-    """The order is the order of the bits on the bus, so a new fault goes last."""
-
-    COMMAND_TIMEOUT = auto()
-    TWO_SENDERS = auto()
-    MEASUREMENT_STALE = auto()
-    MEASUREMENT_INVALID = auto()
-    BMS_ALARM = auto()
-    SHUTDOWN = auto()
-    CELL_COUNT = auto()
-    EMPTY_STRING = auto()
-    CURRENT_REFUSED = auto()
-    LOST_CELL_ENGAGED = auto()
-    CELL_OVERVOLTAGE = auto()
-    CELL_UNDERVOLTAGE = auto()
-    OVERTEMPERATURE = auto()
-    UNDERTEMPERATURE = auto()
-    OVERCURRENT = auto()
-    PACK_VOLTAGE = auto()
-    SWITCH_STUCK = auto()
-    CONTACTOR_WELDED = auto()
-    CONTACTOR_OPEN = auto()
-    PRECHARGE_FAILED = auto()
-    EMERGENCY_STOP = auto()
-
-
-REFUSALS = (
-    NodeFault.CELL_COUNT | NodeFault.EMPTY_STRING | NodeFault.CURRENT_REFUSED | NodeFault.LOST_CELL_ENGAGED
-)
-"""Why the last command was refused. Every other fault stops the pack."""
-
-LATCHED = (
-    NodeFault.CELL_OVERVOLTAGE
-    | NodeFault.CELL_UNDERVOLTAGE
-    | NodeFault.OVERTEMPERATURE
-    | NodeFault.UNDERTEMPERATURE
-    | NodeFault.OVERCURRENT
-    | NodeFault.PACK_VOLTAGE
-    | NodeFault.SWITCH_STUCK
-    | NodeFault.CONTACTOR_WELDED
-    | NodeFault.CONTACTOR_OPEN
-    | NodeFault.PRECHARGE_FAILED
-    | NodeFault.EMERGENCY_STOP
-)
-"""Faults that stay until `Command.reset`. The rest clear with their cause, but one that has stopped the
-pack also waits for a command for the safe state."""
 
 
 @dataclass(frozen=True, eq=False)
