@@ -57,5 +57,7 @@ class PlantCells(Section):
             if getattr(self, key) and self.cells != BUILT_IN:
                 raise KeyProblem(key, f"is for the built-in cells, not for {self.cells}")
         if self.hysteresis_v and self.cells not in PYBAMM:
-            raise KeyProblem("hysteresis_v", "is for PyBaMM's cells; the built-in ones take cell.hysteresis_v")
+            raise KeyProblem(
+                "hysteresis_v", "is for PyBaMM's cells; the built-in ones take cell.hysteresis_v"
+            )
         return self

@@ -43,7 +43,9 @@ class BuiltInCells(Cells):
         self._at(temperature_c)
         plant = self.config.plant
         self.soc = self.soc - dt_s / self._capacity_as * current_a
-        self.rc_current_a = current_a + np.exp(-dt_s / self._time_constant_s) * (self.rc_current_a - current_a)
+        self.rc_current_a = current_a + np.exp(-dt_s / self._time_constant_s) * (
+            self.rc_current_a - current_a
+        )
         if plant.r2_ohm:
             decay = math.exp(-dt_s / (plant.r2_ohm * plant.c2_farad))
             self._second_rc_a = current_a + decay * (self._second_rc_a - current_a)
@@ -66,7 +68,10 @@ class BuiltInCells(Cells):
         if self._temperature_c is temperature_c or (self._constant and self._temperature_c is not None):
             return
         self._temperature_c = temperature_c
-        circuit, activation_k = self._model.circuit(self.soc, temperature_c), self.config.plant.resistance_activation_k
+        circuit, activation_k = (
+            self._model.circuit(self.soc, temperature_c),
+            self.config.plant.resistance_activation_k,
+        )
         factor = self._resistance * np.exp(activation_k * (1 / (temperature_c + KELVIN) - 1 / REFERENCE_K))
         self._r0_ohm, self._r1_ohm = circuit.r0_ohm * factor, circuit.r1_ohm * factor
         self._time_constant_s = self._r1_ohm * circuit.c1_farad

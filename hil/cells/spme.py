@@ -20,11 +20,15 @@ from hil.config import SimConfig
 
 MESH = {"x_n": 6, "x_s": 3, "x_p": 6}
 LONGEST_STEP_S = 2.0
+PAST_CUT_OFF_V = 0.8
+"""The voltage is held this far out. Further on, PyBaMM's is a numerical barrier of thousands of volts."""
 HYSTERESIS_DECAY = 40.0
 """PyBaMM's rate: a cell crosses 63 % of its hysteresis in about 5 % of its charge."""
 
 CURRENT, TEMPERATURE = "Current function [A]", "Ambient temperature [K]"
-NEGATIVE, POSITIVE = (f"Initial concentration in {side} electrode [mol.m-3]" for side in ("negative", "positive"))
+NEGATIVE, POSITIVE = (
+    f"Initial concentration in {side} electrode [mol.m-3]" for side in ("negative", "positive")
+)
 READINGS = (
     "Voltage [V]",
     "Bulk open-circuit voltage [V]",
@@ -95,6 +99,10 @@ def equations(name: str, hysteresis_v: float) -> Equations:
     first = whole(0, 0 * state, casadi.vertcat(0, KELVIN, *filled))[0]
     inputs = casadi.vertcat(current, kelvin, most_n / 2, most_p / 2)
     _, rate, readings = whole(0, state, inputs)
+    lowest_v, highest_v = (plain[f"{end} voltage cut-off [V]"] for end in ("Lower", "Upper"))
+    readings[:2] = casadi.fmin(
+        casadi.fmax(readings[:2], lowest_v - PAST_CUT_OFF_V), highest_v + PAST_CUT_OFF_V
+    )
 
     # Diffusion is stiff. This is ROS2, a second-order, L-stable Rosenbrock method: no iteration, one matrix.
     matrix = casadi.SX.eye(state.numel()) - (1 - math.sqrt(0.5)) * dt * casadi.jacobian(rate, state)
@@ -110,7 +118,7 @@ def equations(name: str, hysteresis_v: float) -> Equations:
 
 
 class _Bound:
-    """A function for all cells, on arrays that stay in place: CasADi's conversions cost more than its sums."""
+    """A function for all cells, on arrays that stay in place, since CasADi converts them slowly."""
 
     def __init__(self, function: Any, *arguments: Floats) -> None:
         cells = len(arguments[0])

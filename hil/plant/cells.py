@@ -66,10 +66,11 @@ class TrueCells:
         for _ in range(1 if self._built_in else POWER_ROUNDS):  # only the built-in cells are linear
             ohm = (source_v - self.voltages(engaged, current_a)[1]) / current_a
             discriminant = source_v**2 - 4 * ohm * power_w
-            before_a, current_a = (
-                current_a,
-                2 * power_w / (source_v + math.sqrt(discriminant)) if discriminant > 0 else source_v / (2 * ohm),
-            )
+            before_a = current_a
+            if discriminant > 0:
+                current_a = 2 * power_w / (source_v + math.sqrt(discriminant))
+            else:
+                current_a = source_v / (2 * ohm)
             if abs(current_a - before_a) < POWER_TOLERANCE_A:
                 break
         return current_a
@@ -103,6 +104,6 @@ def _refuse_other_chemistry(config: SimConfig) -> None:
     configured_v = np.interp(0.5, *np.array(config.cell.ocv_table).T)
     if abs(resting_v - configured_v) > OTHER_CHEMISTRY_V:
         raise InputError(
-            f"plant.cells: half full, {config.plant.cells} rests at {resting_v:.2f} V, but cell.ocv_table says "
-            f"{configured_v:.2f} V; describe the same kind of cell, as with `packrank init --cell`"
+            f"plant.cells: half full, {config.plant.cells} rests at {resting_v:.2f} V, but cell.ocv_table "
+            f"says {configured_v:.2f} V; describe the same kind of cell, as with `packrank init --cell`"
         )
