@@ -1,4 +1,4 @@
-"""Puts the compiled modules in the wheel. With no C compiler the wheel is pure Python, and runs uncompiled."""
+"""Puts the compiled modules in the wheel. With no C compiler it is pure Python, and runs uncompiled."""
 
 import os
 import sys

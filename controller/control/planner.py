@@ -33,6 +33,8 @@ def make_plan(problem: Problem, solver: Solver | None = None) -> Planned:
     if not problem.model.cells:
         return Planned(safe, None)
     prefixes = Prefixes(problem)
+    if not prefixes.allowed.any(axis=1).all():
+        return Planned(relaxed_plan(problem) or safe, None)
     found = search(prefixes)
     if found.best:
         fallback = _plan(found.best, "search", found.bound, found.nodes)

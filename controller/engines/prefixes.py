@@ -35,7 +35,8 @@ class Prefixes:
         self._amps_per_volt = self.direction / problem.model.r0_ohm
         fewest = np.minimum(problem.count_floor, problem.model.cells)
         fewest[0] = max(fewest[0], held)
-        self.allowed: Bools = self.columns >= fewest[:, None] - 1
+        fewest = np.maximum(fewest, problem.counts[0])
+        self.allowed: Bools = (self.columns >= fewest[:, None] - 1) & (self.columns < problem.counts[1])
 
     def engaged(self, picks: Ints) -> Bools:
         """The switch pattern of one prefix for each stage."""

@@ -53,6 +53,7 @@ def _best_stage(
     # Cells are alike in strength once they can carry all that the stage might draw.
     enough_a = min(max(wanted_w / limits_v[LOWER], TOLERANCE), room.rated_a)
     score = balance_score(problem, state, direction, was_engaged)
+    score = score if problem.preference is None else problem.preference
     order = np.lexsort((-score, -tier, -np.minimum(room.cell_a, enough_a)))
 
     emf_v, ohm, allowed_a = room.strings(order, problem.model.string_ohm)
@@ -61,6 +62,9 @@ def _best_stage(
     amps = np.maximum(np.minimum(np.minimum(full_a, by_voltage_a), allowed_a), 0.0)
     voltage = emf_v - ohm * amps
     holds = (voltage >= limits_v[LOWER] - TOLERANCE / 2) & (voltage <= limits_v[UPPER] + TOLERANCE / 2)
+    count = np.arange(1, len(order) + 1)
+    wanted = holds & (count >= problem.counts[0]) & (count <= problem.counts[1])
+    holds = wanted if wanted.any() else holds
     delivered_w = np.where(holds, amps * voltage, -1.0)
     last = int((delivered_w >= delivered_w.max() * (1 - 1e-9)).argmax())
     if not holds[last]:

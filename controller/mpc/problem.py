@@ -1,5 +1,6 @@
 """One step's control problem (paper, sections II-B and III)."""
 
+import sys
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,6 +29,10 @@ class Problem:
     was_engaged: Bools
     dwelling: Bools
     """Cells that switched less than the minimum dwell time ago."""
+    counts: tuple[int, int] = (0, sys.maxsize)
+    """The fewest and the most cells that any stage may engage. A relaxed plan keeps to it if it can."""
+    preference: Floats | None = None
+    """A score for each cell, highest first, in place of the ranking's own."""
 
     @classmethod
     def from_config(
@@ -54,6 +59,8 @@ class Problem:
             self.positions[cells],
             self.was_engaged[cells],
             self.dwelling[cells],
+            self.counts,
+            None if self.preference is None else self.preference[cells],
         )
 
     @property

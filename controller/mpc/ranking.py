@@ -31,6 +31,8 @@ class Ranking(NamedTuple):
 def rank(problem: Problem) -> Ranking:
     """Order the cells. Between equal scores, the lower position in the pack comes first."""
     score = weighted_score(problem) if problem.control.ranking.kind == "weighted" else steady_score(problem)
+    if problem.preference is not None:
+        score = problem.preference
     if not problem.dwelling.any():
         return Ranking(np.argsort(-score, kind="stable"), held=0)
     tier = dwell_tier(problem)
