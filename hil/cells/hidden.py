@@ -1,0 +1,24 @@
+"""Cells that keep their SOC and SOH to themselves, as real ones do."""
+
+from dataclasses import replace
+
+from firmware_bridge.arrays import Bools
+from firmware_bridge.estimator.string import StringEstimator
+from firmware_bridge.node import Measurements
+from hil.config import SimConfig
+
+
+class HiddenState:
+    """Puts an estimator, which sees only the sensors, in place of the truth."""
+
+    def __init__(self, config: SimConfig) -> None:
+        settings = config.plant.estimator or (config.bridge.estimator if config.bridge else None)
+        self._estimator = StringEstimator(config.cell, config.pack.cells, settings)
+
+    def follow(self, dt_s: float, engaged: Bools, sensed: Measurements) -> None:
+        """Take the readings at the end of `dt_s` under one load."""
+        self._estimator.step(dt_s, sensed.voltage_v, sensed.temperature_c, sensed.current_a, engaged)
+
+    def estimated(self, sensed: Measurements) -> Measurements:
+        known = self._estimator
+        return replace(sensed, soc=known.soc.copy(), soh=known.soh.copy(), soc_sigma=known.soc_sigma.copy())
