@@ -9,7 +9,6 @@ import numpy as np
 from controller.mpc.model import CellStates, PackModel
 from firmware_bridge.arrays import Bools
 from firmware_bridge.config import PackConfig
-from firmware_bridge.config.loader import override
 from firmware_bridge.node import Drivers, PackNode
 from firmware_bridge.node.settings import Settings, microseconds
 from firmware_bridge.protocol import Command, Frame, NodeFault, NodeMode
@@ -38,7 +37,8 @@ class Plant:
         pattern = _resting_pattern(config, cells) if connected else None
         self.pack = SimulatedPack(config, cells, pattern)
         first = None if pattern is None else Command(True, pattern, 0.0, 0.0)
-        config = _with_ideal_switches(config)
+        if config.plant.hardware == "ideal":
+            config = config.model_copy(update={"node": config.node.for_ideal_hardware()})
         self.settings = Settings.from_config(config)
         self.node = make_node(config, self.pack, sender=sender, connected=first)
         self.last_period: tuple[Operation, frozenset[Violation]] = (self.pack.operation, frozenset())
@@ -91,14 +91,6 @@ class Plant:
         while self._delayed and self._delayed[0][0] <= now_us:
             due += self._delayed.popleft()[1]
         return due
-
-
-def _with_ideal_switches(config: SimConfig) -> SimConfig:
-    """The model's switches act at once, so they get no dead time unless one other than the default is set."""
-    if config.plant.hardware != "ideal":
-        return config
-    default_s = type(config.node)().dead_time_s
-    return override(config, {"node.dead_time_s": 0.0}) if config.node.dead_time_s == default_s else config
 
 
 def _resting_pattern(config: SimConfig, cells: CellStates) -> Bools:
