@@ -10,6 +10,8 @@ from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Bools, Floats
 from firmware_bridge.node import Feedback, Measurements
 from firmware_bridge.node.settings import microseconds
+from hil.cells.base import Cells
+from hil.cells.hidden import HiddenState
 from hil.config import SimConfig
 from hil.plant import link
 from hil.plant.agenda import Agenda
@@ -96,12 +98,22 @@ class SimulatedPack:
         self._last_words: Measurements | None = None
         self._longest = (0, self.operation)
         self._limits.excuse(cells)
+        hidden = config.plant.hide_state and config.plant.hardware != "rig"  # a rig's bridge estimates
+        self._hidden = HiddenState(config) if hidden else None
+        if self._hidden:
+            self._hidden.follow(0.0, series, self._sense())
 
     @property
     def state(self) -> CellStates:
         """The cells' true state."""
         self._catch_up()
         return self._cells.state
+
+    @property
+    def cells(self) -> Cells:
+        """The model of the cells, for what it knows beyond their state."""
+        self._catch_up()
+        return self._cells.cells
 
     @property
     def driven(self) -> Feedback:
@@ -193,6 +205,10 @@ class SimulatedPack:
         return self.defects.missense(self.contacts) if self.defects.missense else self.contacts
 
     def measure(self) -> Measurements:
+        sensed = self._sense()
+        return self._hidden.estimated(sensed) if self._hidden else sensed
+
+    def _sense(self) -> Measurements:
         if self._last_words:
             measured = replace(self._last_words, age_s=(self._agenda.now_us - self._silent_since_us) / 1e6)
         else:
@@ -331,6 +347,8 @@ class SimulatedPack:
             broken += self._limits.states(cells.state, held.engaged, held.current_a, self._ambient_c)
         for violation in broken:
             self._note(violation)
+        if self._hidden:
+            self._hidden.follow(dt_s, held.engaged, self._sense())
 
     def _note(self, violation: Violation) -> None:
         if violation not in self._seen:
