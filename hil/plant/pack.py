@@ -40,6 +40,8 @@ class Operation:
     current_a: float
     cell_voltage_v: Floats
     pack_voltage_v: float
+    cell_heat_w: float = 0.0
+    """What all the cells dissipate, without their switches."""
 
     @property
     def power_w(self) -> float:
@@ -138,7 +140,8 @@ class SimulatedPack:
         """What the present outputs do."""
         if self._held is None:
             voltages = self._cells.voltages(self._engaged, self._current_a)
-            self._held = Operation(self._engaged, self._held_closed, self._current_a, *voltages)
+            heat_w = float(self._cells.heat_w(self._engaged, self._current_a).sum())
+            self._held = Operation(self._engaged, self._held_closed, self._current_a, *voltages, heat_w)
         return self._held
 
     def disturb(self, state: CellStates) -> None:
