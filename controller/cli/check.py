@@ -8,9 +8,10 @@ from pathlib import Path
 import click
 
 from controller.cli.options import config_option
-from controller.config import load_config
+from controller.config.monitor import MonitorConfig
 from controller.service.checks import Verdict, findings
 from controller.service.places import places
+from firmware_bridge.config import load
 from firmware_bridge.logs import printable
 
 COLOURS = {Verdict.OK: "green", Verdict.WARNING: "yellow", Verdict.FAILED: "red"}
@@ -26,13 +27,13 @@ COLOURS = {Verdict.OK: "green", Verdict.WARNING: "yellow", Verdict.FAILED: "red"
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
 def check(config_file: Path, listen: float | None, as_json: bool) -> None:
-    """Test configuration, licence, bus and pack, and say what to fix. Sends no frame.
+    """Test configuration, wiring, licence, bus and pack, and say what to fix. Sends no frame.
 
     Exits 1 if a test fails, and 2 if the configuration cannot be read.
     """
     if listen is not None and math.isnan(listen):
         raise click.BadParameter("nan is no time", param_hint="--listen")
-    config, found = load_config(config_file), []
+    config, found = load(config_file, MonitorConfig), []
     for finding in findings(
         config, places(config_file, config.service.state_dir, config.service.socket), listen
     ):

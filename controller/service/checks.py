@@ -18,7 +18,10 @@ from controller.mpc.plan import PlanStatus
 from controller.operator.keys import read_client_keys, read_key
 from controller.service.places import Places
 from controller.service.trial import trial_decision
+from firmware_bridge import compiled
+from firmware_bridge.bridge.wiring import wiring_problems
 from firmware_bridge.bus import BusHealth, open_link
+from firmware_bridge.cell.mismatches import mismatches
 from firmware_bridge.errors import InputError
 from firmware_bridge.protocol import LATCHED, REFUSALS, Frame, NodeFault, PackState, StateAssembler
 
@@ -44,6 +47,8 @@ class Finding(NamedTuple):
 
 def findings(config: Config, places: Places, listen_s: float | None = None) -> Iterator[Finding]:
     yield from check_configuration(config)
+    yield from check_wiring(config)
+    yield check_build()
     yield from check_files(config, places)
     yield check_licence(config)
     yield from check_bus(config, listen_s or max(LISTEN_PERIODS * config.control.period_s, 1.0))
@@ -60,6 +65,25 @@ def check_configuration(config: Config) -> Iterator[Finding]:
     if not control.margins.pack_voltage_v:
         text = "plans will ride the pack-voltage limit, so any model error crosses it"
         yield Finding(subject, Verdict.WARNING, text, "set [control.margins], as `packrank init` does")
+    for text in mismatches(config):
+        yield Finding(subject, Verdict.WARNING, text, "compare it with the datasheet, and mind its unit")
+
+
+def check_wiring(config: Config) -> Iterator[Finding]:
+    if config.bridge is None:
+        return
+    problems = wiring_problems(config.bridge)
+    for unsafe, text, fix in problems:
+        yield Finding("wiring", Verdict.FAILED if unsafe else Verdict.WARNING, text, fix)
+    if not problems:
+        yield Finding("wiring", Verdict.OK, "[bridge] describes no unsafe wiring")
+
+
+def check_build() -> Finding:
+    if compiled.is_compiled():
+        return Finding("build", Verdict.OK, compiled.status())
+    fix = "install a C compiler and Python's headers, then packrank again; or see `packrank bench`"
+    return Finding("build", Verdict.WARNING, f"{compiled.status()}, so a step is far slower", fix)
 
 
 def check_files(config: Config, places: Places) -> Iterator[Finding]:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
 
-HIGHER_SECTIONS = ("service", "plant", "vehicle")
+HIGHER_SECTIONS = ("service", "monitor", "plant", "vehicle")
 """Sections that belong to a higher package. A schema that lacks one passes over it."""
 
 

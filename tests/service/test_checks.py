@@ -1,7 +1,17 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from controller.service.checks import check_bus, check_configuration, check_licence, check_pack
+from controller.config import load_config
+from controller.service.checks import (
+    check_build,
+    check_bus,
+    check_configuration,
+    check_licence,
+    check_pack,
+    check_wiring,
+)
 from firmware_bridge.config.loader import override
 from tests.gateway.harness import CELLS, node_bench, small_config
 
@@ -50,6 +60,25 @@ def test_a_node_with_other_settings_is_named():
 def test_limits_that_no_pack_can_meet_fail():
     config = small_config({"limits.pack_voltage_v": [13.6, 13.7]})
     assert [finding.verdict for finding in check_configuration(config)] == ["failed", "warning"]
+
+
+def test_values_that_cannot_belong_together_warn():
+    found = check_configuration(small_config({"cell.capacity_ah": 280.0}))
+    assert ("warning", "cell.r0_ohm") in [(finding.verdict, finding.text.split(":")[0]) for finding in found]
+
+
+def test_unsafe_wiring_fails():
+    rig = load_config(Path(__file__).parents[2] / "examples" / "rig" / "rig.toml")
+    assert "failed" not in [finding.verdict for finding in check_wiring(rig)]
+    unsafe = override(
+        rig, {"bridge.gpio.bypass": None, "bridge.gpio.bypass_feedback": None, "bridge.gpio.enable": None}
+    )
+    assert "failed" in [finding.verdict for finding in check_wiring(unsafe)]
+
+
+def test_running_uncompiled_warns(monkeypatch):
+    monkeypatch.setattr("firmware_bridge.compiled.status", lambda: "uncompiled (no C compiler)")
+    assert check_build()[1:3] == ("warning", "uncompiled (no C compiler), so a step is far slower")
 
 
 def test_a_bus_that_cannot_be_opened_fails(tmp_path, monkeypatch):
