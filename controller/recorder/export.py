@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from itertools import chain
 from pathlib import Path
 from typing import TextIO
 
@@ -24,6 +25,10 @@ PACK_COLUMNS = {
     "pack_current_a": "current_a",
     "pack_voltage_v": "pack_voltage_v",
 }
+LIMIT_COLUMNS = {
+    "current_a": ("limit_charge_a", "limit_discharge_a"),
+    "voltage_v": ("limit_low_v", "limit_high_v"),
+}
 LOG_SUFFIXES = (".asc", ".blf", ".csv", ".log", ".trc", ".txt")
 
 
@@ -33,7 +38,9 @@ def write_csv(recording: Recording, file: TextIO) -> int:
     cells = range(1, max(sizes, default=0) + 1)
     per_cell = [f"{name}_{cell}" for name in ("on", *CELL_READINGS) for cell in cells]
     columns = ["run", "step", "time_s", "utc", *DECISION_COLUMNS, *PACK_COLUMNS, "data_problem", "step_ms"]
-    writer = csv.DictWriter(file, [*columns, *per_cell], extrasaction="ignore", lineterminator="\n")
+    # New columns go last, so that those of the first release keep their places.
+    later = ["request_a", *chain(*LIMIT_COLUMNS.values()), *(f"soc_sigma_{cell}" for cell in cells)]
+    writer = csv.DictWriter(file, [*columns, *per_cell, *later], extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     rows, run, start_s = 0, None, 0.0
     for step in recording.steps():
@@ -55,9 +62,12 @@ def _row(step: RecordedStep, start_s: float) -> dict[str, object]:
         "step_ms": step.timings_ms.get("step"),
     }
     row.update((f"on_{cell}", on) for cell, on in enumerate(step.outcome["engaged"], 1))
+    if limits := step.outcome.get("limits"):
+        for key, names in LIMIT_COLUMNS.items():
+            row.update(zip(names, limits[key], strict=True))
     if step.pack is not None:
         row.update((column, step.pack[key]) for column, key in PACK_COLUMNS.items())
-        for name in CELL_READINGS:
+        for name in step.pack.keys() & {*CELL_READINGS, "soc_sigma"}:
             row.update((f"{name}_{n}", float(f"{v:.7g}")) for n, v in enumerate(step.pack[name].tolist(), 1))
     return row
 

@@ -59,6 +59,8 @@ def step_record(step: Step, wall_time_s: float, timings_ms: Mapping[str, float])
     if step.pack is not None:
         readings = np.array([getattr(step.pack, name) for name in CELL_READINGS], _READING)
         pack = {**pack_summary(step.pack), "readings": readings.tobytes()}
+        if step.pack.soc_sigma is not None:
+            pack["soc_sigma"] = step.pack.soc_sigma.astype(_READING).tobytes()
     return {
         "step": step.number,
         "wall_time_s": wall_time_s,
@@ -81,11 +83,17 @@ def parse_step(record: dict[str, Any], run: str, cells: int) -> RecordedStep:
     if pack is not None:
         readings = np.frombuffer(pack.pop("readings"), _READING).reshape(len(CELL_READINGS), cells)
         pack.update(zip(CELL_READINGS, readings, strict=True))
+        if "soc_sigma" in pack:
+            pack["soc_sigma"] = np.frombuffer(pack["soc_sigma"], _READING).reshape(cells)
         _require(pack, _PACK_TYPES)
     _require(
         record, {"step": int, "wall_time_s": float, "time_s": float, "outcome": dict, "timings_ms": dict}
     )
     _require(record["outcome"], _OUTCOME_TYPES)
+    if (limits := record["outcome"].get("limits")) is not None:
+        for key in ("current_a", "voltage_v"):
+            lowest, highest = limits[key]
+            limits[key] = [float(lowest), float(highest)]
     frames = [(float(received_s), _frame(*frame)) for received_s, *frame in record["received"]]
     orders = [order_from_dict(order, cells) for order in record["orders"]]
     return RecordedStep(
