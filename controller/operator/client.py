@@ -2,17 +2,21 @@
 
 import socket
 import time
-from contextlib import ExitStack
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 import zmq
 
+from controller.operator.freshness import is_stale, patience_s
 from controller.operator.keys import read_key
 from controller.operator.wire import Message, decode, encode, reachable_path
 from firmware_bridge.errors import InputError
 from firmware_bridge.logs import printable
+
+RETRY_S = 0.5
 
 
 class NoServiceError(Exception):
@@ -43,6 +47,7 @@ class Client:
             context = zmq.Context()
             stack.callback(context.destroy, linger=0)
             self._socket = context.socket(zmq.DEALER)
+            self._hang_ups = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
             if isinstance(self._target, Remote):
                 self._connect_tcp(self._target)
             else:
@@ -69,7 +74,9 @@ class Client:
         return telemetry
 
     def _receive(self, end_s: float) -> Message:
-        if not self._socket.poll(max(0, int(1000 * (end_s - time.monotonic())))):
+        # A service that has hung up will never answer, whatever ZeroMQ reconnects to.
+        zmq.select([self._socket, self._hang_ups], [], [], max(0.0, end_s - time.monotonic()))
+        if not self._socket.poll(0):
             hint = "; does it have this client's key?" if isinstance(self._target, Remote) else ""
             raise NoServiceError(f"{self._target}: the service does not answer{hint}")
         try:
@@ -99,3 +106,38 @@ class Client:
             self._socket.connect(f"tcp://{remote.address.removeprefix('tcp://')}")
         except zmq.ZMQError as error:
             raise InputError(f"{printable(remote.address)}: write the address as HOST:PORT") from error
+
+
+class Heard(NamedTuple):
+    """A step's telemetry with its age; or, as `trouble`, why there is no new one."""
+
+    telemetry: Message | None
+    age_s: float = 0.0
+    trouble: str | None = None
+
+
+def follow(target: Path | Remote) -> Generator[Heard, None, None]:
+    """Every step, through restarts of the service. It never ends."""
+    while True:
+        try:
+            with Client(target) as client:
+                yield from _steps(client)
+        except (NoServiceError, InputError) as error:
+            yield Heard(None, trouble=str(error))
+        time.sleep(RETRY_S)
+
+
+def _steps(client: Client) -> Iterator[Heard]:
+    while True:
+        reply = client.ask("status")
+        telemetry, age_s = reply["telemetry"], reply["age_s"]
+        if telemetry is None or is_stale(telemetry, age_s):
+            yield Heard(telemetry, age_s or 0.0, "the control loop is not ticking")
+            time.sleep(RETRY_S)
+            continue
+        yield Heard(telemetry, age_s)
+        client.ask("subscribe")
+        with suppress(NoServiceError):
+            while True:
+                telemetry, age_s = client.next_telemetry(patience_s(telemetry["period_s"]) - age_s), 0.0
+                yield Heard(telemetry)

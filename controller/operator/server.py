@@ -28,6 +28,7 @@ MAX_SUBSCRIBERS = 32
 MAX_PARTS = 3
 """The sender's identity, the empty part that a REQ socket adds, and the message."""
 QUEUE_MESSAGES = 64
+BIND_RETRY_S = 2.0
 ZAP_ADDRESS = "inproc://zeromq.zap.01"
 
 Socket = zmq.Socket[bytes]
@@ -44,6 +45,9 @@ class Server:
         self._client_keys: frozenset[bytes] = frozenset()
         self._subscribers: set[Peer] = set()
         self._unsent: deque[Message] = deque(maxlen=QUEUE_MESSAGES)
+        self._unbound: tuple[Socket, str] | None = None
+        """The TCP socket and its address, while this machine does not have that address."""
+        self._bind_at_s = 0.0
         self._refusals = 0
         self._closing = False
         self._thread = threading.Thread(target=self._run, name="operator", daemon=True)
@@ -112,17 +116,29 @@ class Server:
         try:
             router.bind(f"tcp://{tcp.listen}")
         except zmq.ZMQError as error:
-            raise InputError(
-                f"service.tcp.listen: cannot listen on {tcp.listen}: {error.strerror}"
-            ) from error
+            problem = f"service.tcp.listen: cannot listen on {tcp.listen}"
+            # At boot, an address from DHCP or a VPN's interface may come later than the service.
+            if error.errno not in (errno.EADDRNOTAVAIL, errno.ENODEV):
+                raise InputError(f"{problem}: {error.strerror}") from error
+            log.warning(f"{problem}, as this machine has no such address yet; retrying")
+            self._unbound = router, tcp.listen
         return router
+
+    def _bind_again(self, router: Socket, address: str) -> None:
+        self._bind_at_s = time.monotonic() + BIND_RETRY_S
+        with contextlib.suppress(zmq.ZMQError):
+            router.bind(f"tcp://{address}")
+            self._unbound = None
+            log.info("listening for operators", address=address)
 
     def _run(self) -> None:
         poller = zmq.Poller()
         for source in (self._wake, self._zap, *self._routers):
             poller.register(source, zmq.POLLIN)
         while not self._closing:
-            for source, _ in poller.poll():
+            if self._unbound and time.monotonic() >= self._bind_at_s:
+                self._bind_again(*self._unbound)
+            for source, _ in poller.poll(int(1000 * BIND_RETRY_S) if self._unbound else None):
                 if source == self._wake:
                     self._broadcast()
                 elif source is self._zap:

@@ -2,16 +2,15 @@
 
 from typing import Any
 
+from controller.operator.advice import advise
+from controller.operator.freshness import is_stale, why_old
 from controller.operator.wire import Message
 from firmware_bridge.logs import printable
 
-STALE_PERIODS = 3
+__all__ = ["DEGRADING_FAULTS", "is_healthy", "is_stale", "summary"]
+
 DEGRADING_FAULTS = frozenset({"fallback", "relaxed_plan", "cells_out"})
 """Named here too, as clients are kept from importing the controller, so that they start at once."""
-
-
-def is_stale(telemetry: Message, age_s: float) -> bool:
-    return bool(age_s > STALE_PERIODS * telemetry["period_s"] + 1.0)
 
 
 def is_healthy(telemetry: Message | None, age_s: float | None) -> bool:
@@ -22,17 +21,18 @@ def is_healthy(telemetry: Message | None, age_s: float | None) -> bool:
 
 
 def summary(telemetry: Message) -> dict[str, str]:
-    """A line for each subject."""
+    """The text for each subject. Only `advice` has several lines, and only while there is a fault."""
     t, pack = telemetry, telemetry["pack"]
     problem = f" ({t['data_problem']})" if t["data_problem"] else ""
+    old = f"OLD ({why}): " if (why := why_old(t)) else ""
     lines = {
         "state": f"{t['state']}, {'enabled' if t['enabled'] else 'disabled'}",
         "faults": (_listed(t["faults"]) or "none") + problem,
         "power": _power(t),
-        "available": f"{t['available_discharge_w']:.0f} W discharge, {t['available_charge_w']:.0f} W charge",
+        "available": _available(t),
         "plan": "none" if t["plan"] == "none" else f"{t['plan']}, by {t['engine']}",
-        "pack": _pack(pack) if pack else "not heard yet",
-        "cells": _cells(pack, t["excluded"]),
+        "pack": old + _pack(pack) if pack else "not heard yet",
+        "cells": old + _cells(pack, t["excluded"]),
         "timing": (
             f"step {t['step']} took {t['timings_ms']['step']:.1f} of {1000 * t['deadline_s']:.0f} ms; "
             f"{t['deadline_misses']} deadlines and {t['missed_ticks']} ticks missed"
@@ -40,7 +40,10 @@ def summary(telemetry: Message) -> dict[str, str]:
         "link": _link(t["link"]),
         "recorder": _recorder(t["recorder"]),
     }
-    return {subject: printable(line) for subject, line in lines.items()}
+    texts = {subject: printable(line) for subject, line in lines.items()}
+    if advice := [" ".join(words) for *_, words in advise(t)]:
+        texts["advice"] = f"\n{'':11}".join(advice)
+    return texts
 
 
 def _listed(items: list[Any]) -> str:
@@ -48,11 +51,21 @@ def _listed(items: list[Any]) -> str:
 
 
 def _power(t: Message) -> str:
-    asked = f"{t['request_w']:.1f} W asked by {t['source']}" if t["source"] else "no request"
+    request = f"{t['request_w']:.1f} W" if t.get("request_a") is None else f"{t['request_a']:.2f} A"
+    asked = f"{request} asked by {t['source']}" if t["source"] else "no request"
     short = (
         f"; {t['shortfall_w']:.1f} W short, limited by {t['limited_by']}" if t["limited_by"] != "none" else ""
     )
     return f"{t['power_w']:.1f} W at {t['current_a']:.2f} A; {asked}{short}"
+
+
+def _available(t: Message) -> str:
+    line = f"{t['available_discharge_w']:.0f} W discharge, {t['available_charge_w']:.0f} W charge"
+    if limits := t.get("limits"):
+        line += "; the load's limits: {:.2f} to {:.2f} A, {:.1f} to {:.1f} V".format(
+            *limits["current_a"], *limits["voltage_v"]
+        )
+    return line
 
 
 def _pack(pack: Message) -> str:
@@ -66,8 +79,11 @@ def _cells(pack: Message | None, excluded: list[int]) -> str:
     parts = []
     if pack:
         parts.append(f"{sum(pack['engaged'])} of {len(pack['engaged'])} engaged")
-        soc, temperature_c = ([v for v in pack[key] if v == v] for key in ("soc", "temperature_c"))
-        parts += [f"SOC {100 * min(soc):.1f} to {100 * max(soc):.1f} %"] if soc else []
+        soc, sigma, temperature_c = (
+            [v for v in pack.get(key) or () if v == v] for key in ("soc", "soc_sigma", "temperature_c")
+        )
+        doubt = f" (± {100 * max(sigma):.1f})" if sigma else ""
+        parts += [f"SOC {100 * min(soc):.1f} to {100 * max(soc):.1f} %{doubt}"] if soc else []
         parts += [f"up to {max(temperature_c):.1f} °C"] if temperature_c else []
         parts += [f"lost: {_listed(pack['lost'])}"] if pack["lost"] else []
     parts += [f"excluded: {_listed(excluded)}"] if excluded else []

@@ -9,6 +9,8 @@ from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
+from controller.operator.client import Heard
+from controller.operator.freshness import why_old
 from controller.operator.summary import summary
 from controller.operator.wire import Message
 from firmware_bridge.logs import printable
@@ -26,11 +28,15 @@ class View:
 
     def __init__(self) -> None:
         self._telemetry: Message | None = None
+        self._trouble: str | None = None
         self._power_w: deque[float] = deque(maxlen=HISTORY_STEPS)
         self._step_ms: deque[float] = deque(maxlen=HISTORY_STEPS)
         self._events: deque[str] = deque(maxlen=EVENTS_SHOWN)
 
-    def add(self, telemetry: Message) -> None:
+    def add(self, heard: Heard) -> None:
+        telemetry, self._trouble = heard.telemetry, heard.trouble
+        if telemetry is None or telemetry["time_s"] == (self._telemetry or {}).get("time_s"):
+            return
         before, self._telemetry = self._telemetry, telemetry
         self._power_w.append(telemetry["power_w"])
         self._step_ms.append(telemetry["timings_ms"]["step"])
@@ -39,8 +45,8 @@ class View:
             f"{name} at step {telemetry['step']}" for name in telemetry["faults"] if name not in old_faults
         )
 
-    def draw(self, width: int, height: int, trouble: str | None = None) -> RenderableType:
-        """`trouble` says why the telemetry is no longer live."""
+    def draw(self, width: int, height: int) -> RenderableType:
+        trouble = self._trouble and printable(self._trouble)
         if self._telemetry is None:
             return Text(trouble or "waiting for the first step")
         telemetry, lines = self._telemetry, summary(self._telemetry)
@@ -49,7 +55,7 @@ class View:
         facts.add_column(style="dim", no_wrap=True, min_width=11)
         facts.add_column(no_wrap=True)
         for subject in SHOWN:
-            alarming = subject == "faults" and telemetry["faults"]
+            alarming = {"faults": telemetry["faults"], "pack": why_old(telemetry)}.get(subject)
             facts.add_row(subject, Text(lines[subject], "bold red" if alarming else ""))
         facts.add_row("power trend", _trend(self._power_w, "W", width - 17, "cyan"))
         facts.add_row("latency", _trend(self._step_ms, "ms", width - 17, "magenta"))
@@ -57,9 +63,10 @@ class View:
         title = Text(f"NOT LIVE: {trouble}" if trouble else f"packrank: {lines['state']}", f"bold {style}")
         cells = _cells(telemetry, width - 4, height - facts.row_count - 4)
         legend = Text("● engaged  ○ bypassed  x lost  - excluded", "dim")
+        faded = "dim" if trouble or why_old(telemetry) else "none"
         return Group(
             Panel(facts, title=title, title_align="left", border_style=style),
-            Panel(cells, title=Text(lines["cells"]), title_align="left", subtitle=legend),
+            Panel(cells, title=Text(lines["cells"]), title_align="left", subtitle=legend, style=faded),
         )
 
 
@@ -73,7 +80,7 @@ def _trend(history: Sequence[float], unit: str, width: int, style: str) -> Text:
 def _cells(telemetry: Message, width: int, height: int) -> RenderableType:
     pack = telemetry["pack"]
     if pack is None:
-        return Text("no state set has come from the pack")
+        return Text("the pack has not been heard")
     count = len(pack["engaged"])
     marks = [_mark(number, pack, telemetry["excluded"]) for number in range(1, count + 1)]
     rows = math.ceil(count / max(1, (width + 1) // (CELL_WIDTH + 1)))

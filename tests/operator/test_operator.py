@@ -1,7 +1,10 @@
+import errno
 import math
 import socket
 import stat
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import msgpack
 import pytest
@@ -14,7 +17,7 @@ from controller.config.service import Tcp
 from controller.gateway import Disable, Enable, Exclude, Power, Reset
 from controller.gateway.faults import DEGRADING, flag_names
 from controller.operator import server as server_module
-from controller.operator.client import Client, NoServiceError, Remote
+from controller.operator.client import Client, NoServiceError, Remote, follow
 from controller.operator.desk import MAX_ORDERS, Desk
 from controller.operator.keys import read_key, write_keys
 from controller.operator.server import Server
@@ -23,6 +26,7 @@ from controller.operator.wire import MAX_REQUEST_BYTES, encode
 from firmware_bridge.errors import InputError
 from tests.gateway.harness import CELLS, running
 from tests.recorder.spoiling import ANYTHING
+from tests.service.test_commands import free_port
 
 PATIENCE_S = 30
 
@@ -185,9 +189,7 @@ def test_tcp_admits_listed_keys_only(desk, path, tmp_path, raw):
     server_public, server_secret = write_keys(tmp_path / "gateway")
     _, known = write_keys(tmp_path / "clients" / "laptop")
     _, unknown = write_keys(tmp_path / "stranger")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = f"127.0.0.1:{free_port()}"
     with Server(desk, path, Tcp(listen=address, secret_key=server_secret, client_keys=known.parent)):
         raw(f"tcp://{address}").send(encode({"op": "enable"}))
         with Client(Remote(address, server_public, unknown), 0.5) as client, pytest.raises(NoServiceError):
@@ -195,6 +197,44 @@ def test_tcp_admits_listed_keys_only(desk, path, tmp_path, raw):
         with Client(Remote(address, server_public, known), PATIENCE_S) as client:
             client.ask("reset")
     assert desk.take_orders(0) == [Reset()]
+
+
+def test_a_tcp_address_that_is_absent_at_the_start_is_taken_when_it_comes(desk, path, tmp_path, monkeypatch):
+    server_public, server_secret = write_keys(tmp_path / "gateway")
+    _, known = write_keys(tmp_path / "clients" / "laptop")
+    tcp = Tcp(listen=f"127.0.0.1:{free_port()}", secret_key=server_secret, client_keys=known.parent)
+    present, bind = threading.Event(), zmq.Socket.bind
+
+    def bind_if_present(self, address):
+        if address.startswith("tcp") and not present.is_set():
+            raise zmq.ZMQError(errno.EADDRNOTAVAIL)
+        return bind(self, address)
+
+    monkeypatch.setattr(zmq.Socket, "bind", bind_if_present)
+    monkeypatch.setattr(server_module, "BIND_RETRY_S", 0.02)
+    with Server(desk, path, tcp), Client(path, PATIENCE_S) as local:
+        assert local.ask("status")["ok"]
+        present.set()
+        with Client(Remote(tcp.listen, server_public, known), PATIENCE_S) as remote:
+            assert remote.ask("status")["ok"]
+        with pytest.raises(InputError, match="in use"), Server(desk, path.with_name("second"), tcp):
+            pass
+
+
+def test_a_follower_hears_of_a_stall_a_stop_and_a_restart(path):
+    now_s = 0.0
+    desk, hourly = Desk(CELLS, lambda: now_s), {"time_s": 0.0, "period_s": 3600.0}
+    desk.telemetry = hourly
+    with closing(follow(path)) as steps:
+        assert "no service is listening" in next(steps).trouble
+        with Server(desk, path):
+            assert next(steps) == (hourly, 0.0, None)
+            waiting = ThreadPoolExecutor(1).submit(next, steps)
+            threading.Event().wait(0.1)
+        assert "does not answer" in waiting.result(PATIENCE_S).trouble  # and not after three periods
+        now_s = 20_000.0
+        with Server(desk, path):
+            assert next(steps) == (hourly, now_s, "the control loop is not ticking")
 
 
 def test_keys_are_private_standard_and_never_overwritten(tmp_path):

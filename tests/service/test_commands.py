@@ -55,6 +55,12 @@ def process(*words, **options):
         child.wait()
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
 def eventually(condition):
     end_s = time.monotonic() + PATIENCE_S
     while not (result := condition()):
