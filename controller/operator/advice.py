@@ -71,7 +71,7 @@ NODE = {
         "The BMS has stopped sending readings.", "Check the BMS's power and its cable."
     ),
     "measurement_invalid": Advice(
-        "A voltage, temperature or current is missing or absurd.",
+        "The current, the pack voltage or most cells' readings are missing or absurd.",
         "Check the sensors' connectors, and the BMS mapping.",
     ),
     "measurement_frozen": Advice(
@@ -109,7 +109,8 @@ NODE = {
         "Warm the pack, and check the cell's sensor.",
     ),
     "overcurrent": Advice(
-        "The current passed its limit.", "Look for a short circuit, and check the converter's own limit."
+        "The current passed a limit: the configured one, a derating curve or the BMS's own.",
+        "Look for a short circuit, and check the converter's own limit.",
     ),
     "pack_voltage": Advice(
         "The string's voltage left its limits.", "Check the converter, and `limits.pack_voltage_v`."
@@ -135,7 +136,7 @@ NODE = {
     ),
     "current_mismatch": Advice(
         "The measured current is not the one that was commanded.",
-        "Check the converter, and the current sensor with its sign and offset.",
+        "Check the converter, and the current sensor's sign and offset. Then see `node.settling_s`.",
     ),
     "converter_fault": Advice(
         "The converter reports a fault, or has gone silent.", "Check its display, its power and its cable."

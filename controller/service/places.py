@@ -11,6 +11,7 @@ from firmware_bridge.inputs.text import read_text
 CONFIG_NAME = "packrank.toml"
 SYSTEM_CONFIG = Path("/etc/packrank") / CONFIG_NAME
 SYSTEM_STATE = Path("/var/lib/packrank")
+SYSTEM_MONITOR_STATE = Path("/var/lib/packrank-monitor")
 SYSTEM_RUNTIME = Path("/run/packrank")
 SOCKET_NAME = "operator.sock"
 

@@ -1,0 +1,1 @@
+"""`packrank monitor`: one client of the operator socket, feeding a page, Prometheus and MQTT."""
