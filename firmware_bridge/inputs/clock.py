@@ -2,25 +2,41 @@
 
 import re
 from array import array
+from collections.abc import Sequence
 from contextlib import suppress
-from datetime import date, timedelta
+from datetime import date
+from itertools import pairwise
 
 import numpy as np
 
-from firmware_bridge.arrays import Floats
+from firmware_bridge.arrays import Floats, Ints
 from firmware_bridge.inputs.numbers import plain
 
 _DAY_S = 86400
+_HOUR_S = 3600
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = f"(?:{'|'.join(_MONTHS)})[a-z]*"
+_DATE = (
+    r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}"
+    rf"|\d{{1,2}}[-. ]+{_MONTH}[-., ]+\d{{2,4}}|{_MONTH}[. ]+\d{{1,2}},? \d{{4}}"
+)
 _CLOCK = re.compile(
-    r"(?:(?P<date>\d{1,4}[-./]\d{1,2}[-./]\d{1,4}),?[ T]+|(?P<days>\d{1,4}) ?(?:d|days?)?,? )?"
+    rf"(?:(?P<date>{_DATE}),?[ T]+|(?P<days>\d{{1,4}}) ?(?:d|days?)?,? +)?"
     r"(?P<first>\d{1,6}):(?P<second>[0-5]\d)(?::(?P<third>[0-5]\d))?(?:[.,](?P<fraction>\d{1,12}))?"
-    r" ?(?P<half>[AP]M)? ?(?:Z|UTC|(?P<zone_h>[-+]\d\d):?(?P<zone_min>\d\d)?)?",
+    r" ?(?P<half>[AP]M)? ?(?P<zone>Z|UTC|(?P<zone_h>[-+]\d\d):?(?P<zone_min>\d\d)?)?",
     re.IGNORECASE,
 )
+_MIDNIGHT = re.compile(rf"(?=.*\d{{4}})(?!\d+\.\d+$)(?:{_DATE})", re.IGNORECASE)
+"""A spreadsheet prints midnight as the date alone."""
+
+
+def _match(field: str) -> re.Match[str] | None:
+    text = plain(field)
+    return _CLOCK.fullmatch(text) or (_CLOCK.fullmatch(f"{text} 0:00") if _MIDNIGHT.fullmatch(text) else None)
 
 
 def is_clock(field: str) -> bool:
-    return _CLOCK.fullmatch(plain(field)) is not None
+    return _match(field) is not None
 
 
 class Clock:
@@ -28,13 +44,18 @@ class Clock:
 
     def __init__(self, unit: str) -> None:
         self._unit = unit
-        self._values = array("d")
-        self._date = ""
+        self._seconds = array("d")
+        self._dates: dict[str, int] = {}
+        self._date_numbers = array("q")
         self._carried_s = 0
+        self.local = False
+        """Whether the times are dated but name no zone, so that daylight saving may be in them."""
+        self.changes: list[int] = []
+        """After `values`: the rows at which an hour of daylight saving was taken out."""
 
     def add(self, field: str) -> None:
         """Take the next row's field, or raise ValueError with the cause."""
-        match = _CLOCK.fullmatch(plain(field))
+        match = _match(field)
         if not match:
             raise ValueError("is not a clock time like the rows above")
         hours, minutes, seconds = self._parts(match)
@@ -43,18 +64,25 @@ class Clock:
         if match["zone_h"]:
             hours -= int(match["zone_h"])
             minutes -= int(match["zone_h"][0] + (match["zone_min"] or "0"))
-        if match["date"] and match["date"] != self._date:
-            if self._date and not _consecutive(self._date, match["date"]):
-                raise ValueError(f"is not on the day after {self._date}")
-            self._carried_s += _DAY_S * bool(self._date)
-            self._date = match["date"]
-        time_s = int(match["days"] or 0) * _DAY_S + hours * 3600 + minutes * 60 + seconds
-        if not match["date"] and self._values and self._values[-1] - self._carried_s - time_s > 0.95 * _DAY_S:
-            self._carried_s += _DAY_S  # Past midnight.
-        self._values.append(self._carried_s + time_s + float(f"0.{match['fraction'] or 0}"))
+        time_s = int(match["days"] or 0) * _DAY_S + hours * _HOUR_S + minutes * 60 + seconds
+        if match["date"]:
+            self._date_numbers.append(self._dates.setdefault(match["date"], len(self._dates)))
+            self.local = not match["zone"]
+        else:
+            self._date_numbers.append(self._date_numbers[-1] if self._date_numbers else 0)
+            if self._seconds and 0.95 * _DAY_S < self._seconds[-1] - self._carried_s - time_s < _DAY_S:
+                self._carried_s += _DAY_S  # Past midnight.
+        self._seconds.append(self._carried_s + time_s + float(f"0.{match['fraction'] or 0}"))
 
     def values(self) -> Floats:
-        return np.array(self._values)
+        """Seconds from the first date's midnight. Raises ValueError if the dates are in doubt."""
+        seconds = np.array(self._seconds)
+        if not self._dates:
+            return seconds
+        calendars = _calendars(list(self._dates))
+        numbers = np.array(self._date_numbers)
+        seconds += _DAY_S * np.array(_days(calendars[0]))[numbers]
+        return self._without_daylight_saving(seconds, numbers, calendars) if self.local else seconds
 
     def _parts(self, match: re.Match[str]) -> tuple[int, int, int]:
         first, second = int(match["first"]), int(match["second"])
@@ -68,13 +96,57 @@ class Clock:
             "may be minutes and seconds or hours and minutes; put (mm:ss) or (hh:mm) in the header"
         )
 
+    def _without_daylight_saving(self, seconds: Floats, numbers: Ints, calendars: list[list[date]]) -> Floats:
+        """Take out a jump of an hour on a night when clocks change, if that leaves a usual interval."""
+        if len(seconds) < 3:
+            return seconds
+        onward = 1 if np.median(np.diff(seconds)) >= 0 else -1
+        intervals = onward * np.diff(seconds)
+        longest = 1.5 * np.median(intervals)
+        forward = (intervals > max(longest, _HOUR_S)) & (intervals <= longest + _HOUR_S)
+        back = (intervals <= 0) & (intervals > -_HOUR_S) & (intervals <= longest - _HOUR_S)
+        for at in np.flatnonzero(forward | back).tolist():
+            later = at + (onward > 0)
+            night = self._seconds[later] <= 4 * _HOUR_S + longest
+            if night and any(_clocks_change(days[numbers[later]], forward[at]) for days in calendars):
+                seconds[at + 1 :] += onward * (-_HOUR_S if forward[at] else _HOUR_S)
+                self.changes.append(at + 1)
+        return seconds
 
-def _consecutive(earlier: str, later: str) -> bool:
-    """Only the step from one day to the next matters, so any order of day and month that gives it will do."""
-    numbers = [[int(part) for part in re.split("[-./]", text)] for text in (earlier, later)]
-    for year, month, day in ((0, 1, 2), (2, 1, 0), (2, 0, 1)):
+
+def _clocks_change(day: date, forward: bool) -> bool:
+    """Whether they do so on `day` in Europe, North America, Australia or New Zealand."""
+    spring = {3: (*range(8, 15), *range(25, 32)), 9: range(24, 31), 10: range(1, 8)}
+    autumn = {4: range(1, 8), 10: range(25, 32), 11: range(1, 8)}
+    return day.isoweekday() == 7 and day.day in (spring if forward else autumn).get(day.month, ())
+
+
+def _days(calendar: Sequence[date]) -> list[int]:
+    return [(day - calendar[0]).days for day in calendar]
+
+
+def _calendars(texts: Sequence[str]) -> list[list[date]]:
+    """The dates, in each order of day and month that they allow. All are the same days apart."""
+    possible = []
+    for order in ("ymd", "dmy", "mdy"):
         with suppress(ValueError):
-            before, after = (date(n[year], n[month], n[day]) for n in numbers)
-            if after - before == timedelta(days=1):
-                return True
-    return False
+            possible.append([_date(text, order) for text in texts])
+    if not possible:
+        raise ValueError("has dates that are not in the calendar, or not all written one way")
+    daily = [days for days in possible if all(abs((b - a).days) <= 1 for a, b in pairwise(days))]
+    calendars = daily or possible
+    if any(_days(days) != _days(calendars[0]) for days in calendars):
+        raise ValueError("may have the day or the month first; write the dates like 2025-12-31")
+    return calendars
+
+
+def _date(text: str, order: str) -> date:
+    parts = re.findall(r"\d+|[a-z]+", text.lower())
+    year, month, day = (parts[order.index(letter)] for letter in "ymd")
+    # A year before the month is written in full, except between hyphens; with dots, the day is never second.
+    if order == "ymd" and len(year) < 4 and not re.fullmatch(r"[\d-]+", text):
+        raise ValueError
+    if order == "mdy" and re.fullmatch(r"[\d.]+", text):
+        raise ValueError
+    number = int(month) if month.isdecimal() else _MONTHS.index(month[:3]) + 1
+    return date(int(year) + 2000 * (len(year) <= 2), number, int(day))

@@ -1,16 +1,16 @@
 """What a table's column holds, and how its header is recognised."""
 
+import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import NamedTuple
-
-import structlog
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.inputs.numbers import plain
 
-log = structlog.get_logger()
+_BRACKET = re.compile("[(\\[\uff08]")
 
 
 class Unit(NamedTuple):
@@ -24,7 +24,7 @@ class Unit(NamedTuple):
 class Column:
     name: str
     header: str
-    """A header that is understood, for messages."""
+    """A header that is understood, for messages. Empty if the user need not hear of the column."""
     names: tuple[str, ...]
     """Regular expressions for the squeezed name. Where a file has several, the earliest wins."""
     units: Mapping[str, Unit]
@@ -37,6 +37,16 @@ class Column:
     """Whether fields may be clock times."""
     label: str = ""
     """A regular expression for text that may stand before the number."""
+    words: Callable[[str], float] | None = None
+    """For a column of words: the number that each stands for."""
+    lenient: bool = False
+    """Never a cause for refusal: a bad field is NaN, and a column that cannot be used is left out."""
+
+    @cached_property
+    def patterns(self) -> list[re.Pattern[str]]:
+        """Each name, with any unit behind it."""
+        units = "|".join(self.units) or "(?!)"
+        return [re.compile(f"(?:{name})(?:(?:in)??(?P<unit>{units}))??") for name in self.names]
 
 
 class Heading(NamedTuple):
@@ -45,26 +55,30 @@ class Heading(NamedTuple):
     """Squeezed; empty if the header names none. It may be one that the column does not know."""
 
 
+@lru_cache(maxsize=1024)
 def squeeze(text: str) -> str:
     """Letters and digits alone, in lower case, so that `Power (kW)` and `POWER_KW` are the same."""
     # Case is all that tells milliwatts from megawatts.
-    text = re.sub(r"(?<![A-Za-z])mW\b", "milliw", plain(text)).replace("%", "pct")
+    text = re.sub(r"(?<![A-Za-z])mW\b", "milliw", plain(text)).replace("%", "pct").replace("\u03bc", "u")
     return re.sub("[^a-z0-9]", "", text.lower())
 
 
 def recognise(header: str, column: Column) -> Heading | None:
     """Whether `header` names `column`, and in which unit."""
     whole = squeeze(header)
-    before_bracket = squeeze(re.split(r"[(\[]", plain(header))[0])
-    for rank, name in enumerate(column.names):
-        if re.fullmatch(name, whole):
-            return Heading(rank, "")
-        for unit in column.units:
-            if re.fullmatch(f"(?:{name})(?:in)?{unit}", whole):
-                return Heading(rank, unit)
-        if re.fullmatch(name, before_bracket):
+    before_bracket = squeeze(_BRACKET.split(header)[0])
+    for rank, pattern in enumerate(column.patterns):
+        if match := pattern.fullmatch(whole):
+            return Heading(rank, match["unit"] or "")
+        if (match := pattern.fullmatch(before_bracket)) and not match["unit"]:
             return Heading(len(column.names), whole.removeprefix(before_bracket))
     return None
+
+
+def evidence(column: Column) -> Column:
+    """`column` as one that only tells about another: any scale will do, and nothing in it is a mistake."""
+    unit = next(iter(column.units))
+    return replace(column, header="", bounds=(-math.inf, math.inf), infer_unit=lambda _: unit, lenient=True)
 
 
 def _fraction_or_percent(values: Floats) -> str | None:
@@ -82,23 +96,3 @@ def fraction_column(name: str, names: tuple[str, ...], bounds: tuple[float, floa
 
 
 SOC = fraction_column("soc", ("(initial|cell)?(soc|stateofcharge)", "soc0"), (0.0, 1.0))
-
-
-def _celsius(values: Floats) -> str | None:
-    # Room temperature in °F is a hot cell in °C.
-    if values.max() > 55:
-        return None
-    log.warning("the temperature column names no unit; taking °C")
-    return "c"
-
-
-TEMPERATURE = Column(
-    "temperature",
-    "Temperature (°C)",
-    ("(initial|cell)?temp(erature)?", "t"),
-    dict.fromkeys(("c", "degc", "celsius", "degreesc"), Unit(1.0))
-    | dict.fromkeys(("f", "degf", "fahrenheit"), Unit(5 / 9, -160 / 9))
-    | dict.fromkeys(("k", "kelvin"), Unit(1.0, -273.15)),
-    (-100.0, 200.0),
-    _celsius,
-)

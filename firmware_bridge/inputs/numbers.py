@@ -38,7 +38,7 @@ class Numbers:
 
     def add(self, field: str) -> None:
         """Take the next row's field, or raise ValueError with the cause."""
-        if "." in self.marks and "" in self.units and "_" not in field:
+        if "" in self.units and "_" not in field and ("." in self.marks or "." not in field):
             try:  # Nearly every field of a long file ends here.
                 value = float(field)
             except ValueError:
@@ -47,6 +47,13 @@ class Numbers:
                 self._values.append(value)
                 return
         self._values.append(self._parse(plain(field)))
+
+    def add_or_skip(self, field: str) -> None:
+        """Take the next row's field, or NaN for one that is no number."""
+        try:
+            self.add(field)
+        except ValueError:
+            self._values.append(math.nan)
 
     def values(self, decimal_mark: str) -> Floats:
         """The column, once the file's decimal mark is known."""

@@ -1,5 +1,6 @@
 """Open-circuit voltage tables."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,10 @@ def _volts_or_millivolts(values: Floats) -> str:
     return "v" if np.median(values) <= MAX_CELL_V else "mv"
 
 
-DOD = fraction_column("dod", ("dod|depthofdischarge",), (0.0, 1.0))
+_OVERHANG = (-0.25, 1.25)
+"""Tables for other simulators go on past empty and full."""
+_SOC = replace(SOC, bounds=_OVERHANG)
+DOD = fraction_column("dod", ("dod|depthofdischarge",), _OVERHANG)
 OCV = Column(
     "voltage",
     "OCV (V)",
@@ -33,13 +37,17 @@ OCV = Column(
 
 def read_ocv(path: Path) -> tuple[tuple[float, float], ...]:
     """Return (SOC, volts) points in ascending SOC, along which the voltage never falls."""
-    table = read_table(path, [[SOC, DOD], [OCV]])
-    written = table.values[SOC] if SOC in table.values else np.round(1 - table.values[DOD], 10)
+    table = read_table(path, [[_SOC, DOD], [OCV]])
+    written = table.values[_SOC] if _SOC in table.values else np.round(1 - table.values[DOD], 10)
     soc, rows, point = np.unique(written, return_index=True, return_inverse=True)
     volts = table.values[OCV][rows]
     if (clash := np.flatnonzero(table.values[OCV] != volts[point])).size:
         first_line = table.lines[rows[point[clash[0]]]]
         raise table.error(clash[0], f"line {first_line} gives another voltage for this SOC; keep one curve")
+    if soc[0] < 0 or soc[-1] > 1:
+        log.info("cut the OCV table to SOC 0 to 1", file=str(path))
+        inside, kept = np.unique(soc.clip(0, 1), return_index=True)
+        soc, volts, rows = inside, np.round(np.interp(inside, soc, volts), 13), rows[kept]
     if len(soc) < 2:
         raise table.error(0, "an OCV table needs at least two points")
     level = np.maximum.accumulate(volts)

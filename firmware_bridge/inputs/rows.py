@@ -16,11 +16,13 @@ from firmware_bridge.inputs.text import quoted
 
 log = structlog.get_logger()
 
-MAX_TITLE_LINES = 200
+MAX_TITLE_LINES = 500
 _MAX_HEAD_CHARS = 100_000
 """Bounds the search for a header, and stays under the csv module's limit for one field."""
 _NAME = re.compile(r"(?=.*[A-Za-z]).{1,80}", re.DOTALL)
 _DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
+_PHRASES = "phrases"
+"""In place of a delimiter: in `Test Time, secs Target Speed, mph`, a unit ends each name."""
 _SUMMARY = re.compile("(grand)?totals?|sum|mean|average|min(imum)?|max(imum)?|count")
 
 Row = tuple[int, list[str]]
@@ -42,14 +44,21 @@ def find_header(
     """The last line above the data that names one column of each `required` group. A title may do so too."""
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
+    lines = list(islice(_lines(text[:_MAX_HEAD_CHARS]), MAX_TITLE_LINES + 1))
     best: _Reading | None = None
-    for number, line in enumerate(islice(_lines(text[:_MAX_HEAD_CHARS]), MAX_TITLE_LINES + 1), 1):
+    for number, line in enumerate(lines, 1):
         if best and not best.missing and _starts_data(line, best):
             break
-        readings = (_read_as_header(number, line, delimiter, required, optional) for delimiter in _DELIMITERS)
-        reading = max(readings, key=lambda reading: reading.merit)
+        readings = (
+            _read_as_header(number, [line], delimiter, required, optional)
+            for delimiter in (*_DELIMITERS, _PHRASES)
+        )
+        words_below = len(lines[number].split()) if number < len(lines) else 0
+        reading = max(readings, key=lambda reading: (reading.merit, reading.fits(words_below)))
         if not reading.missing or len(reading.missing) < (len(best.missing) if best else len(required)):
             best = reading
+    if best and best.missing:
+        best = _stacked(lines, best.line, required, optional) or best
     if best is None:
         example = ",".join(group[0].header for group in required)
         raise InputError(f"{path}:1: no line names the columns; start with a header like '{example}'")
@@ -61,7 +70,7 @@ def find_header(
             f"{where}: the header {header} has no {names} column; name it like '{group[0].header}'"
         )
     for column, ((heading, place), *others) in best.found.items():
-        if others and others[0][0].rank == heading.rank:
+        if others and others[0][0].rank == heading.rank and not column.lenient:
             both = f"{quoted(best.fields[place])} and {quoted(best.fields[others[0][1]])}"
             raise InputError(f"{where}: {both} could each be the {column.name} column; keep one")
     places = {column: found[0][1] for column, found in best.found.items()}
@@ -71,7 +80,7 @@ def find_header(
 
 @dataclass(frozen=True)
 class _Reading:
-    """One line, taken as a header with one delimiter."""
+    """A line or a few, taken as a header with one delimiter."""
 
     line: int
     delimiter: str
@@ -81,23 +90,74 @@ class _Reading:
     missing: list[Sequence[Column]]
 
     @property
-    def merit(self) -> tuple[int, int, int]:
-        known_units = sum(found[0][0].unit in ("", *column.units) for column, found in self.found.items())
-        return -len(self.missing), len(self.found), known_units
+    def merit(self) -> tuple[int, ...]:
+        units = [(found[0][0].unit, column) for column, found in self.found.items() if not column.lenient]
+        known = sum(unit in ("", *column.units) for unit, column in units)
+        stated = sum(unit in column.units for unit, column in units)
+        return -len(self.missing), len(units), known, stated
+
+    def fits(self, words_below: int) -> bool:
+        """A space may part two names or two words of one. The next line tells how many names there are."""
+        return self.delimiter != " " or len(self.fields) == words_below
 
 
 def _read_as_header(
-    number: int, line: str, delimiter: str, required: Sequence[Sequence[Column]], optional: Sequence[Column]
+    number: int,
+    lines: Sequence[str],
+    delimiter: str,
+    required: Sequence[Sequence[Column]],
+    optional: Sequence[Column],
 ) -> _Reading:
-    fields = next(_split(iter([line.lstrip("#")]), delimiter))
-    names = [(place, field) for place, field in enumerate(fields) if _NAME.fullmatch(plain(field))]
-    found = {}
+    """Take `lines`, which end at line `number`, as one header. A field names one column at most."""
+    if delimiter == _PHRASES:
+        delimiter, rows = " ", [_phrases(lines[0], [column for group in required for column in group])]
+    else:
+        rows = [next(_split(iter([line.lstrip("#")]), delimiter)) for line in lines]
+    fields = max(rows, key=len).copy()
+    names = [(at, field) for row in rows for at, field in enumerate(row) if _NAME.fullmatch(plain(field))]
+    found: dict[Column, list[tuple[Heading, int]]] = {}
     for group in (*required, *([column] for column in optional)):
-        for column in group:
-            if headings := [(heading, at) for at, name in names if (heading := recognise(name, column))]:
-                found[column] = sorted(headings)
-                break
+        matches = sorted(
+            (_is_doubtful(name, heading, column, group), order, heading, at, name)
+            for order, column in enumerate(group)
+            for at, name in names
+            if (heading := recognise(name, column))
+        )
+        if matches:
+            doubtful, order, _, place, name = matches[0]
+            found[group[order]] = [match[2:4] for match in matches if match[:2] == (doubtful, order)]
+            fields[place] = name
+            names = [(at, name) for at, name in names if at != place]
     return _Reading(number, delimiter, fields, found, [g for g in required if found.keys().isdisjoint(g)])
+
+
+def _is_doubtful(name: str, heading: Heading, column: Column, group: Sequence[Column]) -> bool:
+    """`V` is a speed or a voltage, and `Load` a power or a current, until a unit says which."""
+    one_letter = len(squeeze(name)) - len(heading.unit) == 1
+    return heading.unit not in column.units and (one_letter or any(heading.unit in c.units for c in group))
+
+
+def _phrases(line: str, columns: Sequence[Column]) -> list[str]:
+    phrases = [""]
+    for word in line.lstrip("#").replace('"', " ").split():
+        named = bool(phrases[-1])
+        phrases[-1] = f"{phrases[-1]} {word}".lstrip()
+        if word.endswith((")", "]")) or (named and any(squeeze(word) in column.units for column in columns)):
+            phrases.append("")
+    return [phrase for phrase in phrases if phrase]
+
+
+def _stacked(
+    lines: list[str], near: int, required: Sequence[Sequence[Column]], optional: Sequence[Column]
+) -> _Reading | None:
+    """A header of several lines round line `near`, as when one names the device and the next the signal."""
+    for height, last in ((2, near + 1), (2, near), (3, near + 2), (3, near + 1), (3, near)):
+        if height <= last < len(lines):
+            for delimiter in _DELIMITERS[:4]:
+                reading = _read_as_header(last, lines[last - height : last], delimiter, required, optional)
+                if not reading.missing:
+                    return reading
+    return None
 
 
 def _starts_data(line: str, header: _Reading) -> bool:

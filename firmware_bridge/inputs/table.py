@@ -1,21 +1,29 @@
 """The one reader for tables of numbers from spreadsheets, cyclers and loggers."""
 
+import os
 import re
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
+import structlog
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.clock import Clock, is_clock
 from firmware_bridge.inputs.columns import Column, squeeze
+from firmware_bridge.inputs.home_assistant import history_rows, is_history
 from firmware_bridge.inputs.numbers import Numbers, plain
 from firmware_bridge.inputs.rows import Header, Row, data_rows, find_header
-from firmware_bridge.inputs.text import quoted, read_text
+from firmware_bridge.inputs.text import as_text, quoted, read_bytes
+from firmware_bridge.inputs.workbook import is_workbook, sheet_text
+from firmware_bridge.progress import progress
+
+log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
@@ -25,32 +33,87 @@ class Table:
     """The file's line number for each row."""
     values: dict[Column, Floats]
     """The columns that the file has, each in its wanted unit."""
+    local_time: bool = False
+    """Whether the times are dated but name no zone."""
+    on_change: bool = False
+    """Whether a row is written only when the value changes, so that a gap is no loss."""
 
     def error(self, row: int | np.integer, cause: str) -> InputError:
         return InputError(f"{self.path}:{self.lines[int(row)]}: {cause}")
 
+    @property
+    def clock_hint(self) -> str:
+        """To add to a complaint about the time."""
+        return "; if daylight saving began or ended here, export the times in UTC" * self.local_time
+
+
+class _Words:
+    """Collects a column of words."""
+
+    def __init__(self, meaning: Callable[[str], float]) -> None:
+        self._meaning = lru_cache(maxsize=256)(meaning)
+        self.values = array("d")
+
+    def add(self, field: str) -> None:
+        self.values.append(self._meaning(field))
+
 
 def read_table(path: Path, required: Sequence[Sequence[Column]], optional: Sequence[Column] = ()) -> Table:
-    """Read one column of each `required` group, and any `optional` ones. Others are passed over."""
-    text = read_text(path)
-    header = find_header(path, text, required, optional)
-    rows = data_rows(path, text, header)
+    """Read one column of each `required` group, and any `optional` ones. Others are passed over.
+
+    The file is text or a workbook; `book.xlsx#Sheet2` names a sheet.
+    """
+    path, text = _open(path, required)
+    header, rows = _find_rows(path, text, required, optional)
     units, first = _units_and_first_row(path, header, rows)
     collectors = {
-        column: Clock(units[column]) if column.clock and is_clock(first[1][place]) else Numbers()
-        for column, place in header.places.items()
+        column: _collector(column, units[column], first[1][at]) for column, at in header.places.items()
     }
-    table = Table(path, _collect(path, header, chain([first], rows), collectors), {})
+    lines = _collect(path, header, chain([first], rows), collectors, text.count("\n"))
+    local_time = any(isinstance(collector, Clock) and collector.local for collector in collectors.values())
+    table = Table(path, lines, {}, local_time, _is_history(text, required))
     numbers = {column: c for column, c in collectors.items() if isinstance(c, Numbers)}
     mark = _decimal_mark(table, numbers, units, header.delimiter)
     for column, collector in collectors.items():
         if isinstance(collector, Clock):
-            table.values[column] = collector.values()
-        else:
-            written = collector.values(mark)
-            unit = _unit(table, header, column, units[column], collector, written)
-            table.values[column] = _convert(table, column, written, unit)
+            table.values[column] = _seconds(table, column, collector)
+        elif isinstance(collector, _Words):
+            table.values[column] = np.array(collector.values)
+        elif np.isfinite(written := collector.values(mark)).any():
+            try:
+                unit = _unit(table, header, column, units[column], collector, written[np.isfinite(written)])
+                table.values[column] = _convert(table, column, written, unit)
+            except InputError as error:
+                if not column.lenient:
+                    raise
+                if column.header:
+                    log.warning(f"passing over the {column.name} column", cause=str(error))
     return table
+
+
+def _open(path: Path, required: Sequence[Sequence[Column]]) -> tuple[Path, str]:
+    book, mark, sheet = str(path).rpartition("#")
+    named = bool(mark) and book.lower().endswith((".xlsx", ".xlsm")) and not os.path.lexists(path)
+    path = Path(book) if named else path
+    data = read_bytes(path)
+    if not is_workbook(data):
+        return path, as_text(data, path)
+    return sheet_text(
+        path, data, sheet if named else None, lambda at, text: _find_rows(at, text, required)[0]
+    )
+
+
+def _is_history(text: str, required: Sequence[Sequence[Column]]) -> bool:
+    return len(required) == 2 and required[0][0].clock and is_history(text)
+
+
+def _find_rows(
+    path: Path, text: str, required: Sequence[Sequence[Column]], optional: Sequence[Column] = ()
+) -> tuple[Header, Iterator[Row]]:
+    if _is_history(text, required):
+        return history_rows(path, text, required[0][0], required[1])
+    header = find_header(path, text, required, optional)
+    return header, data_rows(path, text, header)
 
 
 def _units_and_first_row(path: Path, header: Header, rows: Iterator[Row]) -> tuple[dict[Column, str], Row]:
@@ -58,38 +121,66 @@ def _units_and_first_row(path: Path, header: Header, rows: Iterator[Row]) -> tup
     units, first = header.units, next(rows, None)
     if first:
         below = {column: squeeze(first[1][place]) for column, place in header.places.items()}
-        no_numbers = not any(re.search(r"\d", text) for text in below.values())
-        dashes = all(plain(first[1][place]) in ("-", "[-]", "(-)") for place in header.places.values())
-        if dashes or (no_numbers and any(below[c] in c.units for c in below)):
+        strict = {column: place for column, place in header.places.items() if not column.lenient}
+        no_numbers = not any(re.search(r"\d", below[column]) for column in strict)
+        dashes = all(plain(first[1][place]) in ("-", "[-]", "(-)") for place in strict.values())
+        if dashes or (no_numbers and any(below[c] in c.units for c in strict)):
             units, first = {column: units[column] or below[column] for column in units}, next(rows, None)
     if not first:
         raise InputError(f"{path}:{header.line}: there are no rows under the header")
     return units, first
 
 
+def _collector(column: Column, unit: str, first_field: str) -> Clock | Numbers | _Words:
+    if column.words:
+        return _Words(column.words)
+    return Clock(unit) if column.clock and is_clock(first_field) else Numbers()
+
+
 def _collect(
-    path: Path, header: Header, rows: Iterator[Row], collectors: dict[Column, Clock | Numbers]
+    path: Path,
+    header: Header,
+    rows: Iterator[Row],
+    collectors: dict[Column, Clock | Numbers | _Words],
+    last_line: int,
 ) -> Sequence[int]:
     lines = array("q")
-    readers = [(column, header.places[column], collector.add) for column, collector in collectors.items()]
-    for line, fields in rows:
-        lines.append(line)
-        for column, place, add in readers:
-            field = fields[place]
-            try:
-                add(re.sub(column.label, "", plain(field)) if column.label else field)
-            except ValueError as error:
-                cause = f"{quoted(field.strip())} {error}" if plain(field) else "is missing"
-                raise InputError(f"{path}:{line}: {column.name} {cause}") from error
+    readers = [
+        (column, header.places[column], c.add_or_skip if column.lenient and isinstance(c, Numbers) else c.add)
+        for column, c in collectors.items()
+    ]
+    with progress(f"Reading {path.name}", last_line) as reached:
+        for line, fields in rows:
+            lines.append(line)
+            reached(line)
+            for column, place, add in readers:
+                field = fields[place]
+                try:
+                    add(re.sub(column.label, "", plain(field)) if column.label else field)
+                except ValueError as error:
+                    cause = f"{quoted(field.strip())} {error}" if plain(field) else "is missing"
+                    raise InputError(f"{path}:{line}: {column.name} {cause}") from error
     return lines
+
+
+def _seconds(table: Table, column: Column, clock: Clock) -> Floats:
+    try:
+        seconds = clock.values()
+    except ValueError as error:
+        raise table.error(0, f"the {column.name} column {error}") from error
+    for row in clock.changes:
+        log.info("took out the hour of daylight saving", file=str(table.path), line=table.lines[row])
+    return seconds
 
 
 def _decimal_mark(
     table: Table, numbers: dict[Column, Numbers], units: dict[Column, str], delimiter: str
 ) -> str:
     certain: dict[str, int] = {}
-    for collector in numbers.values():
-        certain |= collector.marks
+    for column, collector in sorted(numbers.items(), key=lambda item: item[0].lenient):
+        if not (column.lenient and certain):
+            certain |= collector.marks
+    numbers = {column: collector for column, collector in numbers.items() if not column.lenient}
     doubts = [(c, mark, rows[0]) for c, n in numbers.items() for mark, rows in n.doubtful.items() if rows]
     if len(certain) == 2:
         # Each number is clear by itself unless its mark could group thousands.
@@ -99,7 +190,7 @@ def _decimal_mark(
             max(certain.values()), "the file has both decimal points and decimal commas; use one"
         )
     if certain or not doubts:
-        return next(iter(certain), ".")
+        return next(iter(certain), "," if delimiter == ";" else ".")
     for column, _, _ in doubts:
         if unit := column.units.get(units[column]):
             low, high = ((bound - unit.offset) / unit.scale for bound in column.bounds)
@@ -147,7 +238,10 @@ def _convert(table: Table, column: Column, written: Floats, unit: str) -> Floats
     with np.errstate(over="ignore"):
         values = written * scale + offset
     low, high = column.bounds
-    if (outside := np.flatnonzero((values < low) | (values > high))).size:
+    outside = np.flatnonzero((values < low) | (values > high))
+    if column.lenient and len(outside) < np.isfinite(values).sum():
+        values[outside] = np.nan  # An open probe reads at the end of its scale.
+    elif outside.size:
         row = outside[0]
         possible = f"{(low - offset) / scale:g} to {(high - offset) / scale:g}"
         raise table.error(row, f"{column.name} {written[row]:g} is outside {possible}; check it and its unit")

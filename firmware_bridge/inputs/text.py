@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from firmware_bridge.errors import InputError
@@ -18,8 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook (.xlsx, .ods) or a ZIP archive; save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls); save the sheet as CSV",
+    b"PK\x03\x04": "a ZIP archive or a workbook that cannot be read here; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or locked Excel workbook; save the sheet as CSV or .xlsx",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
     b"%PDF": "a PDF document, not plain text",
     b"{\\rtf": "rich text; save it as plain text",
@@ -28,15 +29,20 @@ _NOT_TEXT = {
 
 def read_text(path: Path) -> str:
     """Return the file's text, with every line ending as a line feed."""
-    data = _read_bytes(path)
+    return as_text(read_bytes(path), path)
+
+
+def as_text(data: bytearray, path: Path) -> str:
     for signature, kind in _NOT_TEXT.items():
         if data.startswith(signature):
             raise InputError(f"{path}: the file is {kind}")
     # Tools stack byte-order marks, and old loggers pad the end with NULs or Ctrl-Z.
     text = _decode(data, path).lstrip("\ufeff").rstrip("\0\x1a")
-    if "\0" in text:
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Digatron's exports have lines of one NUL.
+    if "\0" in text and "\0" in (text := re.sub(r"(?m)^\0(?=[,;\t]*$)", "", text)):
         raise InputError(f"{path}: the file holds binary data, not text")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
 def quoted(text: str, width: int = 40) -> str:
@@ -44,7 +50,7 @@ def quoted(text: str, width: int = 40) -> str:
     return repr(text if len(text) <= width else text[:width] + "…")
 
 
-def _read_bytes(path: Path) -> bytearray:
+def read_bytes(path: Path) -> bytearray:
     limit = MAX_MEGABYTES << 20
     data = bytearray()
     try:

@@ -1,6 +1,5 @@
 """Options that the commands round the simulated pack share."""
 
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -9,7 +8,6 @@ import click
 
 from controller.mpc.model import CellStates
 from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.text import quoted
 from hil.config import SimConfig
 from hil.inputs.cells import initial_cells
 
@@ -17,23 +15,6 @@ F = TypeVar("F", bound=Callable[..., None])
 
 PATH = click.Path(path_type=Path, readable=False)
 """Unchecked, as the readers have the better messages."""
-
-
-class _Fraction(click.ParamType):
-    name = "fraction"
-
-    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        text = str(value).strip()
-        try:
-            number = float(text.removesuffix("%").replace(",", ".")) / (100 if text.endswith("%") else 1)
-        except ValueError:
-            number = math.nan
-        if not 0 <= number <= 1:
-            self.fail(f"{quoted(text)} is not from 0 to 1; write it like 0.8 or 80%", param, ctx)
-        return number
-
-
-FRACTION = _Fraction()
 
 _PACK_OPTIONS = (
     click.option("--config", "config_path", type=PATH, metavar="FILE", help="Default: the study pack."),

@@ -15,8 +15,9 @@ from controller.config.control import RankingKind
 from controller.recorder import Recorder
 from firmware_bridge.config.loader import override
 from firmware_bridge.errors import InputError
+from firmware_bridge.inputs.options import FRACTION
 from firmware_bridge.runtime.stop import stop_on_signal
-from hil.cli.options import FRACTION, PATH, chosen_cells, pack_options
+from hil.cli.options import PATH, chosen_cells, pack_options
 from hil.cli.progress import INTERRUPTED, progress_bar
 from hil.config import load_sim_config
 from hil.inputs.demand import read_demand, wltc

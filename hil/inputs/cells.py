@@ -9,8 +9,9 @@ from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Floats, Ints
 from firmware_bridge.config import PackConfig
 from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.columns import SOC, TEMPERATURE, Column, Unit, fraction_column
+from firmware_bridge.inputs.columns import SOC, Column, Unit, fraction_column
 from firmware_bridge.inputs.table import Table, read_table
+from firmware_bridge.inputs.temperature import TEMPERATURE
 from hil.config import DATA
 
 log = structlog.get_logger()

@@ -99,7 +99,7 @@ def test_a_logger_may_change_its_rate(read):
 
 @pytest.mark.parametrize("period_s", [0.05, 0.3, 1.0, 7.0])
 def test_resampling_keeps_the_energy(read, period_s):
-    power_w = np.random.default_rng(0).normal(50, 100, 211).round(3)
+    power_w = np.random.default_rng(0).normal(50, 100, 210).round(3)
     text = "time_s,power_w\n" + "".join(f"{0.4 * k:.1f},{watts}\n" for k, watts in enumerate(power_w))
     assert sum(read(text, period_s)) * period_s == pytest.approx(power_w.sum() * 0.4, abs=1e-3)
 
