@@ -19,6 +19,33 @@ class Config(PackConfig):
     control: Control = Control()
     service: Service = Service()
 
+    @property
+    def cutoff_a(self) -> float:
+        """The current at which a charge or a discharge that is tapering off ends."""
+        charge_a, discharge_a = self.limits.current_a
+        capacity_ah = float(self.cell.per_cell(self.pack.cells)["capacity_ah"].min())
+        return self.control.charging.cutoff_a or min(capacity_ah / 20, -charge_a / 5, discharge_a / 5)
+
+    @property
+    def string_voltage_v(self) -> tuple[float, float]:
+        """The window that the string is held in."""
+        return (self.load.leads and self.load.voltage_v) or self.limits.pack_voltage_v
+
+    @property
+    def load_tolerance_a(self) -> float:
+        return self.load.tolerance_a or 0.02 * max(map(abs, self.limits.current_a))
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        (floor_v, top_v), (lowest_v, highest_v) = self.string_voltage_v, self.limits.pack_voltage_v
+        if floor_v < lowest_v or top_v > highest_v:
+            raise KeyProblem("load.voltage_v", "must lie within limits.pack_voltage_v")
+        if self.load.voltage_v and top_v - floor_v <= 2 * self.control.margins.pack_voltage_v:
+            raise KeyProblem("load.voltage_v", "leaves no room inside control.margins.pack_voltage_v")
+        if self.cutoff_a >= min(map(abs, self.limits.current_a)):
+            raise KeyProblem("control.charging.cutoff_a", "must be below both current limits")
+        return self
+
     @model_validator(mode="after")
     def _margins_leave_room(self) -> Self:
         for key, margin in self.control.margins:

@@ -15,16 +15,22 @@ RankingKind = Literal["weighted", "steady"]
 
 class CostWeights(Section):
     soh: NonNegative = 10.0
+    """The cost of engaging a cell, which is higher for an aged one."""
     soc: NonNegative = 4.0
+    """The cost of SOC imbalance."""
     curtailment: NonNegative = 1000.0
+    """The cost of serving less than the request."""
 
 
 class Spread(Section):
     """The bound on SOC spread at the end of the horizon, which tightens as the pack empties."""
 
     bound: tuple[Positive, Positive] = (0.03, 0.06)
+    """The largest SOC spread at the end of the horizon: [when nearly empty, when full]."""
     soc_band: Range = (0.25, 0.40)
+    """The range of the lowest SOC over which the bound moves between those."""
     tighten_per_s: Positive = 0.005
+    """How fast the bound may tighten."""
 
     @model_validator(mode="after")
     def _tight_then_loose(self) -> Self:
@@ -35,42 +41,84 @@ class Spread(Section):
 
 class RankingWeights(Section):
     voltage: NonNegative = 0.20
+    """In the `weighted` ranking: the weight of voltage headroom."""
     soc: NonNegative = 0.30
+    """The weight of SOC."""
     soh: NonNegative = 0.50
+    """The weight of SOH."""
 
 
 class Ranking(Section):
     kind: RankingKind = "weighted"
+    """`weighted` is the paper's. `steady` goes by SOC with hysteresis, and switches a tenth as often."""
     weights: RankingWeights = RankingWeights()
     soc_hysteresis: Positive = 0.002
+    """How far an engaged cell's SOC may fall behind before another takes its place."""
     min_dwell_s: NonNegative = 0.0
+    """The least time between two moves of a cell's switches. Only a limit overrides it, not a request."""
 
 
 class Margins(Section):
     """How far inside each limit the controller plans."""
 
     cell_voltage_v: NonNegative = 0.0
+    """Inside `limits.cell_voltage_v`. The constant-voltage part of a charge is held here."""
     pack_voltage_v: NonNegative = 0.0
+    """Inside `limits.pack_voltage_v`. With any margin, the string is also kept inside it at zero current."""
     current_a: NonNegative = 0.0
+    """Inside every current limit."""
     soc: NonNegative = 0.0
+    """Inside `limits.soc`."""
     temperature_c: NonNegative = 0.0
+    """Inside both temperature windows."""
+
+
+class Hysteresis(Section):
+    """How far a reading must come back from a limit before current flows again."""
+
+    temperature_c: NonNegative = 2.0
+    """How far a cold or hot cell must come back. Keep it above the swing of the readings."""
+    soc: Fraction = 0.02
+    """How much an empty cell must be charged before it is discharged again."""
+    cell_voltage_v: NonNegative = 0.02
+    """How far an empty or full cell's voltage must come back, at the least."""
+
+
+class Charging(Section):
+    cutoff_a: Positive | None = None
+    """A cell is full, or empty, when its voltage limit allows less than this. Default: C/20."""
+    restart_soc: Fraction = 0.02
+    """How much a full cell must be discharged before it is charged again."""
 
 
 class Control(Timing):
     model_config = ConfigDict(extra="forbid")
 
     engine: EngineName = "gurobi"
+    """`gurobi` solves the MICP, with the search as its fallback. `search` needs no licence."""
+    count: Literal["fewest", "low_loss"] = "fewest"
+    """How many cells to engage: as few as serve (the paper), or as many as balance allows."""
     horizon: int = Field(default=10, ge=1, le=MAX_HORIZON)
+    """How many periods a plan looks ahead."""
     deadline_fraction: Annotated[Number, Field(gt=0, lt=1)] = 0.5
+    """The share of a period by which the command must be ready."""
     relative_gap: Fraction = 1e-4
+    """A plan this close to the lower bound is certified optimal."""
     search_effort: int = Field(default=30, ge=1, le=1_000_000)
     max_curtailment: Annotated[Number, Field(ge=0, lt=1)] = 0.01
+    """The share of a request that a plan may leave unserved where that is cheaper."""
     end_of_life_soh: Positive = 0.80
+    """The SOH that scales the cost of engaging a cell."""
     voltage_correction: bool = False
+    """Correct the model from measured cell voltages. A real pack needs this."""
+    soc_sigmas: NonNegative = 2.0
+    """Where SOC is estimated: a further SOC margin of this many standard deviations, up to 0.03."""
     weights: CostWeights = CostWeights()
     spread: Spread = Spread()
     ranking: Ranking = Ranking()
     margins: Margins = Margins()
+    hysteresis: Hysteresis = Hysteresis()
+    charging: Charging = Charging()
 
     @property
     def deadline_s(self) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from controller.control.correction import Correction
+from controller.governor.holds import Holds, no_holds
 from firmware_bridge.arrays import Bools, Floats
 
 
@@ -16,6 +17,7 @@ class Memory:
     engaged: Bools
     dwell_left_s: Floats
     correction: Correction
+    holds: Holds
 
     def to_dict(self) -> dict[str, Any]:
         """Plain, exact values. Recordings hold these keys, so they never change meaning."""
@@ -25,6 +27,7 @@ class Memory:
             "engaged": self.engaged.tolist(),
             "dwell_left_s": self.dwell_left_s.tolist(),
             "correction": {f.name: getattr(self.correction, f.name).tolist() for f in fields(Correction)},
+            "holds": [np.asarray(part).tolist() for part in self.holds],
         }
 
     @classmethod
@@ -35,10 +38,16 @@ class Memory:
         def per_cell(values: object) -> Floats:
             return np.array(values, dtype=float).reshape(engaged.shape)
 
+        span_c, spent, (empty, full) = stored.get("holds") or no_holds(len(engaged))
+        rows = (2, len(engaged))
+        holds = Holds(
+            np.array(span_c, float).reshape(rows), np.array(spent, bool).reshape(rows), (empty, full)
+        )
         return cls(
             per_cell(stored["rc_current_a"]),
             float(stored["spread_bound"]),
             engaged,
             per_cell(stored["dwell_left_s"]),
             Correction(*(per_cell(stored["correction"][f.name]) for f in fields(Correction))),
+            holds,
         )

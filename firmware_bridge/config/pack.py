@@ -39,8 +39,11 @@ Curve = Annotated[
 
 class Pack(Section):
     cells: int = Field(ge=2, le=MAX_CELLS)
+    """Cells in series, 2 to 512."""
     switch_ohm: NonNegative
+    """One conducting switch. The current crosses one for every cell, engaged or bypassed."""
     ambient_c: Annotated[Number, AfterValidator(_celsius)]
+    """The temperature of the surroundings."""
 
 
 class Limits(Section):

@@ -1,0 +1,184 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+# unit: governor
+"""The limits, and each cell as the governor sees it at one step.
+
+A `way` is 0 for discharge and 1 for charge, which is also the side of a limit that it leads to.
+"""
+
+from typing import TYPE_CHECKING
+
+import cython
+import numpy as np
+
+from firmware_bridge.compiled.native import (
+    Bool,
+    ConstDoubles,
+    ConstDoubles2,
+    ConstFlags,
+    Doubles,
+    Doubles2,
+    Int,
+)
+
+if TYPE_CHECKING:
+    from controller.config import Config
+    from controller.mpc.bounds import Bounds
+    from controller.mpc.model import PackModel
+    from firmware_bridge.arrays import Bools, Floats
+    from firmware_bridge.protocol import PackState
+
+DISCHARGE = cython.declare(cython.int, 0)
+CHARGE = cython.declare(cython.int, 1)
+
+MOST_SIGMA_MARGIN = cython.declare(cython.double, 0.03)
+"""Any more could stop an LFP cell on its plateau, short of the knee where its SOC can be read."""
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def along(points: ConstDoubles2, x: float) -> float:
+    """The line through `points`, whose first row rises. Beyond the ends, their values hold."""
+    low: Int = 0
+    high: Int = points.shape[1] - 1
+    if x <= points[0, low]:
+        return float(points[1, low])
+    if x >= points[0, high]:
+        return float(points[1, high])
+    while high - low > 1:
+        middle: Int = (low + high) // 2
+        if points[0, middle] <= x:
+            low = middle
+        else:
+            high = middle
+    share: float = (x - points[0, low]) / (points[0, high] - points[0, low])
+    return float(points[1, low] + share * (points[1, high] - points[1, low]))
+
+
+@cython.cclass
+class Cells:
+    """Filled afresh by `load`; nothing in it outlives a step."""
+
+    size: Int
+    whole_string: Bool
+    period_s: float
+    ambient_c: float
+    switch_ohm: float
+    cutoff_a: float
+    ocv: ConstDoubles2
+    capacity_as: ConstDoubles
+    heat_capacity: ConstDoubles
+    conductance: ConstDoubles
+    rc_time_s: ConstDoubles
+    pack_v: ConstDoubles
+    """The window that the string is planned in, like the next four by way."""
+    _rated_a: ConstDoubles
+    _limit_v: ConstDoubles
+    _limit_soc: ConstDoubles
+    _open_end_v: ConstDoubles
+    """Where the SOC limit is the end of the scale, the OCV there; otherwise NaN."""
+    _sigmas: float
+
+    in_play: ConstFlags
+    engaged: ConstFlags
+    dwelling: ConstFlags
+    soc: ConstDoubles
+    soh: ConstDoubles
+    temperature_c: ConstDoubles
+    rc_current_a: ConstDoubles
+    r0_ohm: ConstDoubles
+    r1_ohm: ConstDoubles
+    current_a: float
+    ocv_v: Doubles
+    rest_v: Doubles
+    rated_a: Doubles
+    edge_v: Doubles
+    edge_soc: Doubles2
+    all_v: float
+    """The string at rest, with every cell that is in play."""
+
+    def __init__(self, config: "Config", model: "PackModel", bounds: "Bounds", whole_string: Bool) -> None:
+        self.size = config.pack.cells
+        self.whole_string = whole_string
+        self.period_s = config.control.period_s
+        self.ambient_c, self.switch_ohm = model.ambient_c, model.switch_ohm
+        self.cutoff_a = config.cutoff_a
+        self.ocv = np.array([model.ocv_soc, model.ocv_v])
+        self.capacity_as = 3600 * model.capacity_ah
+        self.heat_capacity, self.conductance = model.heat_capacity_j_per_k, model.conductance_w_per_k
+        self.rc_time_s = model.r1_ohm * model.c1_farad
+        self.pack_v = np.array(bounds.pack_voltage_v)
+        self._rated_a = np.abs(bounds.current_a[::-1])
+        self._limit_v, self._limit_soc = bounds.cell_voltage_v[:, 0].copy(), bounds.soc[:, 0].copy()
+        ends = np.array([0.0, 1.0])
+        self._open_end_v = np.where(np.array(config.limits.soc) == ends, model.ocv(ends), np.nan)
+        self._sigmas = config.control.soc_sigmas
+        self.ocv_v, self.rest_v = np.zeros((2, self.size))
+        self.rated_a, self.edge_v = np.zeros((2, 2))
+        self.edge_soc = np.zeros((2, self.size))
+
+    def load(
+        self,
+        model: "PackModel",
+        state: "PackState",
+        rc_current_a: "Floats",
+        in_play: "Bools",
+        dwelling: "Bools",
+    ) -> None:
+        self.in_play, self.engaged, self.dwelling = in_play, state.engaged, dwelling
+        self.soc, self.soh, self.temperature_c = state.soc, state.soh, state.temperature_c
+        self.rc_current_a, self.r0_ohm, self.r1_ohm = rc_current_a, model.r0_ohm, model.r1_ohm
+        self.current_a = state.current_a
+        if not len(self.soc) == len(self.soh) == len(self.temperature_c) == len(self.engaged) == self.size:
+            raise ValueError(f"the state is not that of {self.size} cells")
+
+        offset_v: ConstDoubles = model.offset_v
+        self.all_v = 0.0
+        cell: Int
+        for cell in range(self.size):
+            if self.in_play[cell]:
+                self.ocv_v[cell] = along(self.ocv, self.soc[cell])
+                self.rest_v[cell] = (
+                    self.ocv_v[cell] + offset_v[cell] - self.r1_ohm[cell] * self.rc_current_a[cell]
+                )
+                self.all_v += self.rest_v[cell]
+
+        way: Int
+        for way in range(2):
+            self.rated_a[way] = self._rated_a[way]
+            if state.current_limit_a is not None:
+                self.rated_a[way] = min(self._rated_a[way], abs(state.current_limit_a[1 - way]))
+            self.edge_v[way] = self._limit_v[way]
+            for cell in range(self.size):
+                self.edge_soc[way, cell] = self._limit_soc[way]
+            if state.soc_sigma is not None:
+                self._allow_for_doubt(way, state.soc_sigma)
+
+    @cython.cfunc
+    def _allow_for_doubt(self, way: Int, sigma: ConstDoubles) -> None:
+        """An estimated SOC keeps further from its limit. But at the end of the scale voltage says when to
+        stop, and an estimate that is too far on must not keep the cell from getting there."""
+        sign: float = 1 - 2 * way
+        open_end: Bool = self._open_end_v[way] == self._open_end_v[way]
+        if open_end:
+            self.edge_v[way] = sign * max(sign * self._limit_v[way], sign * self._open_end_v[way])
+        cell: Int
+        for cell in range(self.size):
+            doubt: float = self._sigmas * sigma[cell]
+            if doubt > 0:  # and not NaN
+                self.edge_soc[way, cell] += sign * (-doubt if open_end else min(doubt, MOST_SIGMA_MARGIN))
+
+    @cython.cfunc
+    def floor_v(self, way: Int) -> float:
+        """The lowest string voltage. A pack that is too flat to reach it can still be charged."""
+        return float(min(self.pack_v[0], self.all_v - 1e-6) if way == CHARGE else self.pack_v[0])
+
+    def widen(self, voltage_v: Doubles2, soc: Doubles2) -> float:
+        """Fill in each cell's bounds, moved just far enough to hold it as it is. Return the charging floor."""
+        way: Int
+        cell: Int
+        for way in range(2):
+            sign: float = 1 - 2 * way
+            for cell in range(self.size):
+                voltage_v[way, cell] = sign * min(sign * self._limit_v[way], sign * self.rest_v[cell])
+                soc[way, cell] = sign * min(sign * self.edge_soc[way, cell], sign * self.soc[cell])
+        return self.floor_v(CHARGE)

@@ -1,0 +1,126 @@
+# cython: language_level=3, annotation_typing=False
+"""From the pack's state and a request to the problems that the planner is given."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.config import Config
+from controller.config.control import Margins
+from controller.governor.ceilings import Ceilings
+from controller.governor.cells import Cells
+from controller.governor.chooser import Choice, Chooser
+from controller.governor.holds import Holds, Hysteresis
+from controller.mpc.bounds import Bounds
+from controller.mpc.model import PackModel
+from controller.mpc.plan import Limit
+from controller.mpc.problem import Problem
+from firmware_bridge.arrays import Bools, Floats
+from firmware_bridge.protocol import LoadLimits, PackState
+
+ROUNDING = Margins(cell_voltage_v=1e-4, pack_voltage_v=1e-3, soc=2e-6, temperature_c=0.02)
+"""States arrive rounded to the bus's resolution. A plan that rides a limit keeps this far inside it."""
+CAUSES = tuple(Limit)
+ABSOLUTE_ZERO_C = -273.15
+
+
+class Verdict(NamedTuple):
+    choice: Choice | None
+    """None if no string is safe, even at rest."""
+    limits: LoadLimits
+    available_w: tuple[float, float]
+    """For discharge and for charge, as magnitudes that can be held over the horizon."""
+
+
+class Governor:
+    """Call `look` first in each step. With `whole_string`, no cell is ever left out."""
+
+    def __init__(self, config: Config, model: PackModel, whole_string: bool = False) -> None:
+        control, load = config.control, config.load
+        self._leads, self._idle_a = load.leads, config.load_tolerance_a / 2
+        self._window_v = config.string_voltage_v
+        self._low_loss = control.count == "low_loss"
+        self._guides_count = self._low_loss or control.margins.pack_voltage_v > 0
+
+        bounds = Bounds.from_config(config, control.margins, ROUNDING)
+        margin_v = control.margins.pack_voltage_v + ROUNDING.pack_voltage_v
+        # No plan can keep a cell from cooling. The governor leaves out those that are too cold.
+        temperature_c = bounds.temperature_c.copy()
+        temperature_c[0] = ABSOLUTE_ZERO_C
+        window_v = (self._window_v[0] + margin_v, self._window_v[1] - margin_v)
+        self._bounds = replace(bounds, temperature_c=temperature_c, pack_voltage_v=window_v)
+        anywhere = np.outer([-1e3, 1e3], np.ones(model.cells))
+        self._at_rest = Bounds(anywhere, anywhere, anywhere, (1e-3, 1e3 * model.cells), bounds.current_a)
+
+        self._cells = cells = Cells(config, model, self._bounds, whole_string)
+        self._hysteresis = Hysteresis(config, cells, bounds.cell_voltage_v[:, 0])
+        self._chooser = Chooser(config, cells)
+        ahead_s = max(
+            control.horizon * control.period_s, (load.response_s + 2 * control.period_s) * load.leads
+        )
+        margin_c = control.margins.temperature_c + ROUNDING.temperature_c
+        self._now = [Ceilings(config, model, cells, way, control.period_s, margin_c) for way in (0, 1)]
+        self._lasting = [Ceilings(config, model, cells, way, ahead_s, margin_c) for way in (0, 1)]
+
+    def look(
+        self, model: PackModel, state: PackState, rc_current_a: Floats, in_play: Bools, dwelling: Bools
+    ) -> None:
+        self._cells.load(model, state, rc_current_a, in_play, dwelling)
+
+    def updated(self, holds: Holds) -> Holds:
+        return self._hysteresis.updated(holds)
+
+    def judge(self, holds: Holds, request: float, in_amperes: bool) -> Verdict:
+        """What can be done about the present request. A load that leads makes its own."""
+        chooser, (out, back) = self._chooser, self._lasting
+        out.work_out(holds)
+        back.work_out(holds)
+        if self._leads:
+            choice, (discharge_w, discharge_a), (charge_w, charge_a) = chooser.following(
+                out, back, self._idle_a
+            )
+        else:
+            (discharge_w, discharge_a), (charge_w, charge_a) = chooser.most(out), chooser.most(back)
+            if request:
+                now = self._now[request < 0]
+                now.work_out(holds)
+                choice = chooser.serving(now, abs(request), in_amperes)
+            else:
+                choice = chooser.resting(0)
+        return Verdict(choice, LoadLimits((-charge_a, discharge_a), self._window_v), (discharge_w, charge_w))
+
+    def bounds(self, choice: Choice) -> Bounds:
+        """The margins yield to a cell or a flat pack that is inside them, so none forbids its recovery."""
+        if not choice.current_a:
+            return self._at_rest
+        usual, cells = self._bounds, len(choice.able)
+        voltage_v, soc = np.empty((2, cells)), np.empty((2, cells))
+        charging_floor_v = self._cells.widen(voltage_v, soc)
+        (floor_v, top_v), (charge_a, discharge_a) = usual.pack_voltage_v, usual.current_a
+        if choice.current_a < 0:
+            floor_v, charge_a = charging_floor_v, max(charge_a, -choice.able_a)
+        else:
+            discharge_a = min(discharge_a, choice.able_a)
+        return Bounds(voltage_v, soc, usual.temperature_c, (floor_v, top_v), (charge_a, discharge_a))
+
+    def open_problem(self, whole: Problem, verdict: Verdict, choice: Choice, holds: Holds) -> Problem:
+        """For a request that can be served: the able cells, and the preview as far as it could be too."""
+        power_w, spread_bound = whole.power_w, whole.spread_bound
+        for way, sign in ((0, 1.0), (1, -1.0)):
+            asked_w = sign * power_w
+            if asked_w.max() > verdict.available_w[way]:
+                self._now[way].work_out(holds)
+                beyond = np.flatnonzero(asked_w[1:] > self._chooser.most(self._now[way])[0])
+                power_w = power_w[: 1 + beyond[0]] if len(beyond) else power_w
+        if self._low_loss:  # the count itself sees to balance, and by the time that it matters
+            spread_bound = max(spread_bound, choice.spread + spread_bound / 2)
+        counts = (choice.count if self._guides_count else 0, len(choice.able))
+        problem = replace(whole, power_w=power_w, spread_bound=spread_bound, counts=counts)
+        return problem if choice.able.all() else problem.take(np.flatnonzero(choice.able))
+
+    def fixed_problem(self, whole: Problem, choice: Choice) -> Problem:
+        """One period on the chosen string. It leaves the planner only the exact current and the check."""
+        power_w = np.array([choice.current_a * choice.voltage_v])
+        problem = replace(whole, power_w=power_w, spread_bound=2.0, counts=(choice.count, choice.count))
+        return problem.take(np.flatnonzero(choice.string))
