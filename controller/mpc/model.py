@@ -49,9 +49,8 @@ class PackModel:
     @classmethod
     def from_config(cls, config: PackConfig) -> Self:
         ocv_soc, ocv_v = np.array(config.cell.ocv_table).T.copy()
-        per_cell = {key: np.full(config.pack.cells, v) for key, v in config.cell if key != "ocv_table"}
         return cls(
-            **per_cell,
+            **config.cell.per_cell(config.pack.cells),
             offset_v=np.zeros(config.pack.cells),
             ocv_soc=ocv_soc,
             ocv_v=ocv_v,
