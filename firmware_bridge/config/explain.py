@@ -74,15 +74,15 @@ def all_keys(schema: type[BaseModel]) -> Iterator[tuple[str, ...]]:
     for name, field in schema.model_fields.items():
         key = field.alias or name
         yield (key,)
-        for model in _models(field.annotation):
+        for model in models_in(field.annotation):
             yield from ((key, *inner) for inner in all_keys(model))
 
 
-def _models(annotation: Any) -> Iterator[type[BaseModel]]:
+def models_in(annotation: Any) -> Iterator[type[BaseModel]]:
     if get_origin(annotation) is None and isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation):
-        yield from _models(argument)
+        yield from models_in(argument)
 
 
 def written_keys(detail: ErrorDetails, table: Any) -> Keys:
