@@ -1,8 +1,9 @@
 """The CAN protocol between gateway and pack. packrank.dbc is its single source."""
 
 from firmware_bridge.protocol.command import CommandAssembler, CommandEncoder
+from firmware_bridge.protocol.dbc import DBC_PATH
 from firmware_bridge.protocol.faults import LATCHED, REFUSALS, NodeFault
-from firmware_bridge.protocol.layout import DBC_PATH, can_ids, optional_ids
+from firmware_bridge.protocol.layout import can_ids, optional_ids
 from firmware_bridge.protocol.limits import LimitsAssembler, LimitsEncoder
 from firmware_bridge.protocol.messages import (
     Command,

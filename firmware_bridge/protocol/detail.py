@@ -12,7 +12,7 @@ import numpy as np
 from firmware_bridge.arrays import Floats
 from firmware_bridge.config.pack import MAX_CELLS
 from firmware_bridge.protocol.freshness import COUNTER_MODULUS
-from firmware_bridge.protocol.layout import WORD, Quantities, Words, message
+from firmware_bridge.protocol.layout import Series, Words, message
 from firmware_bridge.protocol.messages import Frame, PackState
 from firmware_bridge.protocol.sets import Assembler, Encoder, Shape
 
@@ -22,19 +22,15 @@ SIGMAS_PER_SET = 60
 LIMITS_LAST_SETS = 3
 NO_LIMITS = (math.inf, math.inf)
 
-
-def _shape() -> Shape:
-    return Shape("Detail", range(MAX_CELLS + 1), {"DetailLimits": None, "DetailSigmas": SIGMAS_PER_FRAME})
-
-
-def _sigmas() -> Quantities:
-    return Quantities(*(message("DetailSigmas")[f"Sigma{k}"] for k in range(SIGMAS_PER_FRAME)))
+_SHAPE = Shape("Detail", range(MAX_CELLS + 1), {"DetailLimits": None, "DetailSigmas": SIGMAS_PER_FRAME})
+_CHARGE, _DISCHARGE = (message("DetailLimits")[name] for name in ("Charge", "Discharge"))
+_SIGMA = message("DetailSigmas")["Sigma0"]
+_SIGMAS = Series(message("DetailSigmas"), *(f"Sigma{k}" for k in range(SIGMAS_PER_FRAME)))
 
 
 class DetailEncoder(Encoder[PackState]):
     def __init__(self) -> None:
-        super().__init__(_shape(), 0)
-        self._sigmas = _sigmas()
+        super().__init__(_SHAPE, 0)
 
     def encode(self, value: PackState) -> list[Frame]:
         """No frames if there is nothing to tell."""
@@ -42,24 +38,19 @@ class DetailEncoder(Encoder[PackState]):
         sigma = value.soc_sigma if due and value.soc_sigma is not None else ()
         if not len(sigma) and value.current_limit_a is None:
             return []
-        limits, sigmas = message("DetailLimits"), message("DetailSigmas")
         charge_a, discharge_a = value.current_limit_a or (-math.inf, math.inf)
-        first = 0
-        for signal, most_a in (limits["Charge"], -charge_a), (limits["Discharge"], discharge_a):
-            first |= signal.put_at_most(math.nan if most_a == math.inf else max(0.0, most_a))
-        rows = np.full((-(-len(sigma) // SIGMAS_PER_FRAME), SIGMAS_PER_FRAME), np.nan)
-        per_unit = sigmas["Sigma0"].per_unit
-        rows.ravel()[: len(sigma)] = np.ceil(np.multiply(sigma, per_unit)) / per_unit
-        indices = np.arange(len(rows), dtype=WORD) << np.uint64(sigmas["Index"].shift)
-        return self._seal(len(sigma), [first], self._sigmas.put(rows.T) | indices, [0])
+        limits = 0
+        for signal, most_a in (_CHARGE, -charge_a), (_DISCHARGE, discharge_a):
+            limits |= signal.put_at_most(math.nan if most_a == math.inf else max(0.0, most_a))
+        rounded_up = np.ceil(np.multiply(sigma, _SIGMA.per_unit)) / _SIGMA.per_unit
+        return self._seal(len(sigma), [limits, *_SIGMAS.put(rounded_up), 0])
 
 
 class DetailAssembler(Assembler[None]):
     """Yields nothing by itself: it keeps what it hears for the state sets."""
 
     def __init__(self) -> None:
-        super().__init__(_shape())
-        self._sigmas = _sigmas()
+        super().__init__(_SHAPE)
         self._sender: int | None = None
         self._soc_sigma: Floats | None = None
         self._most_a: tuple[float, ...] = NO_LIMITS
@@ -91,13 +82,13 @@ class DetailAssembler(Assembler[None]):
     def _decode(self, words: Words, count: int) -> None:
         if self.origin[0] != self._sender:
             self._sender, self._soc_sigma, self._most_a = self.origin[0], None, NO_LIMITS
-        given_a = (message("DetailLimits")[way].get_value(int(words[1])) for way in ("Charge", "Discharge"))
-        self._most_a = tuple(
-            _withdrawn(old) if math.isnan(new) else new
-            for old, new in zip(self._most_a, given_a, strict=True)
+        charge_a, discharge_a = _CHARGE.get_value(words[1]), _DISCHARGE.get_value(words[1])
+        self._most_a = (
+            _withdrawn(self._most_a[0]) if math.isnan(charge_a) else charge_a,
+            _withdrawn(self._most_a[1]) if math.isnan(discharge_a) else discharge_a,
         )
-        if count:
-            self._soc_sigma = self._sigmas.get(words[2:-1]).T.ravel()[:count]
+        if count:  # one that was not measured counts as the largest
+            self._soc_sigma = np.fmin(_SIGMAS.get(words[2:-1], count), _SIGMA.span[1])
 
 
 def _withdrawn(most_a: float) -> float:

@@ -1,153 +1,180 @@
-"""The DBC's frames as shifts and masks.
-
-cantools reads the DBC, but packing is done here: a frame is one little-endian 64-bit word, so all the frames
-of a message can be packed at once by NumPy.
-"""
+# cython: language_level=3
+"""The DBC's frames as shifts and masks: a frame is one little-endian 64-bit word."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
-from typing import TYPE_CHECKING, Self
 
+import cython
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from firmware_bridge.arrays import Floats
+from firmware_bridge.compiled.native import ConstDoubles, Doubles, Int, floor, isnan
+from firmware_bridge.protocol.dbc import SignalEntry, read_dbc
 
-if TYPE_CHECKING:
-    import cantools.database.can
-
-DBC_PATH = Path(__file__).with_name("packrank.dbc")
 FRAME_BYTES = 8
 OPTIONAL_SETS = ("CurrentRequest", "Limits", "Detail")
-WORD = np.dtype("<u8")
 
-Words = NDArray[np.uint64]
+Words = Sequence[int]
 
 
-@dataclass(frozen=True)
+@cython.final
+@cython.cclass
 class Signal:
     """An unsigned little-endian signal, worth `(raw + zero) / per_unit`.
 
     Dividing by a whole number gives the closest float to a decimal, so 3.6 V comes back as 3.6 exactly.
     """
 
-    shift: int
-    mask: int
-    per_unit: int
-    zero: int
-    names: Mapping[int, str]
+    shift = cython.declare(Int, visibility="readonly")
+    mask = cython.declare(Int, visibility="readonly")
+    per_unit = cython.declare(Int, visibility="readonly")
+    zero = cython.declare(Int, visibility="readonly")
+    names = cython.declare(dict, visibility="readonly")
+    quantity = cython.declare(cython.bint, visibility="readonly")
+    _top: Int
 
-    @classmethod
-    def from_dbc(cls, signal: "cantools.database.can.Signal") -> Self:
-        per_unit = round(1 / signal.scale)
-        names = {raw: str(name) for raw, name in (signal.choices or {}).items()}
-        return cls(signal.start, (1 << signal.length) - 1, per_unit, round(signal.offset * per_unit), names)
-
-    @property
-    def quantity(self) -> bool:
-        """Whether this is a physical quantity, for which all ones stands for NaN."""
-        return self.names.get(self.mask) == "not_measured"
+    def __init__(self, entry: SignalEntry) -> None:
+        self.shift, self.mask, self.names = entry.start, (1 << entry.length) - 1, entry.names
+        self.per_unit = round(1 / entry.scale)
+        self.zero = round(entry.offset * self.per_unit)
+        self.quantity = self.names.get(self.mask) == "not_measured"  # all ones then stands for NaN
+        self._top = self.mask - self.quantity
 
     @property
     def span(self) -> tuple[float, float]:
-        """The lowest and highest value of a quantity."""
-        return self.zero / self.per_unit, (self.zero + self.mask - 1) / self.per_unit
+        """The lowest and highest value."""
+        return self.zero / self.per_unit, (self.zero + self._top) / self.per_unit
 
-    def put(self, raw: int) -> int:
-        return (raw & self.mask) << self.shift
+    @cython.ccall
+    def put(self, raw: Int) -> cython.ulonglong:
+        bits: cython.ulonglong = raw & self.mask
+        return bits << self.shift
 
-    def get(self, word: int) -> int:
+    @cython.ccall
+    def get(self, word: cython.ulonglong) -> Int:
         return word >> self.shift & self.mask
 
-    def put_name(self, name: str) -> int:
+    def put_name(self, name: object) -> int:
         for raw, known in self.names.items():
             if known == name:
                 return self.put(raw)
         raise ValueError(f"{name!r} is not one of {', '.join(self.names.values())}")
 
-    def get_name(self, word: int) -> str:
-        return self.names.get(self.get(word), "unknown")
+    def get_name(self, word: cython.ulonglong) -> str:
+        return str(self.names.get(self.get(word), "unknown"))
 
-    def put_value(self, value: float) -> int:
+    @cython.ccall
+    def put_value(self, value: float) -> cython.ulonglong:
         """A value out of range becomes the nearest end of it, which no real pack reaches."""
-        if math.isnan(value):
+        if isnan(value):
             return self.put(self.mask)
-        steps = min(max(float(value) * self.per_unit, self.zero), self.zero + self.mask - 1)
-        return self.put(round(steps) - self.zero)
+        steps: float = min(max(float(value) * self.per_unit, self.zero), self.zero + self._top)
+        nearest: Int = int(floor(steps))
+        rest: float = steps - nearest
+        if rest > 0.5 or (rest == 0.5 and nearest & 1):
+            nearest += 1
+        return self.put(nearest - self.zero)
 
     def put_at_most(self, value: float) -> int:
         """Round down, as for an upper limit."""
-        word = self.put_value(value)
+        word: cython.ulonglong = self.put_value(value)
         return word - self.put(1) if word and self.get_value(word) > value else word
 
     def put_at_least(self, value: float) -> int:
-        word = self.put_value(value)
-        return word + self.put(1) if self.get_value(word) < min(value, self.span[1]) else word
+        word: cython.ulonglong = self.put_value(value)
+        return word + self.put(1) if self.get_value(word) < value and self.get(word) < self._top else word
 
-    def get_value(self, word: int) -> float:
-        raw = self.get(word)
-        return math.nan if raw == self.mask else (raw + self.zero) / self.per_unit
-
-
-class Quantities:
-    """`put_value` and `get_value` for several signals in many frames at once: a row for each signal."""
-
-    def __init__(self, *signals: Signal) -> None:
-        self._shift = np.array([[s.shift] for s in signals], WORD)
-        self._mask = np.array([[s.mask] for s in signals], WORD)
-        self._per_unit = np.array([[s.per_unit] for s in signals], float)
-        self._zero = np.array([[s.zero] for s in signals], float)
-        self._lowest = np.array([[s.span[0]] for s in signals])
-        self._highest = np.array([[s.span[1]] for s in signals])
-        self._not_measured = self._mask.astype(float)
-
-    def put(self, values: Floats) -> Words:
-        held = np.minimum(np.maximum(values, self._lowest), self._highest)
-        raw = np.fmin(np.rint(held * self._per_unit) - self._zero, self._not_measured)
-        words: Words = np.bitwise_or.reduce(raw.astype(WORD) << self._shift)
-        return words
-
-    def get(self, words: Words) -> Floats:
-        raw = words >> self._shift & self._mask
-        values: Floats = (raw + self._zero) / self._per_unit
-        values[raw == self._mask] = np.nan
-        return values
+    @cython.ccall
+    def get_value(self, word: cython.ulonglong) -> float:
+        raw: Int = self.get(word)
+        return math.nan if raw > self._top else (raw + self.zero) / self.per_unit
 
 
 @dataclass(frozen=True, eq=False)
 class Message:
     name: str
     can_id: int
+    sender: str
+    receiver: str
     signals: Mapping[str, Signal]
 
     def __getitem__(self, name: str) -> Signal:
         return self.signals[name]
 
 
+@cython.cclass
+class Series:
+    """A run of values in the numbered frames of a message, with one in each of the named signals."""
+
+    _index: Signal
+    _signals: list[Signal]
+
+    def __init__(self, frame: Message, *names: str) -> None:
+        self._index, self._signals = frame["Index"], [frame[name] for name in names]
+
+    def put(self, values: ArrayLike, onto: list[int] | None = None) -> list[int]:
+        """The frames' words, added to any that `onto` holds. Places past the last value are not measured."""
+        given: ConstDoubles = np.ascontiguousarray(values, float)
+        count: Int = len(given)
+        width: Int = len(self._signals)
+        frame: Int
+        place: Int
+        signal: Signal
+        words = []
+        for frame in range((count + width - 1) // width):
+            word: cython.ulonglong = onto[frame] if onto else self._index.put(frame)
+            place = frame * width
+            for signal in self._signals:
+                word |= signal.put_value(given[place]) if place < count else signal.put(signal.mask)
+                place += 1
+            words.append(word)
+        return words
+
+    def get(self, words: Words, count: Int) -> Floats:
+        result = np.empty(count)
+        values: Doubles = result
+        place: Int = 0
+        word: cython.ulonglong
+        signal: Signal
+        for word in words:
+            for signal in self._signals:
+                if place < count:
+                    values[place] = signal.get_value(word)
+                place += 1
+        return result
+
+
 @cache
-def database() -> "cantools.database.can.Database":
-    """The shipped DBC. cantools is imported on first use, as commands that touch no bus do not need it."""
-    from cantools.database.can import Database
+def messages() -> Mapping[str, Message]:
+    """Every frame of the protocol, by name."""
+    found = {}
+    for name, (can_id, sender, receiver, entries) in read_dbc().items():
+        signals = {signal: Signal(entry) for signal, entry in entries.items()}
+        found[name] = Message(name, can_id, sender, receiver, signals)
+    return found
 
-    loaded = Database(strict=True)
-    loaded.add_dbc_file(DBC_PATH)
-    return loaded
 
-
-@cache
 def message(name: str) -> Message:
-    found = database().get_message_by_name(name)
-    return Message(name, found.frame_id, {s.name: Signal.from_dbc(s) for s in found.signals})
+    return messages()[name]
 
 
 def can_ids() -> frozenset[int]:
     """Every identifier that the protocol uses."""
-    return frozenset(found.frame_id for found in database().messages)
+    return frozenset(found.can_id for found in messages().values())
 
 
 def optional_ids() -> frozenset[int]:
     """The identifiers that a pack can do without, where another device on its bus has them."""
-    return frozenset(found.frame_id for found in database().messages if found.name.startswith(OPTIONAL_SETS))
+    return frozenset(found.can_id for name, found in messages().items() if name.startswith(OPTIONAL_SETS))
+
+
+@cache
+def database():  # type: ignore[no-untyped-def]
+    from cantools.database import load_file
+
+    from firmware_bridge.protocol.dbc import DBC_PATH
+
+    return load_file(DBC_PATH)

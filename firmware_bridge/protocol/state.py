@@ -2,73 +2,50 @@
 
 from typing import Any
 
-import numpy as np
-
 from firmware_bridge.config.pack import MAX_CELLS
 from firmware_bridge.protocol.detail import DetailAssembler, DetailEncoder
-from firmware_bridge.protocol.layout import WORD, Quantities, Words, message
-from firmware_bridge.protocol.messages import Frame, NodeFault, NodeMode, PackState
+from firmware_bridge.protocol.faults import NodeFault
+from firmware_bridge.protocol.layout import Series, Words, message
+from firmware_bridge.protocol.messages import Frame, NodeMode, PackState
 from firmware_bridge.protocol.sets import Assembler, Encoder, Shape
 
 VOLTAGES_PER_FRAME = 3
 
-
-class _Layout:
-    def __init__(self) -> None:
-        body = {"StatePack": None, "StateCell": 1, "StateVoltages": VOLTAGES_PER_FRAME}
-        self.shape = Shape("State", range(2, MAX_CELLS + 1), body)
-        self.pack, self.cell, voltages = map(message, body)
-        self.cell_values = Quantities(self.cell["Soc"], self.cell["Soh"], self.cell["Temperature"])
-        self.voltages = Quantities(*(voltages[f"Voltage{k}"] for k in range(VOLTAGES_PER_FRAME)))
-        self.cell_indices = np.array([self.cell["Index"].put(i) for i in range(MAX_CELLS)], WORD)
-        self.voltage_indices = np.array([voltages["Index"].put(i) for i in range(MAX_CELLS)], WORD)
-        self.engaged = np.uint64(self.cell["Engaged"].put(1))
-        self.lost = np.uint64(self.cell["Lost"].put(1))
+_BODY = {"StatePack": None, "StateCell": 1, "StateVoltages": VOLTAGES_PER_FRAME}
+_SHAPE = Shape("State", range(2, MAX_CELLS + 1), _BODY)
+_CURRENT, _VOLTAGE = (message("StatePack")[name] for name in ("Current", "Voltage"))
+_SOC, _SOH, _TEMPERATURE, _ENGAGED, _LOST = (
+    Series(message("StateCell"), name) for name in ("Soc", "Soh", "Temperature", "Engaged", "Lost")
+)
+_VOLTAGES = Series(message("StateVoltages"), *(f"Voltage{k}" for k in range(VOLTAGES_PER_FRAME)))
+_MODE, _CONTACTOR, _FAULTS = (_SHAPE.trailer[name] for name in ("Mode", "Contactor", "Faults"))
+_MODES = {mode.value: mode for mode in NodeMode}
 
 
 class StateEncoder(Encoder[PackState]):
     def __init__(self, sender: int | None = None) -> None:
-        self._layout = _Layout()
-        super().__init__(self._layout.shape, sender)
+        super().__init__(_SHAPE, sender)
         self._details = DetailEncoder()
 
     def encode(self, value: PackState) -> list[Frame]:
         """The state set, behind a detail set if the value has any details."""
         self._details.sender, self._details.counter = self.sender, self.counter
-        layout, trailer, cells = self._layout, self._shape.trailer, len(value.voltage_v)
-        cell_words = layout.cell_values.put(np.array([value.soc, value.soh, value.temperature_c]))
-        cell_words |= layout.cell_indices[:cells] | value.engaged * layout.engaged | value.lost * layout.lost
-        voltages = np.full((-(-cells // VOLTAGES_PER_FRAME), VOLTAGES_PER_FRAME), np.nan)
-        voltages.ravel()[:cells] = value.voltage_v
-        return self._details.encode(value) + self._seal(
-            cells,
-            [
-                layout.pack["Current"].put_value(value.current_a)
-                | layout.pack["Voltage"].put_value(value.pack_voltage_v)
-            ],
-            cell_words,
-            layout.voltages.put(voltages.T) | layout.voltage_indices[: len(voltages)],
-            [
-                trailer["Mode"].put(int(value.mode))
-                | trailer["Contactor"].put(bool(value.contactor_closed))
-                | trailer["Faults"].put(int(value.faults))
-            ],
-        )
+        cells = _TEMPERATURE.put(value.temperature_c, _SOH.put(value.soh, _SOC.put(value.soc)))
+        words = [
+            _CURRENT.put_value(value.current_a) | _VOLTAGE.put_value(value.pack_voltage_v),
+            *_LOST.put(value.lost, _ENGAGED.put(value.engaged, cells)),
+            *_VOLTAGES.put(value.voltage_v),
+            _MODE.put(value.mode) | _CONTACTOR.put(bool(value.contactor_closed)) | _FAULTS.put(value.faults),
+        ]
+        return self._details.encode(value) + self._seal(len(cells), words)
 
 
 class StateAssembler(Assembler[PackState]):
     def __init__(self, cells: int | None = None) -> None:
         """With `cells`, a set for a pack of another size is rejected and named in `other_cell_count`."""
-        self._layout = _Layout()
-        super().__init__(self._layout.shape, cells)
+        super().__init__(_SHAPE, cells)
         self._details = DetailAssembler()
         self.can_ids |= self._details.can_ids
-
-    def feed(self, frame: Frame) -> PackState | None:
-        if frame.can_id in self._details.can_ids:
-            self._details.feed(frame)
-            return None
-        return super().feed(frame)
 
     def snapshot(self) -> list[Any]:
         return super().snapshot() + self._details.snapshot()
@@ -79,25 +56,25 @@ class StateAssembler(Assembler[PackState]):
         if details := snapshot[3:]:
             self._details.restore(details)
 
+    def _pass_over(self, frame: Frame) -> None:
+        self._details.feed(frame)
+
     def _decode(self, words: Words, count: int) -> PackState:
-        layout, trailer = self._layout, self._shape.trailer
-        pack, cell_words, last = int(words[1]), words[2 : 2 + count], int(words[-1])
-        soc, soh, temperature_c = layout.cell_values.get(cell_words)
-        mode = trailer["Mode"].get(last)
+        pack, cells, last = words[1], words[2 : 2 + count], words[-1]
         soc_sigma, current_limit_a = self._details.beside(*self.origin, count)
         return PackState(
-            voltage_v=layout.voltages.get(words[2 + count : -1]).T.ravel()[:count],
-            soc=soc,
-            soh=soh,
-            temperature_c=temperature_c,
-            engaged=(cell_words & layout.engaged).astype(bool),
-            lost=(cell_words & layout.lost).astype(bool),
-            current_a=layout.pack["Current"].get_value(pack),
-            pack_voltage_v=layout.pack["Voltage"].get_value(pack),
-            contactor_closed=bool(trailer["Contactor"].get(last)),
+            voltage_v=_VOLTAGES.get(words[2 + count : -1], count),
+            soc=_SOC.get(cells, count),
+            soh=_SOH.get(cells, count),
+            temperature_c=_TEMPERATURE.get(cells, count),
+            engaged=_ENGAGED.get(cells, count).astype(bool),
+            lost=_LOST.get(cells, count).astype(bool),
+            current_a=_CURRENT.get_value(pack),
+            pack_voltage_v=_VOLTAGE.get_value(pack),
+            contactor_closed=bool(_CONTACTOR.get(last)),
             # A mode that a later node may add is neither safe nor ready for current.
-            mode=NodeMode(mode) if mode < len(NodeMode) else NodeMode.STOPPING,
-            faults=NodeFault(trailer["Faults"].get(last)),
+            mode=_MODES.get(_MODE.get(last), NodeMode.STOPPING),
+            faults=NodeFault(_FAULTS.get(last)),
             soc_sigma=soc_sigma,
             current_limit_a=current_limit_a,
         )

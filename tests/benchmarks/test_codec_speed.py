@@ -1,9 +1,9 @@
 """A 20-cell state set through packrank's codec, beside the same frames through cantools."""
 
+import cantools
 import pytest
 
-from firmware_bridge.protocol import StateAssembler, StateEncoder
-from firmware_bridge.protocol.layout import database
+from firmware_bridge.protocol import DBC_PATH, StateAssembler, StateEncoder
 from tests.firmware.values import state
 
 pytestmark = pytest.mark.benchmark(group="encode and decode a state set")
@@ -15,8 +15,7 @@ def test_packrank(benchmark):
 
 
 def test_cantools_without_crc_or_assembly(benchmark):
-    frames = [
-        (database().get_message_by_frame_id(f.can_id), f.data) for f in StateEncoder().encode(state(20))
-    ]
+    database = cantools.database.load_file(DBC_PATH)
+    frames = [(database.get_message_by_frame_id(f.can_id), f.data) for f in StateEncoder().encode(state(20))]
     again = benchmark(lambda: [layout.encode(layout.decode(data), strict=False) for layout, data in frames])
     assert again == [data for _, data in frames]

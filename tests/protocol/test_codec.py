@@ -26,7 +26,7 @@ from firmware_bridge.protocol import (
     StatusAssembler,
     StatusEncoder,
 )
-from firmware_bridge.protocol.layout import Quantities, message
+from firmware_bridge.protocol.layout import Series, message, messages
 from tests.firmware.values import STATUS, command, state
 
 DBC = cantools.database.load_file(DBC_PATH, strict=True)
@@ -46,10 +46,21 @@ def test_the_dbc_is_what_the_codec_assumes():
     for layout in DBC.messages:
         assert (layout.length, layout.is_extended_frame) == (8, False)
         assert layout.comment
+        ours = message(layout.name)
+        assert (ours.can_id, ours.sender, {ours.receiver}) == (
+            layout.frame_id,
+            *layout.senders,
+            layout.receivers,
+        )
+        assert list(ours.signals) == [signal.name for signal in layout.signals]
         assert (layout.signals[0].name, layout.signals[0].start) in {("Tag", 0), ("Counter", 0)}
         for signal in layout.signals:
             assert (signal.byte_order, signal.is_signed) == ("little_endian", False)
-            assert signal.scale * message(layout.name)[signal.name].per_unit == pytest.approx(1)
+            read = ours[signal.name]
+            assert (read.shift, read.mask) == (signal.start, 2**signal.length - 1)
+            assert (1 / read.per_unit, read.zero / read.per_unit) == (signal.scale, signal.offset)
+            assert read.names == {raw: str(name) for raw, name in (signal.choices or {}).items()}
+            assert signal.name != "Index" or signal.start + signal.length <= 16
             assert signal.name != "Crc" or (signal.start, signal.length) == (32, 32)
 
 
@@ -135,16 +146,20 @@ def test_available_power_is_never_overstated(watts):
     assert watts - 0.0100001 <= StatusAssembler().latest(frames).available_charge_w <= watts
 
 
-QUANTITIES = [s for layout in DBC.messages for s in message(layout.name).signals.values() if s.quantity]
+QUANTITIES = [s for layout in messages().values() for s in layout.signals.values() if s.quantity]
 
 
 @given(st.sampled_from(QUANTITIES), st.floats() | st.floats(-5, 5))
 def test_any_float_comes_back_near_or_at_the_end_of_the_range_or_as_nan(signal, value):
-    word = signal.put_value(value)
-    assert Quantities(signal).put(np.array([[value]])).tolist() == [word]
     expected = math.nan if math.isnan(value) else min(max(value, signal.span[0]), signal.span[1])
-    for back in (signal.get_value(word), Quantities(signal).get(np.array([word], np.uint64)).item()):
-        assert back == pytest.approx(expected, abs=0.501 / signal.per_unit, nan_ok=True)
+    back = signal.get_value(signal.put_value(value))
+    assert back == pytest.approx(expected, abs=0.501 / signal.per_unit, nan_ok=True)
+
+
+def test_a_value_halfway_between_two_steps_goes_to_the_even_one():
+    temperatures = Series(message("StateCell"), "Temperature")
+    words = temperatures.put([0.25, 0.75, -0.25, -0.75])
+    assert temperatures.get(words, 4).tolist() == [0.24, 0.76, -0.24, -0.76]
 
 
 def test_a_step_of_the_study_pack_takes_few_frames():
