@@ -1,5 +1,8 @@
+# cython: language_level=3, annotation_typing=False
 """From frames to what the gateway may act on."""
 
+import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from controller.config import Config
-from controller.gateway.plausibility import Plausibility
+from controller.gateway.plausibility import Load, Plausibility
 from controller.mpc.model import CellStates, PackModel
 from firmware_bridge.arrays import Bools
 from firmware_bridge.protocol import (
@@ -28,6 +31,8 @@ RIDE_THROUGH_PERIODS = 1.75
 """The next chance to stop is a period later, and the pack needs the rest to be safe within three."""
 JUMP_MEMORY_PERIODS, JUMP_MEMORY_S = 5, 10.0
 """A jump that lasts beyond both of these is taken for the truth."""
+BMS_LAG_PERIODS, BMS_LAG_S = 3, 3.0
+"""A BMS's readings may be as old as either of these, or as the node lets them be."""
 
 
 @dataclass(frozen=True)
@@ -54,30 +59,37 @@ class Intake:
     def __init__(self, config: Config, sender: int) -> None:
         self.newest: Reading | None = None
         self.believed: Reading | None = None
-        """The newest plausible set, with harmless values in place of those that lost cells do not give."""
+        """The newest plausible set. A cell with an absurd reading is lost in it, with a harmless value."""
         self.problem: str | None = None
+        """What was wrong with the newest set, even if it cost only some cells."""
         self._was_fresh = False
         self._sender = sender
         self._period_s = config.control.period_s
         self._jump_memory_s = max(JUMP_MEMORY_PERIODS * self._period_s, JUMP_MEMORY_S)
+        timeout_s = (config.node.measurement_timeout_s or 0.0) + self._period_s
+        self._bms_lag_s = max(BMS_LAG_PERIODS * self._period_s, BMS_LAG_S, timeout_s)
+        self._loads: deque[Load] = deque()
         self._model = PackModel.from_config(config)
         self._plausibility = Plausibility(config.limits, self._model)
         self._states = StateAssembler(config.pack.cells)
         self._requests = RequestAssembler()
         self._current_requests = CurrentRequestAssembler()
         self._commands = CommandAssembler()
-        self._request_ids = self._requests.can_ids | self._current_requests.can_ids
-        self.can_ids = self._states.can_ids | self._request_ids | self._commands.can_ids
+        self._requests_by_id: dict[int, RequestAssembler | CurrentRequestAssembler] = {
+            can_id: kind for kind in (self._requests, self._current_requests) for can_id in kind.can_ids
+        }
+        self.can_ids = self._states.can_ids.union(self._requests_by_id, self._commands.can_ids)
 
     def take(self, frames: Sequence[tuple[float, Frame]], time_s: float) -> News:
         reading, request, other_controller = None, None, False
-        state_ids, request_ids = self._states.can_ids, self._request_ids
+        state_ids, feed_state = self._states.can_ids, self._states.feed
         for received_s, frame in frames:
-            if frame.can_id in state_ids:
-                if (state := self._states.feed(frame)) is not None:
+            can_id = frame[0]
+            if can_id in state_ids:
+                if (state := feed_state(frame)) is not None:
                     reading = Reading(received_s, state)
-            elif frame.can_id in request_ids:
-                heard = self._requests.feed(frame) or self._current_requests.feed(frame)
+            elif can_id in self._requests_by_id:
+                heard = self._requests_by_id[can_id].feed(frame)
                 if heard is not None and time_s - received_s <= FRESH_PERIODS * self._period_s:
                     request = heard
             elif (command := self._commands.feed(frame)) is not None:
@@ -86,7 +98,7 @@ class Intake:
         plausible = reading is not None and self._believe(reading)
         if (cells := self._states.other_cell_count) is not None:
             self.problem = f"the pack reports {cells} cells, but {self._model.cells} are configured"
-        age = (time_s - self.believed.received_s) / self._period_s if self.believed else np.inf
+        age = (time_s - self.believed.received_s) / self._period_s if self.believed else math.inf
         fresh = plausible and age <= FRESH_PERIODS
         usable = fresh or (self._was_fresh and age <= RIDE_THROUGH_PERIODS)
         self._was_fresh = fresh
@@ -105,15 +117,19 @@ class Intake:
         return replace(state, soc=cells.soc, temperature_c=cells.temperature_c, engaged=engaged)
 
     def _believe(self, reading: Reading) -> bool:
-        before = self.believed
-        recent = before is not None and reading.received_s - before.received_s <= self._jump_memory_s
+        now_s, state, loads = reading.received_s, reading.state, self._loads
+        before = None
+        if self.believed and now_s - self.believed.received_s <= self._jump_memory_s:
+            before = self.believed.state
+        while loads and now_s - loads[0].received_s > self._bms_lag_s:
+            loads.popleft()
         self.newest = reading
-        self.problem = self._plausibility.objection(
-            reading.state, before.state if before and recent else None
-        )
-        if self.problem is None:
-            self.believed = Reading(reading.received_s, self._plausibility.patched(reading.state))
-        return self.problem is None
+        believed, self.problem = self._plausibility.judge(state, before, loads)
+        if believed is None:
+            return False
+        self.believed = reading if believed is state else Reading(now_s, believed)
+        loads.append(Load(now_s, state.engaged.tobytes(), state.current_a))
+        return True
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -121,6 +137,7 @@ class Intake:
             "believed": _reading_to_dict(self.believed),
             "problem": self.problem,
             "was_fresh": self._was_fresh,
+            "loads": [list(load) for load in self._loads],
             "states": self._states.snapshot(),
             "requests": self._requests.snapshot(),
             "current_requests": self._current_requests.snapshot(),
@@ -132,6 +149,10 @@ class Intake:
         self.believed = _reading_from_dict(snapshot["believed"])
         self.problem = snapshot["problem"]
         self._was_fresh = snapshot["was_fresh"]
+        self._loads = deque(Load(*load) for load in snapshot.get("loads", ()))
+        if "loads" not in snapshot and self.believed:  # the first release looked back one set
+            state = self.believed.state
+            self._loads.append(Load(self.believed.received_s, state.engaged.tobytes(), state.current_a))
         self._states.restore(snapshot["states"])
         self._requests.restore(snapshot["requests"])
         self._current_requests.restore(

@@ -1,15 +1,19 @@
+# cython: language_level=3
 """Telling readings that cannot be true from readings that are merely bad news.
 
 The bounds are far wider than the pack's limits. A cell beyond a limit is for the planner to leave out and
-for the node to trip on; only a reading that no real pack could give is refused here.
+for the node to trip on; only a reading that no real pack could give is refused here. Such a reading costs
+its own cell, and the whole set only if most cells have one.
 """
 
-import math
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from controller.mpc.model import PackModel
+from firmware_bridge.compiled.native import ConstDoubles, ConstFlags, Int, fabs, isfinite
 from firmware_bridge.config.pack import Limits
 from firmware_bridge.protocol.messages import NodeMode, PackState
 
@@ -17,72 +21,128 @@ SOC = (-0.1, 1.1)
 SOH = (0.1, 1.5)
 TEMPERATURE_C = (-39.5, 124.5)
 """Just inside −40 and 125 °C, which a BMS reports for an open or shorted thermistor."""
+TEMPERATURE_ROOM_K = 5.0
 VOLTAGE_FACTORS = (0.25, 1.35)
 CURRENT_FACTOR = 5.0
 SUM_TOLERANCE = 0.05
-SOC_JUMP = 0.2
+SOC_JUMP, SOC_JUMP_SIGMAS = 0.2, 3.0
+
+
+class Load(NamedTuple):
+    """What the string was doing when a state set was sent."""
+
+    received_s: float
+    engaged: bytes
+    """A byte for each cell."""
+    current_a: float
+
+
+class Verdict(NamedTuple):
+    believed: PackState | None
+    """Cells with an absurd reading are lost in it, and have ordinary values that cannot poison sums."""
+    problem: str | None
 
 
 class Plausibility:
     def __init__(self, limits: Limits, model: PackModel) -> None:
-        lowest_v, highest_v = limits.cell_voltage_v
+        lowest_v, self._cell_v = limits.cell_voltage_v
         coldest_c, hottest_c = limits.temperature_c
-        self._ranges = {
-            "voltage_v": (VOLTAGE_FACTORS[0] * lowest_v, VOLTAGE_FACTORS[1] * highest_v),
-            "soc": SOC,
-            "soh": SOH,
-            "temperature_c": (min(TEMPERATURE_C[0], coldest_c - 5), max(TEMPERATURE_C[1], hottest_c + 5)),
+        low_c = min(TEMPERATURE_C[0], coldest_c - TEMPERATURE_ROOM_K)
+        high_c = max(TEMPERATURE_C[1], hottest_c + TEMPERATURE_ROOM_K)
+        half_full_v = float(model.ocv(np.array(0.5)))
+        self._ranges = {  # the lowest, the highest and an ordinary value
+            "voltage_v": (VOLTAGE_FACTORS[0] * lowest_v, VOLTAGE_FACTORS[1] * self._cell_v, half_full_v),
+            "soc": (*SOC, 0.5),
+            "soh": (*SOH, 1.0),
+            "temperature_c": (low_c, high_c, model.ambient_c),
         }
-        self._low, self._high = np.array(list(self._ranges.values())).T[:, :, None]
-        self._ordinary = np.array([[model.ocv(np.array(0.5))], [0.5], [1.0], [model.ambient_c]])
         self._most_a = CURRENT_FACTOR * max(map(abs, limits.current_a))
-        self._cell_v = highest_v
-        self._model = model
-        self._string_ohm = float(np.sum(model.r0_ohm + model.r1_ohm))
+        self._switches_ohm = model.string_ohm
+        self._cells_ohm = float(np.sum(model.r0_ohm + model.r1_ohm))
 
-    def objection(self, state: PackState, before: PackState | None) -> str | None:
-        """Why `state` cannot be true, or None. `before` is the last set that was believed, if recent."""
-        values = np.array([getattr(state, name) for name in self._ranges])
-        sound = ((values >= self._low) & (values <= self._high)) | state.lost
-        if not sound.all():
-            row, cell = np.argwhere(~sound)[0]
-            return f"cell {cell + 1} reads {list(self._ranges)[row]} = {values[row, cell]:g}"
+    def judge(self, state: PackState, before: PackState | None, recent: Iterable[Load]) -> Verdict:
+        """`before` is the last set that was believed, and `recent` the loads that a BMS may still show."""
+        believed, problem = self.patched(state)
+        if problem and 2 * np.count_nonzero(believed.lost) > len(state.lost):
+            return Verdict(None, problem)
         if not abs(state.current_a) <= self._most_a:
-            return f"the pack reads current_a = {state.current_a:g}"
-        if not math.isfinite(state.pack_voltage_v):
-            return f"the pack reads pack_voltage_v = {state.pack_voltage_v:g}"
-        return self._sum_objection(state, before) or _jump_objection(state, before)
+            return Verdict(None, f"the pack reads current_a = {state.current_a:g}")
+        if not isfinite(state.pack_voltage_v):
+            return Verdict(None, f"the pack reads pack_voltage_v = {state.pack_voltage_v:g}")
+        if objection := self._sum_objection(believed, recent) or _jump_objection(believed, before):
+            return Verdict(None, objection)
+        return Verdict(believed, problem)
 
-    def patched(self, state: PackState) -> PackState:
-        """Put ordinary values in place of a lost cell's absurd ones, which would poison sums."""
-        if not state.lost.any():
-            return state
-        values = np.array([getattr(state, name) for name in self._ranges])
-        values = np.where((values >= self._low) & (values <= self._high), values, self._ordinary)
-        return replace(state, **dict(zip(self._ranges, values, strict=True)))
+    def patched(self, state: PackState) -> tuple[PackState, str | None]:
+        """`state` as it can be believed, and the first absurd reading that the node has passed over."""
+        problem, lost_by_node = None, state.lost
+        for name, (low, high, ordinary) in self._ranges.items():
+            values = getattr(state, name)
+            if _all_within(values, low, high):
+                continue
+            absurd = ~((values >= low) & (values <= high))
+            if not problem and len(cells := np.flatnonzero(absurd & ~lost_by_node)):
+                problem = f"cell {cells[0] + 1} reads {name} = {values[cells[0]]:g}"
+            state = replace(state, lost=state.lost | absurd, **{name: np.where(absurd, ordinary, values)})
+        return state, problem
 
-    def _sum_objection(self, state: PackState, before: PackState | None) -> str | None:
+    def _sum_objection(self, state: PackState, recent: Iterable[Load]) -> str | None:
         if state.mode is not NodeMode.CONNECTED:
             return None  # with the contactor open, the sensor may be reading the DC link
-        sum_v = self._model.pack_voltage(
-            np.where(state.engaged, state.voltage_v, 0.0), state.engaged, state.current_a
-        )
-        error_v = abs(state.pack_voltage_v - sum_v)
-        tolerance_v = SUM_TOLERANCE * abs(sum_v)
-        if error_v > tolerance_v and before is not None:
-            # A BMS samples cells and pack at different moments, so the two may straddle the last command.
-            tolerance_v += self._string_ohm * abs(state.current_a - before.current_a)
-            tolerance_v += self._cell_v * abs(int(state.engaged.sum()) - int(before.engaged.sum()))
-        if error_v > tolerance_v:
-            return (
-                f"the engaged cells add up to {sum_v:.1f} V, but the pack reads {state.pack_voltage_v:.1f} V"
-            )
-        return None
+        sum_v = _engaged_sum(state.voltage_v, state.engaged) - self._switches_ohm * state.current_a
+        excess_v = abs(state.pack_voltage_v - sum_v) - SUM_TOLERANCE * abs(sum_v)
+        if excess_v <= 0 or excess_v <= self._doubt_v(state, recent, state.pack_voltage_v > sum_v):
+            return None
+        return f"the engaged cells add up to {sum_v:.1f} V, but the pack reads {state.pack_voltage_v:.1f} V"
+
+    def _doubt_v(self, state: PackState, recent: Iterable[Load], above: bool) -> float:
+        """How far `above` or below the sum the pack's voltage may honestly be.
+
+        A BMS samples cells and pack at different moments, so either may show any recent load, or a moment
+        during a change of pattern, when the string may be a cell out. And a lost cell may have any voltage.
+        """
+        engaged, cells, step_a = state.engaged.tobytes(), 0, 0.0
+        for load in recent:
+            if load.engaged != engaged:
+                more = load.engaged.count(1) - engaged.count(1)
+                cells = max(cells, 1 + (more if above else -more), 1)
+            step_a = max(step_a, abs(load.current_a - state.current_a))
+        unknown = int(np.count_nonzero(state.engaged & state.lost))
+        return self._cell_v * (cells + unknown) + self._cells_ohm * step_a
+
+
+def _all_within(values: ConstDoubles, low: float, high: float) -> bool:
+    cell: Int
+    for cell in range(len(values)):  # noqa: SIM110 (a generator would not be compiled to a plain loop)
+        if not low <= values[cell] <= high:
+            return False
+    return True
+
+
+def _engaged_sum(values: ConstDoubles, engaged: ConstFlags) -> float:
+    total: float = 0.0
+    cell: Int
+    for cell in range(len(values)):
+        if engaged[cell]:
+            total += values[cell]
+    return total
 
 
 def _jump_objection(state: PackState, before: PackState | None) -> str | None:
-    """A BMS that has just restarted may report 0 % or 100 % for every cell, which is in range."""
+    """A BMS that has just restarted may report 0 % or 100 % for every cell, which is in range.
+
+    An estimator that said it was unsure may move that much further.
+    """
     if before is None:
         return None
-    jumped = np.count_nonzero(np.abs(state.soc - before.soc) > SOC_JUMP)
-    return f"the SOC of {jumped} cells jumped" if 2 * jumped > len(state.soc) else None
+    now: ConstDoubles = state.soc
+    then: ConstDoubles = before.soc
+    jumped: Int = 0
+    most: float = SOC_JUMP
+    cell: Int
+    for cell in range(len(now)):
+        if fabs(now[cell] - then[cell]) > most:
+            doubt = 0.0 if before.soc_sigma is None else SOC_JUMP_SIGMAS * before.soc_sigma[cell]
+            if fabs(now[cell] - then[cell]) > most + doubt and not (state.lost[cell] or before.lost[cell]):
+                jumped += 1
+    return f"the SOC of {jumped} cells jumped" if 2 * jumped > len(now) else None
