@@ -30,6 +30,8 @@ COMMANDS = {
     "include": ("controller.cli.operate", "Let excluded cells back in."),
     "keygen": ("controller.cli.keygen", "Make CURVE keys for the operator interface over TCP."),
     "watch": ("controller.cli.watch", "Watch cells, switches, power and faults live."),
+    "monitor": ("controller.cli.monitor", "Serve a live page, Prometheus metrics and MQTT."),
+    "demo": ("hil.demo", "Show the live page on a simulated pack."),
     "replay": ("controller.cli.replay", "Recompute a recording's decisions."),
     "export": ("controller.cli.export", "Write a recording as CSV or as a CAN log."),
     "hil": ("hil.cli.hil", "Inject faults and judge the outcome."),
