@@ -1,0 +1,192 @@
+"""The controller for a notebook or another simulator: readings in, a decision out, and no bus."""
+
+import weakref
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controller.config import STUDY_PACK, Config
+from controller.control import step
+from controller.engines.supervisor import open_solver
+from controller.gateway.plausibility import SOC, SOH, Plausibility
+from controller.mpc.model import PackModel
+from firmware_bridge.arrays import Bools, Floats
+from firmware_bridge.config import load
+from firmware_bridge.config.estimator import Estimator
+from firmware_bridge.config.loader import validate
+from firmware_bridge.errors import InputError
+from firmware_bridge.estimator.string import StringEstimator
+from firmware_bridge.protocol.messages import NodeFault, NodeMode, PackState
+from packrank._arguments import indices, number, per_cell, preview
+
+__all__ = ["Config", "Controller", "Decision", "load_config"]
+
+WORKER_TIMEOUT_S = 60.0
+"""The caller keeps the time, so a busy machine must not change a decision."""
+VOLTAGE_V = (-3.0, 10.0)
+TEMPERATURE_C = (-100.0, 200.0)
+
+
+def load_config(path: str | PathLike[str] = STUDY_PACK) -> Config:
+    """Read a configuration file; by default, the study pack's."""
+    return load(Path(path).expanduser(), Config)
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """What to do for the next period. Current and power are positive for discharge."""
+
+    engaged: Bools
+    """For each cell, whether it is in the string."""
+    current_a: float
+    status: str
+    """`optimal`, `feasible`, `relaxed`, or `safe`, which means: disconnect the pack."""
+    power_w: float
+    """What that current should give."""
+    limited_by: str
+    """The limit that keeps the request from being met, or `none`."""
+    available_discharge_w: float
+    available_charge_w: float
+    current_limit_a: tuple[float, float]
+    """For charge (negative) and discharge. A load that leads must keep within them."""
+    soc: Floats
+    """What the decision rests on, given or estimated, like `soh`."""
+    soh: Floats
+    soc_sigma: Floats | None
+    """The standard deviation of each estimated SOC. None if `soc` was given."""
+
+
+class Controller:
+    """Call `step` once a period. As a context manager, or with `close`, it ends Gurobi's worker.
+
+    `initial_soc` and `initial_soh`, one value or one for each cell, start the estimator. Without them it goes
+    by `[bridge.estimator]`, or else by the first voltages and new cells.
+    """
+
+    def __init__(
+        self, config: Config, *, initial_soc: ArrayLike | None = None, initial_soh: ArrayLike | None = None
+    ) -> None:
+        if not isinstance(config, Config):
+            raise InputError(f"config must come from packrank.load_config, not be a {type(config).__name__}")
+        self.config = config
+        cells = config.pack.cells
+        settings = (config.bridge.estimator if config.bridge else Estimator()).model_dump()
+        for name, key, given in (
+            ("initial_soc", "initial_soc", initial_soc),
+            ("initial_soh", "soh", initial_soh),
+        ):
+            if given is not None:
+                settings[key] = per_cell(name, given, cells, (0, 1), "a fraction").tolist()
+        self._estimator = StringEstimator(config.cell, cells, validate(settings, Estimator, "Controller"))
+        resources = ExitStack()
+        self._release = weakref.finalize(self, resources.close)
+        solver = resources.enter_context(open_solver(config, WORKER_TIMEOUT_S))
+        self._controller = step.Controller(config, solver)
+        self._plausibility = Plausibility(config.limits, PackModel.from_config(config))
+        self._memory = self._controller.start()
+        self._engaged = np.zeros(cells, bool)
+        self._elapsed_s = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._release()
+
+    def step(
+        self,
+        *,
+        voltage_v: ArrayLike,
+        temperature_c: ArrayLike,
+        current_a: float,
+        request_w: ArrayLike | None = None,
+        request_a: ArrayLike | None = None,
+        soc: ArrayLike | None = None,
+        soh: ArrayLike | None = None,
+        exclude: Iterable[int] = (),
+    ) -> Decision:
+        """Decide, one period after the last call, from readings taken now under the last decision.
+
+        Before the first call the pack is at rest. `voltage_v`, `temperature_c`, `soc` and `soh` hold a value
+        for each cell, or one for all; a cell with a NaN is left out, like those whose indices are in
+        `exclude`. `soc` and `soh` are estimated unless given. The request, in watts or in amperes, is one
+        value or a list of one for each period from now. A call that raises `InputError` changes nothing.
+        """
+        if not self._release.alive:
+            raise InputError("this Controller has been closed")
+        if request_w is None and request_a is None and self.config.load.leads:
+            request = [0.0]
+        elif request_a is None and request_w is not None:
+            request = preview("request_w", request_w)
+        elif request_w is None and request_a is not None:
+            request = preview("request_a", request_a)
+        else:
+            raise InputError("give either request_w or request_a")
+        cells = self.config.pack.cells
+        excluded = indices("exclude", exclude, cells)
+        state = self._estimate(
+            per_cell("voltage_v", voltage_v, cells, VOLTAGE_V, "in volts"),
+            per_cell("temperature_c", temperature_c, cells, TEMPERATURE_C, "in °C"),
+            number("current_a", current_a),
+            None if soc is None else per_cell("soc", soc, cells, SOC, "a fraction"),
+            None if soh is None else per_cell("soh", soh, cells, SOH, "a fraction"),
+        )
+        believed, _ = self._plausibility.patched(state)
+        self._memory = self._controller.observe(self._memory, believed, self._elapsed_s, excluded)
+        made = self._controller.decide(
+            self._memory, believed, request, excluded, "w" if request_a is None else "a"
+        )
+        self._engaged, self._elapsed_s = made.engaged.copy(), self.config.control.period_s
+        return Decision(
+            engaged=made.engaged.copy(),
+            current_a=made.current_a,
+            status=made.plan.status.value,
+            power_w=made.power_w,
+            limited_by=made.limited_by,
+            available_discharge_w=made.available_discharge_w,
+            available_charge_w=made.available_charge_w,
+            current_limit_a=made.limits.current_a,
+            soc=state.soc.copy(),
+            soh=state.soh.copy(),
+            soc_sigma=None if state.soc_sigma is None else state.soc_sigma.copy(),
+        )
+
+    def _estimate(
+        self,
+        voltage_v: Floats,
+        temperature_c: Floats,
+        current_a: float,
+        soc: Floats | None,
+        soh: Floats | None,
+    ) -> PackState:
+        """The estimator runs even while `soc` is given, so that it can take over at any step."""
+        estimator, engaged = self._estimator, self._engaged
+        if soh is not None:
+            estimator.set_soh(soh)
+        estimator.step(self._elapsed_s, voltage_v, temperature_c, current_a, engaged)
+        sigma = estimator.soc_sigma.copy() if soc is None else None
+        soc, soh = estimator.soc.copy() if soc is None else soc, estimator.soh.copy() if soh is None else soh
+        string_ohm = self.config.pack.cells * self.config.pack.switch_ohm
+        return PackState(
+            voltage_v=voltage_v,
+            soc=soc,
+            soh=soh,
+            temperature_c=temperature_c,
+            engaged=engaged,
+            lost=np.isnan(voltage_v + temperature_c + soc + soh),
+            current_a=current_a,
+            pack_voltage_v=float(np.nansum(voltage_v[engaged])) - string_ohm * current_a,
+            contactor_closed=True,
+            mode=NodeMode.CONNECTED,
+            faults=NodeFault(0),
+            soc_sigma=sigma,
+        )
