@@ -18,7 +18,7 @@ from hil.cell_config import PYBAMM
 from hil.cells.base import Cells
 from hil.config import SimConfig
 
-MESH = {"x_n": 6, "x_s": 3, "x_p": 6}
+MESH = {"x_n": 10, "x_s": 3, "x_p": 8}
 LONGEST_STEP_S = 2.0
 PAST_CUT_OFF_V = 0.8
 """The voltage is held this far out. Further on, PyBaMM's is a numerical barrier of thousands of volts."""
@@ -29,11 +29,8 @@ CURRENT, TEMPERATURE = "Current function [A]", "Ambient temperature [K]"
 NEGATIVE, POSITIVE = (
     f"Initial concentration in {side} electrode [mol.m-3]" for side in ("negative", "positive")
 )
-READINGS = (
-    "Voltage [V]",
-    "Bulk open-circuit voltage [V]",
-    "Negative electrode surface potential difference at separator interface [V]",
-)
+ANODE = "Negative electrode surface potential difference at separator interface [V]"
+READINGS = ("Voltage [V]", "Bulk open-circuit voltage [V]", ANODE)
 
 
 def import_pybamm() -> Any:
