@@ -146,6 +146,7 @@ def test_built_in_cells_follow_the_whole_description():
     for pack in (cells, plain):
         pack.advance(ALL, 1.0, 1440.0)
         pack.set_ambient(0.0)
+        pack.advance(ALL, 0.0, 600.0)
         pack.advance(ALL, 0.0, 1e5)
     np.testing.assert_allclose(cells.state.soc, 0.2)
     resting_v = cells.voltages(ALL, 0.0)[0]
