@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -50,13 +51,15 @@ def status(target: Target, as_json: bool) -> None:
 @click.option(
     "--expiry", default=10.0, metavar="SECONDS", show_default=True, help="Then power falls to zero."
 )
+@click.option("--amps", is_flag=True, help="The values are a current in amperes, not watts.")
 @service_target
-def request(target: Target, watts: tuple[float, ...], expiry: float) -> None:
+def request(target: Target, watts: tuple[float, ...], expiry: float, amps: bool) -> None:
     """Ask for power in WATTS: positive to discharge, negative to charge.
 
     Further values are the preview, one for each period. The last holds until the expiry.
     """
-    _show(_order(target, "request", power_w=list(watts), expiry_s=expiry), "state", "power")
+    fields: dict[str, Any] = {"current_a" if amps else "power_w": list(watts), "expiry_s": expiry}
+    _show(_order(target, "request", **fields), "state", "power")
 
 
 @click.command()

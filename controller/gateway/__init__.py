@@ -3,10 +3,11 @@
 from controller.gateway.core import Gateway
 from controller.gateway.faults import Fault
 from controller.gateway.machine import Mode
-from controller.gateway.orders import Disable, Enable, Exclude, Order, Power, Reset, Source
+from controller.gateway.orders import Current, Disable, Enable, Exclude, Order, Power, Request, Reset, Source
 from controller.gateway.step import Inputs, Start, Step
 
 __all__ = [
+    "Current",
     "Disable",
     "Enable",
     "Exclude",
@@ -16,6 +17,7 @@ __all__ = [
     "Mode",
     "Order",
     "Power",
+    "Request",
     "Reset",
     "Source",
     "Start",

@@ -19,6 +19,7 @@ def outcome(step: Step) -> dict[str, Any]:
         "excluded": sorted(int(cell) + 1 for cell in step.excluded),
         "source": step.source.value if step.source else None,
         "request_w": step.request_w,
+        "request_a": step.request_a,
         "connect": command.connect if command else False,
         "engaged": command.engaged.astype(int).tolist() if command else [],
         "current_a": command.current_a if command else 0.0,
@@ -29,6 +30,7 @@ def outcome(step: Step) -> dict[str, Any]:
         "limited_by": status.limited_by,
         "available_discharge_w": status.available_discharge_w,
         "available_charge_w": status.available_charge_w,
+        "limits": {"current_a": list(step.limits.current_a), "voltage_v": list(step.limits.voltage_v)},
     }
 
 

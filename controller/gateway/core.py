@@ -1,21 +1,33 @@
 """One step of the gateway: frames, orders and a time in; frames and an account of the step out."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from controller.config import Config
 from controller.control.step import Controller, Decision, Memory
-from controller.gateway.demand import Demand
+from controller.gateway.demand import NOTHING, Demand
 from controller.gateway.faults import Fault
 from controller.gateway.intake import Intake, News
+from controller.gateway.leading import LoadWatch
 from controller.gateway.machine import ENERGISED, SERVING
-from controller.gateway.orders import Power, Source
+from controller.gateway.orders import Current, Power, Request, Source
 from controller.gateway.sequencer import Sequencer
 from controller.gateway.step import Inputs, Start, Step
 from controller.mpc.plan import PlanStatus
-from firmware_bridge.protocol import Command, CommandEncoder, Frame, PackState, Status, StatusEncoder
+from firmware_bridge.protocol import (
+    Command,
+    CommandEncoder,
+    Frame,
+    LimitsEncoder,
+    LoadLimits,
+    PackState,
+    PowerRequest,
+    Status,
+    StatusEncoder,
+)
 
 Mark = Callable[[str], object]
 
@@ -43,6 +55,11 @@ class Gateway:
         self._demand = Demand(config.control.period_s, config.control.horizon)
         self._sequencer = Sequencer(config, start or Start())
         self._commands, self._statuses = CommandEncoder(), StatusEncoder(sender)
+        self._limits, self._no_current = (
+            LimitsEncoder(sender),
+            LoadLimits((0.0, 0.0), config.string_voltage_v),
+        )
+        self._leads, self._load = config.load.leads, LoadWatch(config)
         self._bypassed = np.zeros(config.pack.cells, bool)
         self._engaged, self._current_a = self._bypassed, 0.0
 
@@ -60,21 +77,30 @@ class Gateway:
         mark("decode")
 
         self._take_orders(inputs, news)
-        source, request_w = self._demand.at(time_s)
+        source, request, unit = self._demand.at(time_s)
         if news.fresh:
             self._observe(time_s)
-        sequencer.judge_inputs(news, newest.state if newest else None, inputs.link_up, time_s)
+        pack = newest.state if newest else None
+        overrun = pack is not None and news.fresh and self._load.overrun(pack.current_a)
+        sequencer.judge_inputs(news, pack, inputs.link_up, overrun, time_s)
         decision = None
         if sequencer.mode in ENERGISED:
             state = self._planning_state(news)
-            wanted_w = request_w if sequencer.mode in SERVING else (0.0,)
-            decision = self._controller.decide(self._memory, state, wanted_w, sequencer.excluded)
+            wanted = request if sequencer.mode in SERVING else NOTHING
+            decision = self._controller.decide(self._memory, state, wanted, sequencer.excluded, unit)
             sequencer.judge_plan(self._plan_faults(decision, state), time_s)
         mark("decide")
 
         command = self._command(decision) if sequencer.speaking else None
-        status = self._status(decision, request_w)
+        served = decision if sequencer.mode in SERVING else None
+        request_a = float(request[0]) if unit == "a" else None
+        request_w = served.request_w if served else 0.0 if unit == "a" else float(request[0])
+        status = self._status(decision, served, request_w)
+        limits = served.limits if served else self._no_current
         frames = [*self._commands.encode(command), *self._statuses.encode(status)] if command else []
+        if command and self._leads:
+            frames += self._limits.encode(limits)
+            self._load.published(time_s, limits.current_a)
         mark("encode")
 
         self.steps += 1
@@ -88,12 +114,14 @@ class Gateway:
             excluded=sequencer.excluded,
             command=command,
             status=status,
-            pack=newest.state if newest else None,
+            pack=pack,
             data_age_s=time_s - newest.received_s if newest else None,
             data_problem=intake.problem,
             decision=decision,
-            request_w=float(request_w[0]),
+            request_w=request_w,
             source=source,
+            request_a=request_a,
+            limits=limits,
         )
 
     def abort(self) -> list[Frame]:
@@ -102,11 +130,15 @@ class Gateway:
         return self._commands.encode(command) if self._sequencer.speaking else []
 
     def _take_orders(self, inputs: Inputs, news: News) -> None:
-        if news.request is not None and np.isfinite(news.request.power_w).all():
-            expiry_s = self.config.service.power_timeout_periods * self.config.control.period_s
-            self._demand.take(Power(news.request.power_w, expiry_s, Source.CAN), inputs.time_s)
+        if heard := news.request:
+            kind, values = (
+                (Power, heard.power_w) if isinstance(heard, PowerRequest) else (Current, heard.current_a)
+            )
+            if math.isfinite(sum(values)):
+                expiry_s = self.config.service.power_timeout_periods * self.config.control.period_s
+                self._demand.take(kind(values, expiry_s, Source.CAN), inputs.time_s)
         for order in inputs.orders:
-            if isinstance(order, Power):
+            if isinstance(order, Request):
                 self._demand.take(order, inputs.time_s)
             elif self._sequencer.obey(order):
                 self._demand.cancel(Source.OPERATOR)
@@ -114,7 +146,9 @@ class Gateway:
     def _observe(self, time_s: float) -> None:
         assert self._intake.believed is not None
         elapsed_s = 0.0 if self._observed_s is None else time_s - self._observed_s
-        self._memory = self._controller.observe(self._memory, self._intake.believed.state, elapsed_s)
+        self._memory = self._controller.observe(
+            self._memory, self._intake.believed.state, elapsed_s, self._sequencer.excluded
+        )
         self._observed_s = time_s
 
     def _planning_state(self, news: News) -> PackState:
@@ -147,15 +181,15 @@ class Gateway:
         )
         return Command(connect, self._engaged, self._current_a, power_w, reset, self.sender)
 
-    def _status(self, decision: Decision | None, request_w: Sequence[float]) -> Status:
+    def _status(self, decision: Decision | None, served: Decision | None, request_w: float) -> Status:
         mode, faults = self._sequencer.mode, int(self._sequencer.faults)
         if decision is None:
-            return Status(mode.value, "none", "none", "none", abs(float(request_w[0])), 0.0, 0.0, faults)
+            return Status(mode.value, "none", "none", "none", abs(request_w), 0.0, 0.0, faults)
         plan = decision.plan
         powers_w = (
-            (decision.shortfall_w, decision.available_discharge_w, decision.available_charge_w)
-            if mode in SERVING
-            else (abs(request_w[0]), 0.0, 0.0)
+            (served.shortfall_w, served.available_discharge_w, served.available_charge_w)
+            if served
+            else (abs(request_w), 0.0, 0.0)
         )
         shortfall_w, discharge_w, charge_w = map(float, powers_w)
         # The frame can name only the gateway's own engines.
@@ -173,6 +207,7 @@ class Gateway:
             "demand": self._demand.snapshot(),
             "sequencer": self._sequencer.snapshot(),
             "counters": [self._commands.counter, self._statuses.counter],
+            "load": [self._limits.counter, self._load.snapshot()],
             "engaged": self._engaged.tolist(),
             "current_a": self._current_a,
         }
@@ -185,4 +220,6 @@ class Gateway:
         self._demand.restore(snapshot["demand"])
         self._sequencer.restore(snapshot["sequencer"])
         self._commands.counter, self._statuses.counter = snapshot["counters"]
+        self._limits.counter, published = snapshot.get("load", (0, []))
+        self._load.restore(published)
         self._engaged, self._current_a = np.array(snapshot["engaged"], bool), snapshot["current_a"]

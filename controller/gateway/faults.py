@@ -23,6 +23,7 @@ class Fault(IntFlag):
     FALLBACK = 1 << 10
     RELAXED_PLAN = 1 << 11
     CELLS_OUT = 1 << 12
+    LOAD_OVERRUN = 1 << 13
 
 
 class Reaction(StrEnum):
@@ -61,6 +62,7 @@ RULES = {
     Fault.FALLBACK: Rule(Reaction.DEGRADE, 1, 1, "The search decided in place of Gurobi"),
     Fault.RELAXED_PLAN: Rule(Reaction.DEGRADE, 1, 1, "The spread bound or the curtailment cap gave way"),
     Fault.CELLS_OUT: Rule(Reaction.DEGRADE, 1, 1, "A cell is lost or excluded"),
+    Fault.LOAD_OVERRUN: Rule(Reaction.LATCH, 2, 1, "A load that leads draws more than its published limit"),
 }
 
 

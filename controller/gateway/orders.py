@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 MAX_POWER_W = 1e9
+MAX_CURRENT_A = 1e6
 MAX_PREVIEW = 3600
 MAX_EXPIRY_S = 86_400.0
 
 
 class Source(StrEnum):
-    """Where a power request comes from. The first of these with a live request is served."""
+    """Where a request comes from. The first of these with a live request is served."""
 
     OPERATOR = "operator"
     CAN = "can"
@@ -18,11 +19,26 @@ class Source(StrEnum):
 
 
 @dataclass(frozen=True)
-class Power:
-    power_w: tuple[float, ...]
+class Request:
+    unit: ClassVar[Literal["w", "a"]]
+    key: ClassVar[str]
+    most: ClassVar[float]
+
+    values: tuple[float, ...]
     """One value a period, from the step that takes the order. The last one holds until the expiry."""
     expiry_s: float
     source: Source = Source.OPERATOR
+
+
+class Power(Request):
+    unit, key, most = "w", "power_w", MAX_POWER_W
+
+
+class Current(Request):
+    unit, key, most = "a", "current_a", MAX_CURRENT_A
+
+
+REQUESTS: dict[str, type[Request]] = {"w": Power, "a": Current}
 
 
 @dataclass(frozen=True)
@@ -48,14 +64,18 @@ class Exclude:
     """False lets the cells back in."""
 
 
-Order = Power | Enable | Disable | Reset | Exclude
+Order = Request | Enable | Disable | Reset | Exclude
 
 
 def order_to_dict(order: Order) -> dict[str, Any]:
     match order:
-        case Power(power_w, expiry_s, source):
-            watts = [float(value) for value in power_w]
-            return {"op": "request", "power_w": watts, "expiry_s": float(expiry_s), "source": source.value}
+        case Request(values, expiry_s, source):
+            return {
+                "op": "request",
+                order.key: [float(value) for value in values],
+                "expiry_s": float(expiry_s),
+                "source": source.value,
+            }
         case Exclude(cells, out):
             return {"op": "exclude" if out else "include", "cells": sorted(int(cell) + 1 for cell in cells)}
         case _:
@@ -66,7 +86,7 @@ def order_from_dict(message: dict[str, Any], cells: int) -> Order:
     """Return the order in `message` for a pack of `cells`, or raise ValueError with the cause."""
     match message.get("op"):
         case "request":
-            return _power(message)
+            return _request(message)
         case "enable":
             return Enable()
         case "disable":
@@ -81,14 +101,17 @@ def order_from_dict(message: dict[str, Any], cells: int) -> Order:
     raise ValueError("op names no known operation")
 
 
-def _power(message: dict[str, Any]) -> Power:
-    watts: Any = message.get("power_w")
+def _request(message: dict[str, Any]) -> Request:
+    if Power.key in message and Current.key in message:
+        raise ValueError("a request takes power_w or current_a, not both")
+    kind, units = (Current, "amperes") if Current.key in message else (Power, "watts")
+    values: Any = message.get(kind.key)
     expiry_s: Any = message.get("expiry_s")
-    watts = watts if isinstance(watts, list) else [watts]
-    if not 1 <= len(watts) <= MAX_PREVIEW:
-        raise ValueError(f"power_w takes from 1 to {MAX_PREVIEW} values")
-    if not all(type(value) in (int, float) and abs(value) <= MAX_POWER_W for value in watts):
-        raise ValueError(f"power_w takes finite numbers of watts, up to {MAX_POWER_W:g}")
+    values = values if isinstance(values, list) else [values]
+    if not 1 <= len(values) <= MAX_PREVIEW:
+        raise ValueError(f"{kind.key} takes from 1 to {MAX_PREVIEW} values")
+    if not all(type(value) in (int, float) and abs(value) <= kind.most for value in values):
+        raise ValueError(f"{kind.key} takes finite numbers of {units}, up to {kind.most:g}")
     if type(expiry_s) not in (int, float) or not 0 < expiry_s <= MAX_EXPIRY_S:
         raise ValueError(f"expiry_s must be above 0 and at most {MAX_EXPIRY_S:g}")
-    return Power(tuple(map(float, watts)), float(expiry_s), Source(message.get("source", "operator")))
+    return kind(tuple(map(float, values)), float(expiry_s), Source(message.get("source", "operator")))

@@ -60,11 +60,13 @@ class Sequencer:
             self.enabled = False
         return withdrawn
 
-    def judge_inputs(self, news: News, pack: PackState | None, link_up: bool, time_s: float) -> None:
+    def judge_inputs(
+        self, news: News, pack: PackState | None, link_up: bool, overrun: bool, time_s: float
+    ) -> None:
         """The first half of a step: move on what the bus and the operator say."""
         self._was_energised = self.mode in ENERGISED
         self._debouncer.update(
-            self._conditions(news, pack, link_up, time_s), FROM_INPUTS, self._reset_steps > 0
+            self._conditions(news, pack, link_up, overrun, time_s), FROM_INPUTS, self._reset_steps > 0
         )
         if not self.speaking:
             alone = link_up and Fault.SECOND_CONTROLLER not in self.faults
@@ -84,7 +86,9 @@ class Sequencer:
         else:
             self._move({Event.IMPAIRED if self.faults & DEGRADING else Event.NOMINAL}, time_s)
 
-    def _conditions(self, news: News, pack: PackState | None, link_up: bool, time_s: float) -> Fault:
+    def _conditions(
+        self, news: News, pack: PackState | None, link_up: bool, overrun: bool, time_s: float
+    ) -> Fault:
         node_faults = int(pack.faults) if pack else 0
         connected = pack is not None and pack.mode is NodeMode.CONNECTED
         waited_s = time_s - self._precharge_since_s if self.mode is Mode.PRECHARGE and not connected else 0.0
@@ -100,6 +104,7 @@ class Sequencer:
             (Fault.CONNECT_TIMEOUT, waited_s > self._settings.connect_timeout_s),
             (Fault.PACK_LATCHED, node_faults & int(LATCHED)),
             (Fault.REPEATED_TRIPS, len(self._trips_s) > self._settings.max_trips),
+            (Fault.LOAD_OVERRUN, overrun),
         )
         return Fault(sum(fault for fault, seen in conditions if seen))
 

@@ -7,7 +7,7 @@ from controller.control.step import Decision
 from controller.gateway.faults import Fault
 from controller.gateway.machine import Mode
 from controller.gateway.orders import Order, Source
-from firmware_bridge.protocol import Command, Frame, PackState, Status
+from firmware_bridge.protocol import Command, Frame, LoadLimits, PackState, Status
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Step:
     number: int
     inputs: Inputs
     frames: list[Frame]
-    """To be sent: the command, then the status."""
+    """To be sent: the command, the status, and the limits for a load that leads."""
     mode: Mode
     faults: Fault
     enabled: bool
@@ -51,4 +51,8 @@ class Step:
     """Why the newest state set was not believed."""
     decision: Decision | None
     request_w: float
+    """For a request in amperes, that current times the string's voltage."""
     source: Source | None
+    request_a: float | None
+    limits: LoadLimits
+    """The currents that the pack can hold over the horizon, and the window of its voltage."""

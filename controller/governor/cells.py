@@ -173,7 +173,7 @@ class Cells:
         return float(min(self.pack_v[0], self.all_v - 1e-6) if way == CHARGE else self.pack_v[0])
 
     def widen(self, voltage_v: Doubles2, soc: Doubles2) -> float:
-        """Fill in each cell's bounds, moved just far enough to hold it as it is. Return the charging floor."""
+        """Fill in each cell's bounds, moved just far enough to hold it. Return the charging floor."""
         way: Int
         cell: Int
         for way in range(2):

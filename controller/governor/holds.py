@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.governor.cells import CHARGE, DISCHARGE, Cells
 from firmware_bridge.arrays import Bools, Floats
-from firmware_bridge.compiled.native import Bool, ConstDoubles, ConstDoubles2, Doubles2, Flags2, Int
+from firmware_bridge.compiled.native import Bool, ConstDoubles, Doubles2, Flags2, Int
 
 if TYPE_CHECKING:
     from controller.config import Config

@@ -1,4 +1,4 @@
-"""Power requests from a file that another program, or a person, keeps writing."""
+"""Requests from a file that another program, or a person, keeps writing."""
 
 import re
 import stat
@@ -10,11 +10,9 @@ import numpy as np
 import structlog
 
 from controller.config import Config
-from controller.gateway.orders import MAX_POWER_W, Power, Source
-from firmware_bridge.arrays import Floats
+from controller.gateway.orders import MAX_POWER_W, REQUESTS, Request, Source
 from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.series import POWER, TIME, power_per_period
-from firmware_bridge.inputs.table import read_table
+from firmware_bridge.inputs.series import Demand, read_requests
 from firmware_bridge.inputs.text import read_text
 
 log = structlog.get_logger()
@@ -25,19 +23,20 @@ LOOKS_A_PERIOD = 5
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
-def read_profile(path: Path, period_s: float, hold_periods: int) -> Floats:
-    """The power in each period: a lone number of watts for `hold_periods`, or a table of time and power."""
+def read_profile(path: Path, period_s: float, hold_periods: int) -> Demand:
+    """A lone number of watts for `hold_periods`, or a table of power or current over time."""
     text = read_text(path).strip()
     if not text:
-        return np.zeros(0)
+        return _nothing()
     if _NUMBER.fullmatch(text):
         if abs(float(text)) > MAX_POWER_W:
             raise InputError(f"{path}: the power is beyond the limit of {MAX_POWER_W:g} W")
-        return np.full(hold_periods, float(text))
-    table = read_table(path, [[TIME], [POWER]])
-    if np.ptp(table.values[TIME]) > MAX_PERIODS * period_s:
-        raise InputError(f"{path}: the profile is longer than the limit of {MAX_PERIODS:,} periods")
-    return power_per_period(table, period_s)
+        return Demand(np.full(hold_periods, float(text)), "w")
+    return read_requests(path, period_s, MAX_PERIODS)
+
+
+def _nothing() -> Demand:
+    return Demand(np.zeros(0), "w")
 
 
 class PowerFile:
@@ -52,7 +51,7 @@ class PowerFile:
         self._horizon = config.control.horizon
         self._hold_periods = config.service.power_timeout_periods
         self._seen = self._handled = self._signature()
-        self._latest: Floats = np.zeros(0)
+        self._latest = _nothing()
         self._taken = self._playing = self._latest
         self._since_s = 0.0
         self._closing = threading.Event()
@@ -65,17 +64,19 @@ class PowerFile:
     def __exit__(self, *_: object) -> None:
         self._closing.set()
 
-    def order(self, time_s: float) -> Power | None:
+    def order(self, time_s: float) -> Request | None:
         """The request and preview at `time_s`, or None once the profile has run out."""
         index = round((time_s - self._since_s) / self._period_s)
         if (latest := self._latest) is not self._taken:
             self._taken = latest
-            if len(latest):
+            if len(latest.values):
                 self._playing, self._since_s, index = latest, time_s, 0
             else:  # emptied, removed or unreadable, which may only be a writer halfway through
-                self._playing = self._playing[: index + self._hold_periods - 1]
-        window = self._playing[index : index + self._horizon]
-        return Power(tuple(window.tolist()), self._period_s, Source.FILE) if len(window) else None
+                self._playing = self._playing._replace(
+                    values=self._playing.values[: index + self._hold_periods - 1]
+                )
+        window, kind = self._playing.values[index : index + self._horizon], REQUESTS[self._playing.unit]
+        return kind(tuple(window.tolist()), self._period_s, Source.FILE) if len(window) else None
 
     def look(self) -> None:
         """Read the file if it has changed. A large one must first hold still, as it is written in pieces."""
@@ -88,11 +89,11 @@ class PowerFile:
             if seen is not None and seen[0] > MAX_BYTES:
                 raise InputError(f"{self._path}: a power file is limited to {MAX_BYTES >> 20} MB")
             self._latest = (
-                read_profile(self._path, self._period_s, self._hold_periods) if seen else np.zeros(0)
+                read_profile(self._path, self._period_s, self._hold_periods) if seen else _nothing()
             )
         except InputError as error:
             log.warning("ignoring the power file", cause=str(error))
-            self._latest = np.zeros(0)
+            self._latest = _nothing()
 
     def _signature(self) -> tuple[int, int, int] | None:
         # Times are only compared for equality, so the wall clock may jump.

@@ -9,7 +9,7 @@ from typing import Literal, Self
 import can
 import numpy as np
 
-from controller.control.step import Controller, Decision
+from controller.control.step import Controller, Decision, Unit
 from controller.engines.supervisor import Supervisor
 from controller.gateway import Gateway, Inputs, Order, Start, Step
 from controller.mpc.model import CellStates
@@ -17,9 +17,18 @@ from firmware_bridge.arrays import Floats
 from firmware_bridge.bus import Link
 from firmware_bridge.node import PackNode
 from firmware_bridge.node.settings import microseconds
-from firmware_bridge.protocol import Frame, NodeFault, NodeMode, PowerRequest, RequestEncoder
+from firmware_bridge.protocol import (
+    CurrentRequest,
+    CurrentRequestEncoder,
+    Frame,
+    NodeFault,
+    NodeMode,
+    PowerRequest,
+    RequestEncoder,
+)
 from hil.config import SimConfig
 from hil.plant import NodeFactory, Operation, Plant, Violation
+from hil.sim.load import LeadingLoad
 
 Side = Literal["pack", "gateway"]
 Tamper = Callable[[list[Frame]], list[Frame]]
@@ -35,6 +44,7 @@ class Sample:
     number: int
     time_s: float
     request_w: float
+    """For a request in amperes, that current times the string's voltage."""
     step: Step | None
     """None if the gateway missed this tick."""
     step_ms: float
@@ -44,6 +54,9 @@ class Sample:
     violations: frozenset[Violation]
     node_mode: NodeMode
     node_faults: NodeFault
+    request_a: float | None = None
+    led: bool = False
+    """The load set its own current, so the gateway never saw the request."""
 
     @property
     def decision(self) -> Decision | None:
@@ -51,8 +64,8 @@ class Sample:
 
     @property
     def shortfall_w(self) -> float:
-        """As the gateway reported it; on a missed tick, as the pack fell short."""
-        if self.step:
+        """As the gateway reported it; where it had no request, as the pack fell short."""
+        if self.step and not self.led:
             return self.step.status.shortfall_w
         return max(0.0, abs(self.request_w) - float(np.sign(self.request_w)) * self.operation.power_w)
 
@@ -93,6 +106,8 @@ class ClosedLoop:
         self.now_s = 0.0
         self._period_us = microseconds(config.control.period_s)
         self._requests = RequestEncoder(SENDER)
+        self._current_requests = CurrentRequestEncoder(SENDER)
+        self._load = LeadingLoad(config, self.plant.pack) if config.load.leads else None
         self._channel = f"packrank-{uuid.uuid4().hex}"
         self._wrap_bus = wrap_bus
         self.pack_link, self.gateway_link = self._link("pack"), self._link("gateway")
@@ -109,22 +124,38 @@ class ClosedLoop:
         self.gateway_link.close()
 
     def step(
-        self, request_w: Sequence[float], orders: Sequence[Order] = (), *, missed: bool = False
+        self,
+        request_w: Sequence[float],
+        orders: Sequence[Order] = (),
+        *,
+        missed: bool = False,
+        unit: Unit = "w",
     ) -> Sample:
-        """Run one period. An empty `request_w` sends no request; with `missed`, the gateway does not run."""
+        """Run one period. An empty `request_w` sends no request; with `missed`, the gateway does not run.
+
+        With `unit="a"` the request is in amperes. A load that leads takes it in place of the gateway.
+        """
         if self.plant.next_step_s <= self.now_s:
             self._step_plant()
-        if request_w:
-            self.pack_link.send(self._requests.encode(PowerRequest(tuple(request_w))))
+        wanted = request_w[0] if request_w else 0.0
+        if request_w and not self._load:
+            values = tuple(request_w)
+            self.pack_link.send(
+                self._requests.encode(PowerRequest(values))
+                if unit == "w"
+                else self._current_requests.encode(CurrentRequest(values))
+            )
         step, step_ms = (None, 0.0) if missed else self._step_gateway(orders)
         self._step_plant()
+        if self._load:
+            self._load.step(step.frames if step else (), wanted, unit)
         self.steps += 1
         self._run_until(self._tick_s(self.steps))
         operation, violations = self.plant.last_period
         return Sample(
             number=self.steps - 1,
             time_s=(self.steps - 1) * self._period_us / 1e6,
-            request_w=request_w[0] if request_w else 0.0,
+            request_w=wanted if unit == "w" else wanted * operation.pack_voltage_v,
             step=step,
             step_ms=step_ms,
             operation=operation,
@@ -132,6 +163,8 @@ class ClosedLoop:
             violations=violations,
             node_mode=self.plant.mode,
             node_faults=self.plant.faults,
+            request_a=wanted if unit == "a" else None,
+            led=self._load is not None,
         )
 
     def _tick_s(self, step: int) -> float:

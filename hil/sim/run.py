@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from controller.control.step import Controller
+from controller.control.step import Controller, Unit
 from controller.engines.supervisor import open_solver
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Floats
@@ -35,11 +35,12 @@ def run(
     demand_w: Floats,
     *,
     steps: int | None = None,
+    unit: Unit = "w",
     preview: bool = True,
     realtime: bool = False,
     idle: Callable[[float], bool | None] = time.sleep,
 ) -> Iterator[Sample]:
-    """Yield a sample for each step of the demand, or for `steps` of it repeated.
+    """Yield a sample for each step of the demand, or for `steps` of it repeated. `unit="a"` means amperes.
 
     In real time, `idle` passes the time to the next tick, and ends the run by returning True. A tick that
     is a whole period late is missed: the pack runs on without a command, as a real one would.
@@ -55,7 +56,7 @@ def run(
                     loop.supervisor.due(tick.deadline_s + control.deadline_s)
             elif idle(ticker.remaining_s()):
                 return
-        yield loop.step(request_w, missed=number < due)
+        yield loop.step(request_w, missed=number < due, unit=unit)
 
 
 def summarise(config: SimConfig, cells: CellStates, demand_w: Floats, *, preview: bool = True) -> Summary:
