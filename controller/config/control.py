@@ -105,6 +105,7 @@ class Control(Timing):
     relative_gap: Fraction = 1e-4
     """A plan this close to the lower bound is certified optimal."""
     search_effort: int = Field(default=30, ge=1, le=1_000_000)
+    """How much work the search may do in a step."""
     max_curtailment: Annotated[Number, Field(ge=0, lt=1)] = 0.01
     """The share of a request that a plan may leave unserved where that is cheaper."""
     end_of_life_soh: Positive = 0.80

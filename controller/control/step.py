@@ -41,6 +41,8 @@ class Decision:
     request_w: float
     """For a request in amperes, or a load that leads, the current times the string's voltage."""
     request_a: float | None = None
+    impaired: bool = False
+    """The planner had to relax its problem. A request that a limit holds back is no such trouble."""
 
     @property
     def engaged(self) -> Bools:
@@ -151,10 +153,15 @@ class Controller:
         if plan.status is PlanStatus.SAFE:
             nothing = LoadLimits((0.0, 0.0), verdict.limits.voltage_v)
             return Decision(problem, plan, proposal, 0.0, 0.0, nothing, request_w, request_a)
+        impaired = plan.status is PlanStatus.RELAXED
         if choice and choice.cause:
             missing_a = abs(request_w / choice.voltage_v - choice.current_a)
             plan = replace(plan, limited_by=CAUSES[choice.cause], slack_a=plan.slack_a + missing_a)
-        return Decision(problem, plan, proposal, *verdict.available_w, verdict.limits, request_w, request_a)
+            if missing_a * choice.voltage_v > self._control.max_curtailment * abs(request_w):
+                plan = replace(plan, status=PlanStatus.RELAXED, bound=None)
+        return Decision(
+            problem, plan, proposal, *verdict.available_w, verdict.limits, request_w, request_a, impaired
+        )
 
     def plan(self, problem: Problem) -> Planned:
         """A study overrides this to put another policy in the same loop."""

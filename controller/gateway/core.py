@@ -162,7 +162,7 @@ class Gateway:
         if plan.status is PlanStatus.SAFE:
             return Fault.NO_PLAN
         faults = Fault.NONE
-        if plan.status is PlanStatus.RELAXED:
+        if decision.impaired:
             faults |= Fault.RELAXED_PLAN
         elif plan.engine == "search" and self.config.control.engine == "gurobi":
             faults |= Fault.FALLBACK

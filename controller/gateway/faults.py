@@ -60,7 +60,7 @@ RULES = {
     Fault.PACK_LATCHED: Rule(Reaction.LATCH, 1, 1, "The pack node has latched a fault"),
     Fault.REPEATED_TRIPS: Rule(Reaction.LATCH, 1, 1, "More than `max_trips` stops within `trip_window_s`"),
     Fault.FALLBACK: Rule(Reaction.DEGRADE, 1, 1, "The search decided in place of Gurobi"),
-    Fault.RELAXED_PLAN: Rule(Reaction.DEGRADE, 1, 1, "The spread bound or the curtailment cap gave way"),
+    Fault.RELAXED_PLAN: Rule(Reaction.DEGRADE, 1, 1, "The cells are further apart than the spread bound"),
     Fault.CELLS_OUT: Rule(Reaction.DEGRADE, 1, 1, "A cell is lost or excluded"),
     Fault.LOAD_OVERRUN: Rule(Reaction.LATCH, 2, 1, "A load that leads draws more than its published limit"),
 }

@@ -33,6 +33,10 @@ class Request:
 class Power(Request):
     unit, key, most = "w", "power_w", MAX_POWER_W
 
+    @property
+    def power_w(self) -> tuple[float, ...]:
+        return self.values
+
 
 class Current(Request):
     unit, key, most = "a", "current_a", MAX_CURRENT_A

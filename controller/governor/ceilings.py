@@ -119,6 +119,8 @@ class Ceilings:
         rc_ohm: float = cells.r1_ohm[cell] * self._rc_charged[cell]
         ocv_ohm: float = fabs(along(cells.ocv, reach_soc) - cells.ocv_v[cell]) / reach_a
         self.later_v[cell] = cells.rest_v[cell] + rc_ohm * cells.rc_current_a[cell]
+        if self._duration_s > cells.period_s:  # a promise does not count on the RC branch's recovery
+            self.later_v[cell] = sign * min(sign * self.later_v[cell], sign * cells.rest_v[cell])
         self.later_ohm[cell] = cells.r0_ohm[cell] + rc_ohm + ocv_ohm
         by_voltage_a: float = min(
             sign * (cells.rest_v[cell] - cells.edge_v[self.way]) / cells.r0_ohm[cell],

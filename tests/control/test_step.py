@@ -48,7 +48,7 @@ def test_the_spread_bound_tightens_slowly_and_loosens_at_once():
 
 
 @pytest.mark.parametrize(
-    ("request_w", "planned_w"), [([50], [50] * 10), ([1, 2], [1] + [2] * 9), (range(30), range(10))]
+    ("request_w", "planned_w"), [([50], [50] * 10), ([1, 2], [1] + [2] * 9), (range(1, 30), range(1, 11))]
 )
 def test_a_preview_is_fitted_to_the_horizon(request_w, planned_w):
     controller = Controller(STUDY)
