@@ -92,13 +92,13 @@ def one_cell(ordinary, value):
     return np.array([value] + [ordinary] * (CELLS - 1))
 
 
-ABSURD = {
-    "NaN voltage": {"voltage_v": one_cell(3.3, math.nan)},
+ABSURD = {  # in all cells but one
+    "NaN voltage": {"voltage_v": one_cell(math.nan, 3.3)},
     "zero volts": {"voltage_v": np.zeros(CELLS)},
-    "full-scale volts": {"voltage_v": one_cell(3.3, 6.5535)},
-    "NaN SOC": {"soc": one_cell(0.5, math.nan)},
+    "full-scale volts": {"voltage_v": one_cell(6.5535, 3.3)},
+    "NaN SOC": {"soc": one_cell(math.nan, 0.5)},
     "zero SOH": {"soh": np.zeros(CELLS)},
-    "open thermistor": {"temperature_c": one_cell(25.0, -40.0)},
+    "open thermistor": {"temperature_c": one_cell(-40.0, 25.0)},
     "NaN current": {"current_a": math.nan},
     "huge current": {"current_a": 655.0},
     "NaN pack voltage": {"pack_voltage_v": math.nan},
@@ -121,10 +121,19 @@ def test_it_never_energises_on_implausible_data(changes):
 )
 def test_readings_in_range_that_contradict_the_rest_stop_the_pack(changes, problem):
     wired = running()
+    wired.run(4)  # until no BMS could still show the open string
     steps = wired.run(2, inbound=wired.forged(**changes))
     assert modes(steps) == ["running", "standby"]
     assert steps[0].decision.problem.state.soc.min() > 0.49
     assert problem in steps[1].data_problem
+
+
+def test_an_open_thermistor_costs_only_its_own_cell():
+    wired = running()
+    steps = wired.run(3, inbound=wired.forged(temperature_c=one_cell(25.0, -40.0)))
+    assert (steps[-1].mode, steps[-1].faults) == (Mode.DEGRADED, Fault.CELLS_OUT)
+    assert steps[-1].data_problem == "cell 1 reads temperature_c = -40"
+    assert not any(step.command.engaged[0] for step in steps)
 
 
 def test_a_jump_in_soc_that_lasts_is_believed():
