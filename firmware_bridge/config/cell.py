@@ -76,20 +76,24 @@ class Cell(Section):
     """The resistance of a second, slower RC branch at 25 °C."""
     c2_farad: Positive = 1000.0
     """Its capacitance."""
+    r2_bend_v: Positive | None = None
+    """Past this, the second branch's drop grows only as the logarithm of current. Default: it is linear."""
     diffusion_lag_s: NonNegative = 0.0
     """Under a steady current at 25 °C, the SOC that sets the voltage runs this far ahead of the mean."""
     diffusion_time_s: Positive = 1000.0
     """The time constant with which that lead builds up and fades."""
     r0_by_soc: Factors = ()
     """[SOC, factor] points for `r0_ohm`. Straight lines join them, and the ends hold."""
-    rc_by_soc: Factors = ()
-    """Likewise for `r1_ohm` and `r2_ohm`."""
+    r1_by_soc: Factors = ()
+    """Likewise for `r1_ohm`."""
+    diffusion_by_soc: Factors = ()
+    """Likewise for `diffusion_lag_s`."""
     r0_activation_k: Activation = 0.0
     """How `r0_ohm` rises in the cold: Arrhenius activation energy over the gas constant."""
     rc_activation_k: Activation = 0.0
     """Likewise for `r1_ohm` and `r2_ohm`."""
     diffusion_activation_k: Activation = 0.0
-    """Likewise for `diffusion_lag_s`."""
+    """Likewise for `diffusion_lag_s` and `diffusion_time_s`."""
 
     def __iter__(self) -> Generator[tuple[str, Any], None, None]:
         return (item for item in super().__iter__() if item[0] in (*PER_CELL_KEYS, "ocv_table"))
@@ -106,7 +110,7 @@ class Cell(Section):
     @property
     def circuit_is_constant(self) -> bool:
         """Whether r0, r1 and c1 are the same at every SOC and temperature."""
-        return not (self.r0_by_soc or self.rc_by_soc or self.r0_activation_k or self.rc_activation_k)
+        return not (self.r0_by_soc or self.r1_by_soc or self.r0_activation_k or self.rc_activation_k)
 
     @property
     def has_slow_response(self) -> bool:

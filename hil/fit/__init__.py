@@ -1,0 +1,1 @@
+"""From cycler logs to a description of the cell."""
