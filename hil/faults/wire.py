@@ -156,10 +156,10 @@ class Station:
         while self._adapter.inbox:
             self.arrived += self._link.receive()
 
-    def send(self, frames: Iterable[Frame]) -> None:
+    def send(self, frames: Iterable[Frame], *, urgent: bool = False) -> None:
         if batch := list(frames):
             self._sending(batch)
-            self._link.send(batch)
+            self._link.send(batch, urgent=urgent)
 
     def receive(self, wait_s: float = 0.0) -> list[Arrival]:
         arrived, self.arrived = self.arrived, []

@@ -51,7 +51,7 @@ class Bench:
     def clock(self):
         return self.now_s
 
-    def send(self, frames):
+    def send(self, frames, urgent=False):
         for frame in frames:
             if frame.can_id == CONVERTER_ID:
                 current_a = converter_set_point(frame)
