@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from firmware_bridge.arrays import Floats
 from hil.config import SimConfig
 
+KELVIN = 273.15
+
 
 class Cells(ABC):
     """The electrical side of all the cells of a pack. The plant adds switches, sensors and the heat balance.

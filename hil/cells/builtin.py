@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from firmware_bridge.arrays import Floats
-from firmware_bridge.cell.model import KELVIN, REFERENCE_K, CellModel, SlowResponse
-from hil.cells.base import Cells
+from firmware_bridge.cell.model import CellModel, SlowResponse
+from hil.cells.base import KELVIN, Cells
 from hil.config import SimConfig
+
+REFERENCE_K = KELVIN + 25.0
 
 
 class BuiltInCells(Cells):

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from firmware_bridge.arrays import Floats
-from firmware_bridge.cell.model import KELVIN
 from firmware_bridge.extras import require_extra
 from hil.cell_config import PYBAMM
-from hil.cells.base import Cells
+from hil.cells.base import KELVIN, Cells
 from hil.config import SimConfig
 
 MESH = {"x_n": 10, "x_s": 3, "x_p": 8}
