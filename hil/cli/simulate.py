@@ -1,9 +1,12 @@
 """`packrank simulate`."""
 
 import json
+import os
 import sys
 from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
+from itertools import repeat
 from pathlib import Path
 from typing import get_args
 
@@ -12,29 +15,39 @@ import structlog
 
 from controller.cli.options import engine_option
 from controller.config.control import RankingKind
-from controller.recorder import Recorder
+from controller.service.places import CONFIG_NAME
+from firmware_bridge.cell.mismatches import mismatches
 from firmware_bridge.config.loader import override
 from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.options import FRACTION
+from firmware_bridge.inputs.options import FRACTION, positive_option
+from firmware_bridge.inputs.sign import Positive
+from firmware_bridge.logs import printable
+from firmware_bridge.progress import progress
 from firmware_bridge.runtime.stop import stop_on_signal
 from hil.cli.options import PATH, chosen_cells, pack_options
-from hil.cli.progress import INTERRUPTED, progress_bar
-from hil.config import load_sim_config
-from hil.inputs.demand import read_demand, wltc
-from hil.sim import Metrics, open_loop, run
+from hil.cli.progress import INTERRUPTED
+from hil.config import SimConfig, load_sim_config
+from hil.fixed_string import Outcome, gain, open_fixed_string, without_switches
+from hil.inputs.demand import load_demand
+from hil.sim import Metrics, Summary, open_loop, run
 from hil.sim.text import describe
 from hil.sim.trace import check_trace_path, open_trace
 from hil.study.policies import PolicyName, policy_controller
 
 log = structlog.get_logger()
 
+STUDY = "the built-in study pack"
+
 
 @click.command()
 @pack_options
 @click.option("--soc", type=FRACTION, help="Start every cell at this SOC, from 0 to 1.")
-@click.option("--demand", type=PATH, metavar="CSV", help="Power or speed over time. Default: WLTC class 3b.")
+@click.option("--demand", type=PATH, metavar="CSV", help="Power, current or speed over time. Default: WLTC.")
+@click.option("--hold", is_flag=True, help="Let each row of the demand hold until the next, however far.")
+@positive_option
 @click.option("--steps", type=click.IntRange(min=1), help="Run this many steps, repeating the demand.")
 @click.option("--cycles", type=click.IntRange(min=1), help="Run the demand this many times.")
+@click.option("--compare", is_flag=True, help="Run a fixed string beside it, and say what bypassing gained.")
 @engine_option
 @click.option("--ranking", type=click.Choice(get_args(RankingKind)), help="In place of control.ranking.kind.")
 @click.option(
@@ -54,8 +67,11 @@ def simulate(
     seed: int | None,
     soc: float | None,
     demand: Path | None,
+    hold: bool,
+    positive: Positive | None,
     steps: int | None,
     cycles: int | None,
+    compare: bool,
     engine: str | None,
     ranking: str | None,
     policy: PolicyName,
@@ -68,6 +84,8 @@ def simulate(
     """Drive a simulated pack through a demand cycle, over CAN, and summarise the run."""
     if steps and cycles:
         raise InputError("--steps and --cycles both give the length of the run; use one")
+    if (hold or positive) and not demand:
+        raise InputError("--hold and --positive say how to read a file; give it with --demand")
     if policy != "prefix":
         if record or engine:
             raise InputError(f"--record and --engine are for the ranked prefix, not for --policy {policy}")
@@ -75,34 +93,67 @@ def simulate(
     chosen = {"control.engine": engine, "control.ranking.kind": ranking}
     config = override(load_sim_config(config_path), {key: value for key, value in chosen.items() if value})
     cells = chosen_cells(config, initial, seed, soc)
-    demand_w = read_demand(demand, config) if demand else wltc(config)
-    steps = steps or (cycles or 1) * len(demand_w)
+    asked = load_demand(demand, config, positive, hold)
+    steps = steps or (cycles or 1) * len(asked.values)
     if trace:
         check_trace_path(trace)
+    facts = {"Configuration": printable(str(config_path or STUDY)), "Demand": printable(asked.description)}
 
-    metrics = Metrics(config)
+    metrics, fixed_metrics = Metrics(config), Metrics(without_switches(config)) if compare else None
     with ExitStack() as stack:
         other = None if policy == "prefix" else policy_controller(policy, config)
         loop = stack.enter_context(open_loop(config, cells, realtime=realtime, policy=other))
-        recorder = stack.enter_context(Recorder(record, loop.gateway, lossless=True)) if record else None
-        append = stack.enter_context(open_trace(trace, config)) if trace else None
+        beside = stack.enter_context(open_fixed_string(config, cells)) if compare else None
+        recorder = append = None
+        if record:
+            from controller.recorder import Recorder
+
+            recorder = stack.enter_context(Recorder(record, loop.gateway, lossless=True))
+        if trace:
+            append = stack.enter_context(
+                open_trace(trace, config, compared=compare, demand_scale=asked.scale)
+            )
+        _warn(config, config_path)
+        if as_json:
+            log.info("simulating", **{name.lower(): fact for name, fact in facts.items()})
         stop = stack.enter_context(stop_on_signal())
-        progress = stack.enter_context(progress_bar())
-        task = progress.add_task("Simulating", total=steps)
-        for sample in run(
-            loop, demand_w, steps=steps, preview=not no_preview, realtime=realtime, idle=stop.wait
-        ):
+        reached = stack.enter_context(progress("Simulating", steps))
+        drive = partial(run, demand_w=asked.values, unit=asked.unit, steps=steps, preview=not no_preview)
+        samples = drive(loop, realtime=realtime, idle=stop.wait)
+        for sample, fixed in zip(samples, drive(beside) if beside else repeat(None), strict=False):
             metrics.add(sample)
+            if fixed_metrics and fixed:
+                fixed_metrics.add(fixed)
             if recorder and sample.step:
                 recorder.record(sample.step, {"step": sample.step_ms})
             if append:
-                append(sample)
-            progress.advance(task)
+                append(sample, fixed)
+            reached(sample.number + 1)
             if stop.requested:
                 break
 
     summary = metrics.summary()
-    click.echo(json.dumps(asdict(summary), indent=2) if as_json else describe(summary))
+    _print(summary, fixed_metrics.summary() if fixed_metrics else None, facts, as_json)
     if summary.steps < steps:
         log.warning("interrupted", steps=summary.steps, of=steps)
         sys.exit(INTERRUPTED)
+
+
+def _warn(config: SimConfig, config_path: Path | None) -> None:
+    if config_path is None:
+        for passed in filter(os.path.exists, (f"./{CONFIG_NAME}", os.environ.get("PACKRANK_CONFIG", ""))):
+            log.warning(f"simulating {STUDY}, not {passed}; for that, give --config {passed}")
+    for mismatch in mismatches(config):
+        log.warning(mismatch)
+
+
+def _print(summary: Summary, fixed: Summary | None, facts: dict[str, str], as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(asdict(summary) | ({"fixed_string": asdict(fixed)} if fixed else {}), indent=2))
+        return
+    if fixed:
+        both = (
+            Outcome(each.energy, each.shortfall_wh, each.final_spread_pp or 0) for each in (summary, fixed)
+        )
+        click.echo(f"{gain(*both)}\n")
+    click.echo(describe(summary, facts))

@@ -45,6 +45,8 @@ class SimDemand(NamedTuple):
     unit: Literal["w", "a"]
     description: str
     """Where it is from, and how it was scaled."""
+    scale: float | None = None
+    """For a speed trace, the pack's share of the car's power."""
 
 
 def load_demand(
@@ -82,7 +84,7 @@ def _demand(
     power_w = resample(time_s, scale * car_w, period_s, table.path)
     why = "as vehicle.scale says" if config.vehicle.scale else "to fit the pack's current limits"
     car = f"{scale:.3g} times the power of a {config.vehicle.mass_kg:,.0f} kg car"
-    return SimDemand(power_w, "w", f"{name}: {_span(power_w, 'W')}, which is {car}, {why}")
+    return SimDemand(power_w, "w", f"{name}: {_span(power_w, 'W')}, which is {car}, {why}", scale)
 
 
 def _span(values: Floats, unit: str) -> str:

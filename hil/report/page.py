@@ -50,6 +50,8 @@ class Page:
     tables: Sequence[Table] = ()
     facts: dict[str, str] = field(default_factory=dict)
     notices: Sequence[tuple[Tone, str]] = ()
+    answer: str = ""
+    """The first line, above all else."""
 
 
 def render(page: Page) -> str:

@@ -14,12 +14,13 @@ from controller.recorder import RecordedStep, Recording
 from firmware_bridge.arrays import Floats
 from firmware_bridge.errors import InputError
 from hil.report.steps import BLOCK_STEPS, Block, Event, Run, Severity, events
+from hil.sim.trace import CELL_COLUMNS, LIMITS
 
 MAX_LISTED_RUNS = 50
 LONGEST_GAP_S = 1e7
 RESTART = Event(Severity.NOTE, "service restarted")
 DROPPED = Event(Severity.NOTE, "steps not recorded")
-POWER_NOTE = "Positive is discharge. Delivered is measured current times voltage, in the next state set."
+POWER_NOTE = "Positive is discharge. Delivered is measured current times voltage, at the next step."
 
 
 class _Placed(NamedTuple):
@@ -44,16 +45,22 @@ def read_recording(path: Path) -> Run:
         rows = (_row(this, following, cells) for this, following in pairwise(chain(placed, [None])) if this)
         while batch := list(islice(rows, BLOCK_STEPS)):
             columns: dict[str, Any] = {key: [row[key] for row in batch] for key in batch[0]}
-            for key in columns.keys() - {"engine", "status", "events"}:
-                columns[key] = _finite(np.array(columns[key], dtype=float))
-            yield Block(**columns)
+            words = [columns.pop(key) for key in ("engine", "status", "events")]
+            yield Block({key: _finite(np.array(rows, dtype=float)) for key, rows in columns.items()}, *words)
         run.warnings.extend(
             f"{segment.name} is damaged, and the rest of it is left out: {cause}."
             for segment, cause in recording.damaged.items()
         )
 
     period_s = max(config.control.period_s for config in configs)
-    run = Run("Recording", blocks(), POWER_NOTE, period_s, dict(configs[-1].limits))
+    run = Run(
+        "Recording",
+        blocks(),
+        POWER_NOTE,
+        period_s,
+        {name: getattr(configs[-1].limits, name) for name in LIMITS},
+        absent={"violations"},
+    )
     return run
 
 
@@ -82,24 +89,28 @@ def _row(this: _Placed, following: _Placed | None, cells: int) -> dict[str, Any]
     step, control, outcome = this.step, this.config.control, this.step.outcome
     pack = _believed(step)
     answer = _believed(following.step) if following and not following.notes else None
+    current_a, pack_v = (answer["current_a"], answer["pack_voltage_v"]) if answer else (math.nan, math.nan)
     node_faults = step.pack["faults"] if step.pack else ()
     faults = (*map(str, outcome["faults"]), *(f"node_{name}" for name in node_faults))
 
-    readings = np.full((3, cells), np.nan)
+    readings = np.full((len(CELL_COLUMNS), cells), np.nan)
     readings[0, : this.config.pack.cells] = 0
     readings[0, : len(outcome["engaged"])] = [on == 1 for on in outcome["engaged"][:cells]]
     if pack:
-        readings[1:, : len(pack["soc"])] = pack["soc"], pack["temperature_c"]
+        readings[1:, : len(pack["soc"])] = pack["soc"], pack["temperature_c"], pack["voltage_v"]
         readings[1:, [cell - 1 for cell in pack["lost"] if type(cell) is int and 0 < cell <= cells]] = np.nan
     return {
         "time_s": this.time_s,
         "period_s": control.period_s,
         "request_w": outcome["request_w"],
-        "power_w": answer["current_a"] * answer["pack_voltage_v"] if answer else math.nan,
+        "power_w": current_a * pack_v,
+        "current_a": current_a,
+        "pack_voltage_v": pack_v if answer and answer["contactor_closed"] else math.nan,
+        "switch_loss_w": this.config.pack.cells * this.config.pack.switch_ohm * current_a * current_a,
         "shortfall_w": outcome["shortfall_w"],
-        "latency_ms": step.timings_ms.get("late", 0.0) + step.timings_ms.get("step", math.nan),
+        "step_ms": step.timings_ms.get("late", 0.0) + step.timings_ms.get("step", math.nan),
         "deadline_ms": 1e3 * control.deadline_s,
-        **dict(zip(("engaged", "soc", "temperature_c"), readings, strict=True)),
+        **dict(zip(CELL_COLUMNS, readings, strict=True)),
         "engine": outcome["engine"],
         "status": outcome["plan"],
         "events": events(outcome["state"], faults, (), outcome["limited_by"]) + this.notes,

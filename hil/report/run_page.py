@@ -1,54 +1,62 @@
 """The page of a simulation or a recording."""
 
+import math
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from firmware_bridge.errors import InputError
+from firmware_bridge.progress import progress
 from hil.bench.result import LICENCE_NOTICE, Percentiles, tail
-from hil.report.history import LATE, History
-from hil.report.page import Headline, Page, Plot, Tone
+from hil.report.history import History
+from hil.report.page import Page, Plot, Tone
 from hil.report.plots import latency_tails
 from hil.report.run_plots import RunPlots
-from hil.report.steps import Run, Severity
+from hil.report.steps import Run
+from hil.report.tiles import answer, tiles
 from hil.study.result import Row, Table
+
+
+class _EventRow(Row):
+    """Two times, then two counts."""
+
+    @property
+    def texts(self) -> list[str]:
+        return [*super().texts[:2], *(f"{count:,.0f}" for count in self.values[2:])]
 
 
 def run_page(path: Path, name: str, run: Run, from_s: float, to_s: float) -> Page:
     history = _history(path, run, from_s, to_s)
-    buckets = history.buckets
+    buckets, draw = history.buckets, RunPlots(history, run.limits)
     subtitle = f"{history.cells} cells, {history.steps:,} steps, {_duration(history.end_s - buckets.start_s)}"
     notices: list[tuple[Tone, str]] = [("warning", warning) for warning in run.warnings]
     if buckets.periods > 1:
-        merged = f"Curves show the lowest and highest value of every {buckets.width_s:g} s."
-        notices.append(("plain", f"{merged} For single steps, make a report of a part with --from and --to."))
+        merged = f"Curves show the lowest and highest value of every {_duration(buckets.width_s)}."
+        part = f"--from and --to, as in --from {buckets.start_s / draw.unit_s + 1:.0f}{draw.unit}"
+        notices.append(("plain", f"{merged} For single steps, make a report of a part with {part}."))
     if history.engines["gurobi"] and history.latency_ms:
         notices.append(("plain", LICENCE_NOTICE))
-    facts = {"Decided by": _counts(history.engines), "Plans": _counts(history.plans)} | run.facts
+    facts = run.facts | {"Decided by": _counts(history.engines), "Plans": _counts(history.plans)}
+    first_line = answer(history)
+    if run.kind == "Simulation" and not first_line:
+        facts["Fixed string"] = "Not run. `packrank simulate --compare` says what bypassing gained."
+    plots, tables = _plots(run, history, draw), _tables(history, draw)
     return Page(
-        run.kind,
-        name,
-        subtitle,
-        [*_headlines(history), _faults(history, run.absent)],
-        _plots(run, history),
-        _tables(history),
-        facts,
-        notices,
+        run.kind, name, subtitle, tiles(history, run.absent), plots, tables, facts, notices, first_line
     )
 
 
 def _history(path: Path, run: Run, from_s: float, to_s: float) -> History:
     history, last_s = None, None
-    for whole in run.blocks:
-        block, last_s = whole.between(from_s, to_s), whole.time_s[-1]
-        if len(block.time_s) and history:
-            history.add(block)
-        elif len(block.time_s):
-            history = History(block, run.period_s)
-        if last_s > to_s:
-            break
+    with progress(f"Reading {path.name}", None) as reached:
+        for whole in run.blocks:
+            block, last_s = whole.between(from_s, to_s), whole["time_s"][-1]
+            if block.events and history:
+                history.add(block)
+            elif block.events:
+                history = History(block, run.period_s)
+            reached(history.steps if history else 0)
+            if last_s > to_s:
+                break
     if history is None:
         where = "" if last_s is None else " between --from and --to"
         end = f"; the last is at {last_s:g} s" if last_s is not None and last_s < from_s else ""
@@ -56,87 +64,28 @@ def _history(path: Path, run: Run, from_s: float, to_s: float) -> History:
     return history
 
 
-def _headlines(history: History) -> Iterator[Headline]:
-    def highest(key: str) -> float:
-        return float(np.fmax.reduce(history.buckets.get(key, np.fmax)))
-
-    if (discharged_wh := history.total("discharged_wh")) is not None:
-        yield Headline(
-            "Discharged", _energy(discharged_wh), f"{_energy(history.total('charged_wh') or 0)} charged"
-        )
-    if (shortfall_wh := history.total("shortfall_wh")) is not None:
-        short = shortfall_wh >= 5e-4
-        value = _energy(shortfall_wh) if short else "none"
-        yield Headline("Shortfall", value, "asked for, but not served", "warning" if short else "good")
-    if (certified := history.mean("certified")) is not None:
-        percent = np.floor(1000 * certified) / 10  # so that 100 % means every step
-        yield Headline("Certified optimal", f"{percent:g} %", "of steps with a request")
-    if (transitions := history.mean("transitions")) is not None:
-        yield Headline(
-            "Transitions a step",
-            f"{transitions:.2f}",
-            f"{100 * (history.mean('engaged') or 0):.1f} % of cells engaged",
-        )
-    if (std_pp := history.mean("soc_std_pp")) is not None:
-        yield Headline("SOC deviation", f"{std_pp:.3f} pp", f"mean; {highest('soc_std_pp'):.3f} at most")
-    if np.isfinite(hottest_c := highest("temperature_c")):
-        coldest_c = np.fmin.reduce(history.buckets.get("temperature_c", np.fmin))
-        yield Headline("Hottest cell", f"{hottest_c:.1f} °C", f"coldest {coldest_c:.1f} °C")
-    if history.latency_ms:
-        late, slowest = history.lanes.get(LATE), f"{max(history.latency_ms):,.1f} ms"
-        if history.deadline_ms > 0:
-            detail = f"{late.steps:,} past" if late else "within"
-            yield Headline(
-                "Slowest step", slowest, f"{detail} {history.deadline_ms:,g} ms", "bad" if late else "good"
-            )
-        else:
-            yield Headline("Slowest step", slowest)
-
-
-def _faults(history: History, absent: set[str]) -> Headline:
-    if absent:
-        return Headline("Faults", "unknown", f"no column {' or '.join(sorted(absent))}")
-    episodes: Counter[Severity] = Counter()
-    for event, lane in history.lanes.items():
-        episodes[event.severity] += lane.episodes
-    broken, faults, warnings = (
-        episodes[each] for each in (Severity.BROKEN_LIMIT, Severity.FAULT, Severity.WARNING)
+def _plots(run: Run, history: History, draw: RunPlots) -> list[Plot]:
+    event_note = (
+        "Red is a fault or a broken limit. With amber the pack runs on; blue is a limit that held it."
     )
-    detail = (
-        f"limits broken: {broken:,}"
-        if broken
-        else f"warnings: {warnings:,}"
-        if warnings
-        else "and no warning"
-    )
-    tone: Tone = "bad" if broken or faults else "warning" if warnings else "good"
-    return Headline("Faults", f"{faults:,}" if faults else "none", detail, tone)
-
-
-def _plots(run: Run, history: History) -> list[Plot]:
-    draw = RunPlots(history)
     over_time = [
         ("power", "Power", run.power_note, draw.power()),
-        (
-            "faults",
-            "Faults",
-            "Red is a fault or a broken limit; with amber, the pack runs on.",
-            draw.events(),
-        ),
-        (
-            "engagement",
-            "Engagement",
-            "The darker, the more of the time a cell is in the string.",
-            draw.engagement(),
-        ),
+        ("energy", "Beside a fixed string", "The same cells and demand, with no switches.", draw.energy()),
+        ("faults", "Faults and events", event_note, draw.events()),
+        ("pack-voltage", "Pack voltage", "", draw.pack_voltage()),
+        ("current", "Current", "", draw.current()),
+        ("cell-voltage", "Cell voltages", "Bypassed cells included.", draw.cell_voltage()),
+        ("engagement", "Engagement", "The darker, the more of the time in the string.", draw.engagement()),
         ("spread", "SOC spread", "Between the cells, in percentage points.", draw.spread()),
-        ("soc", "State of charge", "", draw.soc(run.limits.get("soc"))),
-        ("temperature", "Temperature", "", draw.temperature(run.limits.get("temperature_c"))),
-        ("step-time", "Step time", "", draw.latency()),
+        ("soc", "State of charge", "", draw.soc()),
+        ("soc-error", "Estimated against true SOC", "Over all cells.", draw.soc_error()),
+        ("losses", "Losses", "", draw.losses()),
+        ("temperature", "Temperature", "", draw.temperature()),
     ]
     plots = [
         Plot(key, title, note, drawn, on_time_axis=True) for key, title, note, drawn in over_time if drawn
     ]
+    plots.append(Plot("moves", "Switch count", "Each time a cell went in or out, at rest too.", draw.moves()))
     if history.latency_ms:
         note = ", ".join(f"{name} {ms:,.2f} ms" for name, ms in Percentiles.of(history.latency_ms))
         tails = latency_tails({"Steps": tail(history.latency_ms)}, history.deadline_ms)
@@ -144,18 +93,19 @@ def _plots(run: Run, history: History) -> list[Plot]:
     return plots
 
 
-def _tables(history: History) -> list[Table]:
-    decimals = 0 if history.buckets.period_s >= 1 else 2
+def _tables(history: History, draw: RunPlots) -> list[Table]:
+    # Enough decimals to tell one step from the next.
+    decimals = min(max(math.ceil(math.log10(draw.unit_s / history.buckets.period_s)), 0), 6)
     rows = [
-        Row(
+        _EventRow(
             key=event.name,
             label=event.name,
             decimals=decimals,
-            values=[lane.first_s, lane.last_s, lane.episodes, lane.steps],
+            values=[lane.first_s / draw.unit_s, lane.last_s / draw.unit_s, lane.episodes, lane.steps],
         )
         for event, lane in sorted(history.lanes.items(), key=lambda item: item[1].first_s)
     ]
-    columns = ["First (s)", "Last (s)", "Episodes", "Steps"]
+    columns = [f"First ({draw.unit})", f"Last ({draw.unit})", "Episodes", "Steps"]
     return (
         [Table(key="faults", title="Faults and events", note="", columns=columns, rows=rows)] if rows else []
     )
@@ -165,13 +115,9 @@ def _counts(counts: Counter[str]) -> str:
     return ", ".join(f"{name} {steps:,}" for name, steps in counts.most_common(8)) or "not stated"
 
 
-def _energy(energy_wh: float) -> str:
-    if energy_wh >= 999.5:
-        return f"{energy_wh / 1e3:,.2f} kWh"
-    return f"{1e3 * energy_wh:.1f} mWh" if 0 < energy_wh < 0.1 else f"{energy_wh:.3g} Wh"
-
-
 def _duration(seconds: float) -> str:
+    if seconds >= 10 * 86400:
+        return f"{seconds / 86400:,.1f} days"
     if seconds >= 7200:
         return f"{seconds / 3600:,.1f} h"
     return f"{seconds / 60:.3g} min" if seconds >= 120 else f"{seconds:.3g} s"

@@ -1,10 +1,12 @@
 """A run's steps in one form, whether they come from a trace or a recording."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from controller.gateway.faults import DEGRADING, flag_names
 from firmware_bridge.arrays import Floats
@@ -16,7 +18,8 @@ class Severity(IntEnum):
     BROKEN_LIMIT = 0
     FAULT = 1
     WARNING = 2
-    NOTE = 3
+    LIMITED = 3
+    NOTE = 4
 
 
 class Event(NamedTuple):
@@ -28,32 +31,28 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Consecutive steps, one to a row. A value that is not known is NaN."""
+    """Consecutive steps, one to a row."""
 
-    time_s: Floats
-    period_s: Floats
-    request_w: Floats
-    power_w: Floats
-    shortfall_w: Floats
-    latency_ms: Floats
-    deadline_ms: Floats
-    engaged: Floats
-    """(step, cell), like `soc` and `temperature_c`."""
-    soc: Floats
-    temperature_c: Floats
+    values: dict[str, Floats]
+    """By a trace's column names. Those like `soc_{}` are (step, cell). A value that is not known is NaN."""
     engine: list[str]
     status: list[str]
     events: list[tuple[Event, ...]]
 
+    def __getitem__(self, name: str) -> Floats:
+        if name in self.values:
+            return self.values[name]
+        return np.full(self.values["on_{}" if "{}" in name else "time_s"].shape, np.nan)
+
     def between(self, from_s: float, to_s: float) -> "Block":
-        rows = slice(self.time_s.searchsorted(from_s), self.time_s.searchsorted(to_s, "right"))
-        parts: list[Any] = [getattr(self, part.name)[rows] for part in fields(self)]
-        return Block(*parts)
+        rows = slice(self["time_s"].searchsorted(from_s), self["time_s"].searchsorted(to_s, "right"))
+        values = {name: column[rows] for name, column in self.values.items()}
+        return Block(values, self.engine[rows], self.status[rows], self.events[rows])
 
 
 @dataclass(frozen=True)
 class Run:
-    """`warnings`, `facts` and `absent` fill up as `blocks` is read."""
+    """`limits`, `warnings`, `facts` and `absent` fill up as `blocks` is read."""
 
     kind: str
     blocks: Iterator[Block]
@@ -64,7 +63,7 @@ class Run:
     warnings: list[str] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
     absent: set[str] = field(default_factory=set)
-    """Columns that were deleted from a trace. No news from them is not good news."""
+    """Columns that the source lacks. No news from them is not good news."""
 
 
 @lru_cache(maxsize=1024)
@@ -78,6 +77,6 @@ def events(state: str, faults: tuple[str, ...], violations: tuple[str, ...], lim
     return (
         *(Event(Severity.BROKEN_LIMIT, f"broken: {name}") for name in violations),
         *(Event(Severity.WARNING if name in mild else Severity.FAULT, name) for name in faults),
-        *unless(["none"], Severity.WARNING, "limited by", limit),
+        *unless(["none"], Severity.LIMITED, "limited by", limit),
         *unless(["running", "degraded"], Severity.NOTE, "state", state),
     )

@@ -15,30 +15,55 @@ from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.columns import Column, squeeze
 from firmware_bridge.inputs.numbers import Numbers, plain
 from firmware_bridge.inputs.rows import Header, Row, data_rows, find_header
-from firmware_bridge.inputs.text import quoted, read_text
+from firmware_bridge.inputs.text import as_text, quoted, read_bytes
+from firmware_bridge.inputs.workbook import is_workbook, sheet_text
 from hil.report.steps import BLOCK_STEPS, Block, Run, events
-from hil.sim.trace import CELL_COLUMNS, COLUMNS, TRACE_VERSION
+from hil.sim.trace import (
+    CELL_COLUMNS,
+    COLUMNS,
+    ESTIMATE_COLUMNS,
+    FIXED_COLUMNS,
+    LIMIT_COLUMNS,
+    LIMITS,
+    LOSS_COLUMNS,
+    TRACE_VERSION,
+)
 
 PIECE_BYTES = 16 << 20
 REQUIRED = ("time_s", "request_w", "power_w", "on_1")
-MAY_BE_EMPTY = "step_ms"
+MAY_BE_EMPTY = ("step_ms", "estimated_")
+ANY = (-1e10, 1e10)
 RANGES = {
     "time_s": (0.0, 1e11),
-    "request_w": (-1e10, 1e10),
-    "power_w": (-1e10, 1e10),
+    **dict.fromkeys(("request_w", "power_w", "current_a", "pack_voltage_v", "demand_scale"), ANY),
+    **dict.fromkeys((*LOSS_COLUMNS, *FIXED_COLUMNS), ANY),
+    **{column.format(name): ANY for name in LIMITS for column in LIMIT_COLUMNS},
     "shortfall_w": (0.0, 1e10),
     "step_ms": (0.0, 1e10),
     "period_s": (1e-3, MAX_PERIOD_S),
     "deadline_ms": (0.0, 1e3 * MAX_PERIOD_S),
     "trace_version": (1, 1e9),
 }
-CELL_RANGES = dict(zip(CELL_COLUMNS, [(0, 1), (-1.0, 2.0), (CELSIUS_RANGE[0], 1e4)], strict=True))
+CELL_RANGES = dict(
+    zip(CELL_COLUMNS, [(0, 1), (-1.0, 2.0), (CELSIUS_RANGE[0], 1e4), (-100, 100)], strict=True)
+)
+CELL_RANGES |= dict.fromkeys(ESTIMATE_COLUMNS, (-1.0, 2.0))
 POWER_NOTE = "Positive is discharge. The request shows only where it was not delivered."
 
 
 def read_trace(path: Path) -> Run:
-    absent: set[str] = set()
-    return Run("Simulation", _blocks(path, absent), POWER_NOTE, absent=absent)
+    def blocks() -> Iterator[Block]:
+        for block in _blocks(path, run.absent):
+            for name in LIMITS:
+                low, high = (float(block[column.format(name)][0]) for column in LIMIT_COLUMNS)
+                if low < high:
+                    run.limits[name] = low, high
+            if (scale := block["demand_scale"][0]) > 0:
+                run.facts["Demand"] = f"A speed trace, at {scale:.3g} times the power of the car in [vehicle]"
+            yield block
+
+    run = Run("Simulation", blocks(), POWER_NOTE)
+    return run
 
 
 def _blocks(path: Path, absent: set[str]) -> Iterator[Block]:
@@ -58,7 +83,7 @@ def _pieces(path: Path) -> Iterator[tuple[int, str]]:
     start = ",".join(COLUMNS[:6]).encode()
     with path.open("rb") as file:
         if path.stat().st_size <= PIECE_BYTES or file.read(len(start)) != start:
-            yield 0, read_text(path)
+            yield 0, _whole_text(path)
             return
         file.seek(0)
         lines = 0
@@ -66,6 +91,11 @@ def _pieces(path: Path) -> Iterator[tuple[int, str]]:
             text = piece.decode(errors="replace").replace("\r\n", "\n").replace("\r", "\n")
             yield lines, text
             lines += text.count("\n")
+
+
+def _whole_text(path: Path) -> str:
+    data = read_bytes(path)
+    return sheet_text(path, data, None, _find_header)[1] if is_workbook(data) else as_text(data, path)
 
 
 def _find_header(path: Path, text: str) -> Header:
@@ -135,22 +165,13 @@ class _Layout:
             place = self._places.get(squeeze(name))
             return ["" if place is None else plain(fields[place]).lower() for _, fields in rows]
 
-        engaged, soc, temperature_c = (
-            np.column_stack([columns.get(form.format(cell + 1), unknown) for cell in range(self._cells)])
-            for form in CELL_COLUMNS
-        )
+        for form in CELL_RANGES:
+            if self.has(form.format(1)):
+                columns[form] = np.column_stack([columns.pop(form.format(n + 1)) for n in range(self._cells)])
+        columns.setdefault("period_s", np.full(len(rows), self._period_s))
         told = zip(*map(words, ("state", "faults", "violations", "limited_by")), strict=True)
         return Block(
-            time_s=time_s,
-            period_s=columns.get("period_s", np.full(len(rows), self._period_s)),
-            request_w=columns["request_w"],
-            power_w=columns["power_w"],
-            shortfall_w=columns.get("shortfall_w", unknown),
-            latency_ms=columns.get("step_ms", unknown),
-            deadline_ms=columns.get("deadline_ms", unknown),
-            engaged=engaged,
-            soc=soc,
-            temperature_c=temperature_c,
+            columns,
             engine=words("engine"),
             status=words("status"),
             events=[
@@ -178,7 +199,7 @@ class _Layout:
         numbers, empty = Numbers(), []
         for line, fields in rows:
             for name, text in zip(self._names, self._pick(fields), strict=True):
-                empty.append(name == MAY_BE_EMPTY and not plain(text))
+                empty.append(name.startswith(MAY_BE_EMPTY) and not plain(text))
                 try:
                     numbers.add("0" if empty[-1] else text)
                     if any(numbers.units):

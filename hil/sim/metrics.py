@@ -10,15 +10,16 @@ from numpy.typing import ArrayLike
 
 from controller.config import Config
 from controller.gateway.faults import flag_names
-from controller.mpc.model import PackModel
-from controller.mpc.plan import Costs, PlanStatus
-from firmware_bridge.arrays import Bools
+from controller.mpc.plan import Costs, Plan, PlanStatus
+from firmware_bridge.arrays import Floats
+from hil.plant import Operation
 from hil.sim.loop import Sample
 
 SUMMARY_VERSION = 1
 CURTAILED_A = 0.01
 """The paper's threshold on the slack."""
 RESOLUTION_W = 1e-6
+BATCH_STEPS = 256
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,10 @@ class Energy:
     """Taken at the pack's terminals."""
     cell_loss_wh: float = 0.0
     switch_loss_wh: float = 0.0
+
+    @property
+    def loss_wh(self) -> float:
+        return self.cell_loss_wh + self.switch_loss_wh
 
 
 @dataclass(frozen=True)
@@ -80,94 +85,124 @@ class Summary:
     shortfall_wh: float
     limited_by: dict[str, int]
     faults: dict[str, int]
+    fault_steps: int
     energy: Energy
+    final_spread_pp: float | None
+    """Between the fullest and the emptiest cell."""
+    soc_error_pp: Distribution | None
+    """Of the worst cell's estimate at each step. None unless SOC is estimated."""
 
 
 def fault_names(sample: Sample) -> list[str]:
     """The gateway's faults, then the node's."""
-    gateway = flag_names(sample.step.faults) if sample.step else ()
-    return [*gateway, *(f"node_{name}" for name in flag_names(sample.node_faults))]
+    gateway = flag_names(sample.step.faults) if sample.step and sample.step.faults else ()
+    node = flag_names(sample.node_faults) if sample.node_faults else ()
+    return [*gateway, *(f"node_{name}" for name in node)]
+
+
+def estimated_soc(sample: Sample) -> Floats | None:
+    """What the gateway was told at the start of the step, if that was an estimate."""
+    pack = sample.step.pack if sample.step else None
+    return pack.soc if pack and pack.soc_sigma is not None else None
+
+
+def switch_loss_w(config: Config, operation: Operation) -> float:
+    """The current crosses one switch for every cell."""
+    return config.pack.cells * config.pack.switch_ohm * operation.current_a**2
 
 
 class Metrics:
-    """Keeps 20 bytes a step, for the percentiles."""
+    """Keeps 24 bytes a step, for the percentiles."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
+        self._deadline_ms, self._hours = 1e3 * config.control.deadline_s, config.control.period_s / 3600
         self._counts: Counter[str] = Counter()
         self._engines: Counter[str] = Counter()
         self._statuses: Counter[str] = Counter()
         self._violations: Counter[str] = Counter()
         self._limited_by: Counter[str] = Counter()
         self._faults: Counter[str] = Counter()
-        self._costs = dict.fromkeys(Costs._fields, 0.0)
+        self._costs = [0.0] * len(Costs._fields)
         self._shortfall_wh = 0.0
         self._energy = Energy()
-        self._model = PackModel.from_config(config)
         self._soc_std, self._errors, self._step_ms = array("f"), array("f"), array("f")
-        self._transitions, self._nodes = array("f"), array("f")
-        self._engaged: Bools | None = None
+        self._transitions, self._nodes, self._soc_errors = array("f"), array("f"), array("f")
+        self._engaged: int | None = None
+        """One bit set for each engaged cell."""
+        self._soc = np.empty((BATCH_STEPS, config.pack.cells))
+        """The latest steps' SOC. NumPy takes as long over one row as over all."""
+        self._steps = 0
 
     def add(self, sample: Sample) -> None:
-        plan = sample.decision.plan if sample.decision else None
-        self._counts["steps"] += 1
+        step, row = sample.step, self._steps % BATCH_STEPS
+        plan = step.decision.plan if step and step.decision else None
         self._engines[plan.engine if plan else "none"] += 1
         self._statuses[plan.status.value if plan else "none"] += 1
-        self._soc_std.append(100 * sample.after.soc.std())
-        if sample.step:
+        if self._steps and (estimate := estimated_soc(sample)) is not None:
+            self._soc_errors.append(100 * np.fmax.reduce(np.abs(estimate - self._soc[row - 1]), initial=0.0))
+        self._soc[row] = sample.after.soc
+        self._steps += 1
+        if row == BATCH_STEPS - 1:
+            self._soc_std.extend(self._deviations_pp(BATCH_STEPS))
+        if step:
             self._step_ms.append(sample.step_ms)
-            self._counts["late"] += sample.step_ms > 1e3 * self._config.control.deadline_s
-        self._counts["broken"] += bool(sample.violations)
-        self._violations.update(sorted(violation.value for violation in sample.violations))
-        self._faults.update(fault_names(sample))
-        self._add_energy(sample)
+            self._counts["late"] += sample.step_ms > self._deadline_ms
+        if sample.violations:
+            self._counts["broken"] += 1
+            self._violations.update(sorted(violation.value for violation in sample.violations))
+        if faults := fault_names(sample):
+            self._counts["faulty"] += 1
+            self._faults.update(faults)
+        self._add_energy(sample.operation)
+        engaged = int.from_bytes(sample.operation.engaged.tobytes())
         if sample.request_w:
-            self._add_active(sample)
-        self._engaged = sample.operation.engaged
+            self._add_active(sample, plan, engaged)
+        self._engaged = engaged
 
-    def _add_energy(self, sample: Sample) -> None:
-        operation, energy, hours = sample.operation, self._energy, self._config.control.period_s / 3600
-        if operation.power_w > 0:
-            energy.out_wh += operation.power_w * hours
+    def _deviations_pp(self, rows: int) -> list[float]:
+        deviations: list[float] = (100 * self._soc[:rows].std(axis=1)).tolist()
+        return deviations
+
+    def _add_energy(self, operation: Operation) -> None:
+        energy, energy_wh = self._energy, operation.power_w * self._hours
+        if energy_wh > 0:
+            energy.out_wh += energy_wh
         else:
-            energy.in_wh -= operation.power_w * hours
-        model, amps_squared = self._model, operation.current_a**2
-        heat_w = (
-            amps_squared * (model.r0_ohm @ operation.engaged) + model.r1_ohm @ sample.after.rc_current_a**2
-        )
-        energy.cell_loss_wh += float(heat_w) * hours
-        energy.switch_loss_wh += amps_squared * model.string_ohm * hours
+            energy.in_wh -= energy_wh
+        energy.cell_loss_wh += operation.cell_heat_w * self._hours
+        energy.switch_loss_wh += switch_loss_w(self._config, operation) * self._hours
 
-    def _add_active(self, sample: Sample) -> None:
-        control, engaged, request_w = self._config.control, sample.operation.engaged, sample.request_w
+    def _add_active(self, sample: Sample, plan: Plan | None, engaged: int) -> None:
+        counts, request_w, shortfall_w = self._counts, sample.request_w, sample.shortfall_w
         self._errors.append(100 * abs((sample.operation.power_w - request_w) / request_w))
-        self._counts["engaged"] += int(np.count_nonzero(engaged))
+        counts["engaged"] += engaged.bit_count()
         if self._engaged is not None:
-            self._transitions.append(int(np.count_nonzero(engaged != self._engaged)))
-        self._shortfall_wh += sample.shortfall_w * control.period_s / 3600
-        plan = sample.decision.plan if sample.decision else None
-        if sample.shortfall_w > RESOLUTION_W:
+            self._transitions.append((engaged ^ self._engaged).bit_count())
+        self._shortfall_wh += shortfall_w * self._hours
+        if shortfall_w > RESOLUTION_W:
             self._limited_by[plan.limited_by.value if plan else "none"] += 1
         if plan is None or plan.status is PlanStatus.SAFE:
             return
-        self._counts["planned"] += 1
-        self._counts["certified"] += plan.status is PlanStatus.OPTIMAL
-        self._counts["curtailed"] += bool(plan.slack_a[0] > CURTAILED_A)
+        counts["planned"] += 1
+        counts["certified"] += plan.status is PlanStatus.OPTIMAL
+        counts["curtailed"] += bool(plan.slack_a[0] > CURTAILED_A)
         self._nodes.append(plan.nodes)
-        for name, cost in plan.costs._asdict().items():
-            self._costs[name] += float(cost)
+        self._costs = [total + cost for total, cost in zip(self._costs, plan.costs, strict=True)]
 
     def summary(self) -> Summary:
         counts, active, cells = self._counts, len(self._errors), self._config.pack.cells
-        costs = {name: total / counts["planned"] for name, total in self._costs.items() if counts["planned"]}
+        steps, totals = self._steps, zip(Costs._fields, self._costs, strict=True)
+        costs = {name: float(total) / counts["planned"] for name, total in totals if counts["planned"]}
+        soc_std_pp = self._soc_std + array("f", self._deviations_pp(steps % BATCH_STEPS))
         return Summary(
             version=SUMMARY_VERSION,
             cells=cells,
             period_s=self._config.control.period_s,
             deadline_s=self._config.control.deadline_s,
-            steps=counts["steps"],
+            steps=steps,
             active_steps=active,
-            missed_steps=counts["steps"] - len(self._step_ms),
+            missed_steps=steps - len(self._step_ms),
             late_steps=counts["late"],
             engines=dict(self._engines),
             statuses=dict(self._statuses),
@@ -175,7 +210,7 @@ class Metrics:
             objective=sum(costs.values()) if costs else None,
             costs=costs,
             curtailed_steps=counts["curtailed"],
-            soc_std_pp=Distribution.of(self._soc_std),
+            soc_std_pp=Distribution.of(soc_std_pp),
             tracking_error_pct=Distribution.of(self._errors),
             engaged_fraction=counts["engaged"] / (cells * active) if active else None,
             transitions=Distribution.of(self._transitions),
@@ -187,5 +222,8 @@ class Metrics:
             shortfall_wh=self._shortfall_wh,
             limited_by=dict(self._limited_by),
             faults=dict(self._faults),
+            fault_steps=counts["faulty"],
             energy=replace(self._energy),
+            final_spread_pp=100 * float(np.ptp(self._soc[(steps - 1) % BATCH_STEPS])) if steps else None,
+            soc_error_pp=Distribution.of(self._soc_errors),
         )

@@ -1,30 +1,37 @@
-"""A run's summary, for a person to read."""
+"""A run's summary, for a person to read. The report's tiles spell their figures with the same functions."""
 
+import math
 from collections.abc import Mapping
 
 from hil.sim.metrics import Distribution, Summary
 
 
-def describe(summary: Summary) -> str:
+def describe(summary: Summary, facts: Mapping[str, str] | None = None) -> str:
+    """`facts` are rows to put first."""
     costs = ", ".join(f"{name} {value:.4f}" for name, value in summary.costs.items())
-    shortfall = f"{summary.shortfall_wh:.3f} Wh, {_steps(summary.shortfall_steps, summary.limited_by)}"
+    shortfall = f"{watt_hours(summary.shortfall_wh)}, {_steps(summary.shortfall_steps, summary.limited_by)}"
     timing = f"{summary.late_steps} late, {summary.missed_steps} missed"
-    energy = summary.energy
+    energy, certified = summary.energy, summary.certified_pct
     rows = {
+        **(facts or {}),
         "Energy": f"out {watt_hours(energy.out_wh)}, in {watt_hours(energy.in_wh)}",
-        "Losses": f"cells {watt_hours(energy.cell_loss_wh)}, switches {watt_hours(energy.switch_loss_wh)}",
+        "Losses": f"{watt_hours(energy.loss_wh)} ({losses(energy.cell_loss_wh, energy.switch_loss_wh)})",
+        "Shortfall": shortfall if summary.shortfall_steps else "none",
+        "Limits broken": _steps(summary.limits_broken, summary.violations),
+        "Faults": _steps(summary.fault_steps, summary.faults),
+        "SOC standard deviation": _spread(summary.soc_std_pp, "{:.3f} pp", "mean", "p95", "max"),
+    }
+    if summary.soc_error_pp:
+        rows["SOC estimate's error"] = _spread(summary.soc_error_pp, "{:.3f} pp", "mean", "p95", "max")
+    rows |= {
+        "Transitions per step": _spread(summary.transitions, "{:.3g}", "mean", "p95", "max"),
+        "Engaged fraction": _figure(summary.engaged_fraction, "{:.4f}"),
+        "Tracking error": _spread(summary.tracking_error_pct, "{:.4f} %", "p50", "p99", "max"),
         "Decided by": _counts(summary.engines),
         "Plans": _counts(summary.statuses),
-        "Certified": _figure(summary.certified_pct, "{:.2f} % of active steps"),
+        "Certified": "n/a" if certified is None else f"{percent(certified)} of active steps",
         "Mean objective": _figure(summary.objective, f"{{:.4f}} ({costs})"),
-        "Curtailed": _steps(summary.curtailed_steps, {}),
-        "SOC standard deviation": _spread(summary.soc_std_pp, "{:.3f} pp", "mean", "p95", "max"),
-        "Tracking error": _spread(summary.tracking_error_pct, "{:.4f} %", "p50", "p99", "max"),
-        "Engaged fraction": _figure(summary.engaged_fraction, "{:.4f}"),
-        "Transitions per step": _spread(summary.transitions, "{:.3g}", "mean", "p95", "max"),
-        "Limits broken": _steps(summary.limits_broken, summary.violations),
-        "Shortfall": shortfall if summary.shortfall_steps else "none",
-        "Faults": _counts(summary.faults),
+        "Curtailed": in_steps(summary.curtailed_steps),
         "Step time": _spread(summary.step_ms, "{:.2f} ms", "p50", "p99", "max"),
         "Deadline": f"{1e3 * summary.deadline_s:g} ms; {timing}",
     }
@@ -34,9 +41,26 @@ def describe(summary: Summary) -> str:
 
 
 def watt_hours(energy_wh: float) -> str:
-    """Four significant digits, in Wh or kWh."""
+    """To four significant digits, or to the mWh."""
     value, unit = (energy_wh / 1e3, "kWh") if abs(energy_wh) >= 1e3 else (energy_wh, "Wh")
-    return f"{value:,.{max(0, 4 - len(str(int(abs(value)))))}f} {unit}"
+    return f"{value:z,.{max(0, 4 - len(str(int(abs(value)))))}f} {unit}"
+
+
+def losses(cells_wh: float, switches_wh: float) -> str:
+    return f"cells {watt_hours(cells_wh)}, switches {watt_hours(switches_wh)}"
+
+
+def points(value_pp: float) -> str:
+    return f"{value_pp:.3f} pp"
+
+
+def percent(share_pct: float) -> str:
+    """Rounded down, so that 100 % means all."""
+    return f"{math.floor(100 * share_pct + 1e-6) / 100:.2f} %"
+
+
+def in_steps(steps: int) -> str:
+    return f"in {steps:,} step{'s' * (steps > 1)}" if steps else "none"
 
 
 def _figure(value: float | None, form: str) -> str:
@@ -48,9 +72,7 @@ def _counts(counts: Mapping[str, int]) -> str:
 
 
 def _steps(steps: int, causes: Mapping[str, int]) -> str:
-    if not steps:
-        return "none"
-    return f"in {steps:,} step{'s' * (steps > 1)}" + (f" ({_counts(causes)})" if causes else "")
+    return in_steps(steps) + (f" ({_counts(causes)})" if causes else "")
 
 
 def _spread(distribution: Distribution | None, form: str, *statistics: str) -> str:

@@ -1,14 +1,17 @@
 """The trace: one CSV row for each step."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Protocol
 
-from controller.config import Config
+import numpy as np
+
 from firmware_bridge.errors import InputError
+from hil.config import SimConfig
 from hil.sim.loop import Sample
-from hil.sim.metrics import fault_names
+from hil.sim.metrics import fault_names, switch_loss_w
 
 TRACE_VERSION = 1
 COLUMNS = (
@@ -32,7 +35,18 @@ COLUMNS = (
     "deadline_ms",
     "trace_version",
 )
-CELL_COLUMNS = ("on_{}", "soc_{}", "temperature_c_{}")
+CELL_COLUMNS = ("on_{}", "soc_{}", "temperature_c_{}", "voltage_v_{}")
+ESTIMATE_COLUMNS = ("estimated_soc_{}", "estimated_sigma_{}")
+LOSS_COLUMNS = ("cell_loss_w", "switch_loss_w")
+FIXED_COLUMNS = (
+    "fixed_power_w",
+    "fixed_pack_voltage_v",
+    "fixed_loss_w",
+    "fixed_shortfall_w",
+    "fixed_spread_pp",
+)
+LIMITS = ("pack_voltage_v", "current_a", "cell_voltage_v", "soc", "temperature_c")
+LIMIT_COLUMNS = ("min_{}", "max_{}")
 
 
 def check_trace_path(path: Path) -> None:
@@ -47,14 +61,31 @@ def check_trace_path(path: Path) -> None:
         raise InputError(f"{path}: {error.strerror}") from error
 
 
+class Append(Protocol):
+    def __call__(self, sample: Sample, fixed: Sample | None = None) -> None: ...
+
+
 @contextmanager
-def open_trace(path: Path, config: Config) -> Iterator[Callable[[Sample], None]]:
-    """Yield a function that appends a row. Rows are not buffered, so a run that is killed keeps them."""
+def open_trace(
+    path: Path, config: SimConfig, *, compared: bool = False, demand_scale: float | None = None
+) -> Iterator[Append]:
+    """Yield a function that appends a row. Rows are not buffered, so a run that is killed keeps them.
+
+    A trace that is `compared` takes the fixed string's sample with each.
+    """
     check_trace_path(path)
-    cells = range(1, config.pack.cells + 1)
-    header = [*COLUMNS, *(column.format(cell) for column in CELL_COLUMNS for cell in cells)]
-    constants = f"{config.control.period_s:g},{1e3 * config.control.deadline_s:g},{TRACE_VERSION}"
-    per_cell = ",".join(form for form in ("%d", "%.7f", "%.3f") for _ in cells)
+    cells, estimated = range(1, config.pack.cells + 1), config.plant.hide_state
+    per_cell = dict(zip(CELL_COLUMNS, ("%d", "%.7f", "%.3f", "%.4f"), strict=True))
+    per_cell |= dict.fromkeys(ESTIMATE_COLUMNS * estimated, "%.7f")
+    formats = {column.format(cell): form for column, form in per_cell.items() for cell in cells}
+    formats |= dict.fromkeys(LOSS_COLUMNS + FIXED_COLUMNS * compared, "%.6f")
+    settings = {
+        column.format(name): value
+        for name in LIMITS
+        for column, value in zip(LIMIT_COLUMNS, getattr(config.limits, name), strict=True)
+    } | ({"demand_scale": demand_scale} if demand_scale else {})
+    timing = (f"{config.control.period_s:g}", f"{1e3 * config.control.deadline_s:g}", str(TRACE_VERSION))
+    numbers = ",".join([*timing, *formats.values(), *(f"{value:.9g}" for value in settings.values())])
     with _as_input_error(path):
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
 
@@ -64,13 +95,20 @@ def open_trace(path: Path, config: Config) -> Iterator[Callable[[Sample], None]]
             while data:
                 data = data[os.write(descriptor, data) :]
 
-    def append(sample: Sample) -> None:
-        arrays = (sample.operation.engaged, sample.after.soc, sample.after.temperature_c)
-        values = tuple(value for array in arrays for value in array.tolist())
-        write(",".join([*_fields(sample), constants, per_cell % values]))
+    def append(sample: Sample, fixed: Sample | None = None) -> None:
+        operation, after = sample.operation, sample.after
+        arrays = [operation.engaged, after.soc, after.temperature_c, operation.cell_voltage_v]
+        if estimated:
+            pack, unknown = sample.step.pack if sample.step else None, np.full(len(cells), np.nan)
+            arrays += [pack.soc, pack.soc_sigma] if pack and pack.soc_sigma is not None else [unknown] * 2
+        values = [*np.concatenate(arrays).tolist(), operation.cell_heat_w, switch_loss_w(config, operation)]
+        if fixed:
+            string, spread_pp = fixed.operation, 100 * np.ptp(fixed.after.soc)
+            values += string.power_w, string.pack_voltage_v, string.cell_heat_w, fixed.shortfall_w, spread_pp
+        write(",".join([*_fields(sample), (numbers % tuple(values)).replace("nan", "")]))
 
     try:
-        write(",".join(header))
+        write(",".join([*COLUMNS, *formats, *settings]))
         yield append
     finally:
         os.close(descriptor)
