@@ -18,6 +18,38 @@ STEPS = 80
 SILENT = range(30, 36)
 EXCLUDED_FROM = 60
 OVERLOADED = range(10, 13)
+SMALL_PACK = """
+[cell]
+capacity_ah = 2.5
+r0_ohm = 0.02
+r1_ohm = 0.01
+c1_farad = 2500.0
+heat_capacity_j_per_k = 45.0
+conductance_w_per_k = 0.2
+ocv_table = [[0.0, 3.0], [0.1, 3.4], [1.0, 4.15]]
+
+[pack]
+cells = 8
+switch_ohm = 0.001
+ambient_c = 25.0
+
+[limits]
+cell_voltage_v = [2.8, 4.2]
+pack_voltage_v = [18.0, 30.0]
+current_a = [-2.5, 5.0]
+soc = [0.05, 1.0]
+temperature_c = [0.0, 60.0]
+
+[control]
+engine = "search"
+period_s = 30.0
+horizon = 3
+voltage_correction = true
+margins = { cell_voltage_v = 0.03, pack_voltage_v = 1.0, soc = 0.01 }
+
+[plant]
+hide_state = true
+"""
 
 
 def troubled_run(folder, cells=20):
@@ -40,6 +72,16 @@ def troubled_run(folder, cells=20):
             append(sample)
             metrics.add(sample)
     return metrics.summary()
+
+
+def compared_run(folder):
+    """Write `trace.csv` of eight unequal cells run to empty on estimated SOC, beside a fixed string."""
+    (folder / "pack.toml").write_text(SMALL_PACK)
+    (folder / "cells.csv").write_text("SOH,Temperature (C)\n" + "1.0,25\n" * 7 + "0.8,25\n")
+    (folder / "demand.csv").write_text("time_s,power_w\n0,60\n")
+    files = {"config": "pack.toml", "initial": "cells.csv", "demand": "demand.csv", "trace": "trace.csv"}
+    options = [f"--{option}={folder / name}" for option, name in files.items()]
+    return CliRunner().invoke(main, ["simulate", *options, "--soc=90%", "--steps=150", "--compare"]).stdout
 
 
 def report(source, *options):

@@ -17,7 +17,10 @@ from tests.report.runs import report
 MARKUP = '</script><b>bold</b><a href="#x">link</a><img src=x onerror="document.title=1">&amp;'
 FILE_NAME = "<img src=x onerror=document.title=1><b>name&amp;"
 FAULT = "<b>bold<br><i>&amp;"
-RUN_PLOTS = ["power", "faults", "engagement", "spread", "soc", "temperature", "step-time", "latency"]
+RUN_PLOTS = [
+    *("power", "faults", "pack-voltage", "current", "cell-voltage", "engagement", "spread", "soc"),
+    *("losses", "temperature", "moves", "latency"),
+]
 
 DRAWN = """
 return [...document.querySelectorAll(".plots section")]
@@ -63,6 +66,11 @@ def test_a_trace_draws_and_its_names_stay_text(browser, troubled, tmp_path):
     assert browser.title == f"{FILE_NAME} · packrank"
     assert FAULT in texts(browser, "[data-key=faults] .annotation-text")
     assert FAULT in texts(browser, "tbody th")
+
+
+def test_a_comparison_opens_with_its_answer(browser, compared):
+    assert {"energy", "soc-error"} < set(visit(browser, compared.trace))
+    assert texts(browser, "main > :first-child") == compared.text.splitlines()[:1]
 
 
 def test_a_recording_draws_and_its_plots_zoom_together(browser, troubled):

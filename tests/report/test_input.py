@@ -37,7 +37,7 @@ def test_a_trace_from_a_spreadsheet_gives_the_same_page(troubled, tmp_path, save
 def test_a_long_trace_is_read_in_pieces_with_the_same_result(troubled, tmp_path, monkeypatch):
     whole = figures(page_for(troubled.trace))
     monkeypatch.setattr(trace, "PIECE_BYTES", 5000)
-    monkeypatch.setattr(trace, "read_text", None)
+    monkeypatch.setattr(trace, "read_bytes", None)
     assert figures(page_for(troubled.trace)) == whole
     (tmp_path / "bad.csv").write_text(troubled.trace.read_text().replace("\n70,", "\n70,x"))
     with pytest.raises(InputError, match=r"bad\.csv:72: request_w"):

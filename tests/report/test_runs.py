@@ -1,24 +1,85 @@
 """A run's page tells what happened, from a trace and from a recording alike."""
 
 import csv
+import re
 import shutil
 
 import numpy as np
 import pytest
 
+from hil.config import load_sim_config
 from hil.report.buckets import CAPACITY
 from hil.report.source import page_for
-from tests.report.runs import EXCLUDED_FROM, OVERLOADED, SILENT, STEPS, figures, headlines, troubled_run
+from hil.sim.text import describe
+from tests.report.runs import (
+    EXCLUDED_FROM,
+    OVERLOADED,
+    SILENT,
+    STEPS,
+    figures,
+    headlines,
+    report,
+    troubled_run,
+)
 
 
-def test_the_headlines_agree_with_the_simulations_own_summary(troubled):
-    shown, summary = headlines(page_for(troubled.trace)), troubled.summary
-    assert shown["Transitions a step"] == f"{summary.transitions.mean:.2f}"
-    assert shown["SOC deviation"] == f"{summary.soc_std_pp.mean:.3f} pp"
-    assert shown["Shortfall"] == f"{summary.shortfall_wh:.3g} Wh"
-    assert float(shown["Certified optimal"].removesuffix(" %")) == pytest.approx(
-        summary.certified_pct, abs=0.1
+def test_the_tiles_agree_with_the_simulations_own_summary(troubled):
+    shown = headlines(page_for(troubled.trace))
+    rows = dict(re.split("  +", line, maxsplit=1) for line in describe(troubled.summary).splitlines()[2:])
+    rows |= {"Energy out": rows["Energy"].partition(",")[0]}
+    assert shown.keys() - rows.keys() == {"Lowest cell voltage", "Hottest cell", "Slowest step"}
+    for label in shown.keys() & rows.keys():
+        assert re.match(rf"(mean |out )?{re.escape(shown[label])}", rows[label]), label
+    assert shown["Faults"] != "none" != shown["Shortfall"]
+
+
+@pytest.mark.parametrize("source", ["trace", "recording"])
+def test_voltage_and_current_stand_against_their_limits(troubled, source):
+    rows = list(csv.DictReader(troubled.trace.read_text().splitlines()))
+    page = page_for(getattr(troubled, source))
+    drawn = figures(page)
+    limits = {
+        plot.key: [line["y0"] for line in plot.figure["layout"].get("shapes", ())] for plot in page.plots
+    }
+    configured = load_sim_config().limits
+    assert limits["pack-voltage"] == list(configured.pack_voltage_v)
+    assert limits["current"] == list(configured.current_a)
+    assert limits["cell-voltage"] == list(configured.cell_voltage_v)
+    peak = rows[OVERLOADED[1]]
+    assert drawn["current"]["Current"]["y"][OVERLOADED[1]] == pytest.approx(configured.current_a[1], rel=1e-3)
+    assert drawn["pack-voltage"]["Pack"]["y"][OVERLOADED[1]] == pytest.approx(
+        float(peak["pack_voltage_v"]), rel=0.01
     )
+    assert drawn["cell-voltage"]["Lowest cell"]["y"][OVERLOADED[1]] == pytest.approx(
+        min(float(peak[f"voltage_v_{cell + 1}"]) for cell in range(20)), abs=0.02
+    )
+
+
+def test_each_cells_switch_count(troubled):
+    table = np.genfromtxt(troubled.trace, delimiter=",", names=True)
+    counts = [np.count_nonzero(np.diff(table[f"on_{cell + 1}"])) for cell in range(20)]
+    assert figures(page_for(troubled.trace))["moves"][None]["y"] == counts != [0] * 20
+
+
+def test_the_first_line_is_what_bypassing_gained(compared):
+    page = page_for(compared.trace)
+    assert page.answer == compared.text.splitlines()[0]
+    assert re.match(r"Bypassing delivered \d+\.\d % more energy than a fixed string", page.answer)
+    ours, fixed = (trace["y"][-1] for trace in figures(page)["energy"].values())
+    assert ours > 1.05 * fixed
+
+
+def test_estimated_soc_is_drawn_against_the_true(compared):
+    page = page_for(compared.trace)
+    table = np.genfromtxt(compared.trace, delimiter=",", names=True)
+    errors = [100 * (table[f"estimated_soc_{n}"][-1] - table[f"soc_{n}"][-2]) for n in range(1, 9)]
+    drawn = figures(page)["soc-error"]
+    assert [drawn[f"Furthest {side}"]["y"][-1] for side in ("below", "above")] == pytest.approx(
+        [min(errors), max(errors)], abs=1e-3
+    )
+    assert max(errors) > min(errors)
+    tile = headlines(page)["SOC estimate's error"]
+    assert f"error  mean {tile}" in re.sub("  +", "  ", compared.text)
 
 
 @pytest.mark.parametrize("source", ["trace", "recording"])
@@ -85,12 +146,14 @@ def test_a_long_run_is_thinned_without_losing_a_single_step_extreme(long_trace):
     assert [set(row) for row in drawn["engagement"][None]["z"]] == [{100}, {50}]
     assert drawn["latency"]["Steps"]["x"][:2] == [600, 1]
     assert set(drawn["faults"]) == {"link_down", "deadline missed"}
-    assert {row.label: row.values for row in page.tables[0].rows} == {
-        "link_down": [777, 777, 1, 1],
-        "deadline missed": [20_000, 20_000, 1, 1],
+    assert page.tables[0].columns[0] == "First (h)"
+    assert {row.label: row.texts for row in page.tables[0].rows} == {
+        "link_down": ["0.2158", "0.2158", "1", "1"],
+        "deadline missed": ["5.5556", "5.5556", "1", "1"],
     }
 
 
 def test_a_part_of_a_long_run_has_every_step(long_trace):
     delivered = figures(page_for(long_trace, 776, 779))["power"]["Delivered"]
     assert (delivered["x"], delivered["y"]) == ([776, 777, 778, 779], [10, 900, -300, 10])
+    assert "5 steps" in report(long_trace, "--from", "0.5h", "--to", "1804 s")[1].read_text()

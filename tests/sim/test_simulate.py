@@ -1,15 +1,18 @@
 import csv
 import json
+import re
 import signal
 import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
 from controller.cli.root import main
 from controller.recorder import read_steps
+from hil.config import load_sim_config
 
 DEMAND = "Time (s);Power (kW)\n0;0,1\n1;-0,05\n2;0\n"
 
@@ -46,6 +49,59 @@ def test_the_summary_is_readable(demand):
     assert {"20 cells, 3 steps of 1 s", "Decided by search 3", "Limits broken none"} <= set(lines)
 
 
+def test_the_energy_balances_what_the_cells_gave(tmp_path):
+    (tmp_path / "steady.csv").write_text("time_s,power_w\n0,300\n")
+    result = simulate(
+        "--demand", tmp_path / "steady.csv", "--steps", 100, "--trace", tmp_path / "t.csv", "--json"
+    )
+    energy, rows = json.loads(result.stdout)["energy"], rows_of(tmp_path / "t.csv")
+    config = load_sim_config()
+    ocv = np.array(config.cell.ocv_table).T
+    amps = np.array([float(row["current_a"]) for row in rows])
+    on, soc = (
+        np.array([[float(row[f"{name}_{n + 1}"]) for n in range(20)] for row in rows])
+        for name in ("on", "soc")
+    )
+    given_wh = amps @ (on * np.interp(soc, *ocv)).sum(axis=1) / 3600
+    assert (energy["out_wh"], energy["in_wh"]) == pytest.approx((300 * 100 / 3600, 0), abs=1e-3)
+    assert energy["switch_loss_wh"] == pytest.approx(20 * config.pack.switch_ohm * amps @ amps / 3600)
+    # What is missing is still in the RC branches.
+    assert 0.6 < energy["cell_loss_wh"] / (given_wh - energy["out_wh"] - energy["switch_loss_wh"]) < 1
+
+
+def test_every_cell_starts_at_the_soc_given(tmp_path):
+    (tmp_path / "rest.csv").write_text("time_s,power_w\n0,0\n")
+    for soc in ("0.35", "35%"):
+        simulate("--soc", soc, "--demand", tmp_path / "rest.csv", "--trace", tmp_path / "t.csv")
+        assert {float(rows_of(tmp_path / "t.csv")[0][f"soc_{n + 1}"]) for n in range(20)} == {0.35}
+    assert "write it like 0.8 or 80%" in simulate("--soc", 35).stderr
+
+
+def test_it_says_what_it_simulates_and_what_it_passes_over(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert not simulate("--steps", 1).stderr
+    assert CliRunner().invoke(main, ["init"]).exit_code == 0
+    result = simulate("--steps", 1)
+    assert "the built-in study pack" in result.stdout
+    assert "0.00812 times the power of a 1,830 kg car" in result.stdout
+    assert "give --config ./packrank.toml" in result.stderr
+    config = tmp_path / "packrank.toml"
+    config.write_text(re.sub(r"capacity_ah = [\d.]+", "capacity_ah = 280.0", config.read_text()))
+    result = simulate("--steps", 1, "--config", "packrank.toml")
+    assert re.search("Configuration +packrank.toml", result.stdout)
+    assert "r0_ohm" in result.stderr
+
+
+def test_a_fixed_string_beside_it_has_no_switches_and_changes_nothing(demand):
+    alone, beside = (
+        json.loads(simulate("--demand", demand, "--json", *more).stdout) for more in ([], ["--compare"])
+    )
+    fixed = beside["fixed_string"]
+    assert beside["energy"] == alone["energy"]
+    assert (fixed["engaged_fraction"], fixed["energy"]["switch_loss_wh"], fixed["faults"]) == (1, 0, {})
+    assert "a fixed string served the whole demand too" in simulate("--demand", demand, "--compare").stdout
+
+
 def test_a_recording_holds_every_step(tmp_path):
     assert simulate("--steps", 5, "--record", tmp_path / "run").exit_code == 0
     assert len(list(read_steps(tmp_path / "run"))) == 5
@@ -65,6 +121,7 @@ def test_only_a_trace_is_overwritten(demand, tmp_path):
     [
         (["--config", "gone.toml"], "gone.toml: No such file"),
         (["--initial", "a.csv", "--seed", 1], "use one"),
+        (["--hold"], "give it with --demand"),
         (["--steps", 1, "--cycles", 1], "use one"),
         (["--trace", "gone/t.csv"], "cannot write the trace: No such file"),
         (["--trace", "/dev/full"], "cannot write the trace: No space left"),
