@@ -94,8 +94,6 @@ def simulate(
     config = override(load_sim_config(config_path), {key: value for key, value in chosen.items() if value})
     cells = chosen_cells(config, initial, seed, soc)
     asked = load_demand(demand, config, positive, hold)
-    if asked.unit != "w":
-        raise InputError(f"{demand}: the closed loop takes power or speed")
     steps = steps or (cycles or 1) * len(asked.values)
     if trace:
         check_trace_path(trace)
@@ -120,7 +118,7 @@ def simulate(
             log.info("simulating", **{name.lower(): fact for name, fact in facts.items()})
         stop = stack.enter_context(stop_on_signal())
         reached = stack.enter_context(progress("Simulating", steps))
-        drive = partial(run, demand_w=asked.values, steps=steps, preview=not no_preview)
+        drive = partial(run, demand_w=asked.values, unit=asked.unit, steps=steps, preview=not no_preview)
         samples = drive(loop, realtime=realtime, idle=stop.wait)
         for sample, fixed in zip(samples, drive(beside) if beside else repeat(None), strict=False):
             metrics.add(sample)

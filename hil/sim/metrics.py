@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from controller.config import Config
 from controller.gateway.faults import flag_names
 from controller.mpc.plan import Costs, Plan, PlanStatus
-from firmware_bridge.arrays import Floats
+from hil.config import SimConfig
 from hil.plant import Operation
 from hil.sim.loop import Sample
 
@@ -100,12 +100,6 @@ def fault_names(sample: Sample) -> list[str]:
     return [*gateway, *(f"node_{name}" for name in node)]
 
 
-def estimated_soc(sample: Sample) -> Floats | None:
-    """What the gateway was told at the start of the step, if that was an estimate."""
-    pack = sample.step.pack if sample.step else None
-    return pack.soc if pack and pack.soc_sigma is not None else None
-
-
 def switch_loss_w(config: Config, operation: Operation) -> float:
     """The current crosses one switch for every cell."""
     return config.pack.cells * config.pack.switch_ohm * operation.current_a**2
@@ -116,6 +110,7 @@ class Metrics:
 
     def __init__(self, config: Config) -> None:
         self._config = config
+        self._estimated = isinstance(config, SimConfig) and config.plant.hide_state
         self._deadline_ms, self._hours = 1e3 * config.control.deadline_s, config.control.period_s / 3600
         self._counts: Counter[str] = Counter()
         self._engines: Counter[str] = Counter()
@@ -139,8 +134,9 @@ class Metrics:
         plan = step.decision.plan if step and step.decision else None
         self._engines[plan.engine if plan else "none"] += 1
         self._statuses[plan.status.value if plan else "none"] += 1
-        if self._steps and (estimate := estimated_soc(sample)) is not None:
-            self._soc_errors.append(100 * np.fmax.reduce(np.abs(estimate - self._soc[row - 1]), initial=0.0))
+        if self._estimated and self._steps and step and step.pack:
+            errors = np.abs(step.pack.soc - self._soc[row - 1])
+            self._soc_errors.append(100 * np.fmax.reduce(errors, initial=0.0))
         self._soc[row] = sample.after.soc
         self._steps += 1
         if row == BATCH_STEPS - 1:

@@ -100,7 +100,8 @@ def open_trace(
         arrays = [operation.engaged, after.soc, after.temperature_c, operation.cell_voltage_v]
         if estimated:
             pack, unknown = sample.step.pack if sample.step else None, np.full(len(cells), np.nan)
-            arrays += [pack.soc, pack.soc_sigma] if pack and pack.soc_sigma is not None else [unknown] * 2
+            arrays.append(pack.soc if pack else unknown)
+            arrays.append(pack.soc_sigma if pack and pack.soc_sigma is not None else unknown)
         values = [*np.concatenate(arrays).tolist(), operation.cell_heat_w, switch_loss_w(config, operation)]
         if fixed:
             string, spread_pp = fixed.operation, 100 * np.ptp(fixed.after.soc)

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -67,6 +68,15 @@ def test_the_energy_balances_what_the_cells_gave(tmp_path):
     assert energy["switch_loss_wh"] == pytest.approx(20 * config.pack.switch_ohm * amps @ amps / 3600)
     # What is missing is still in the RC branches.
     assert 0.6 < energy["cell_loss_wh"] / (given_wh - energy["out_wh"] - energy["switch_loss_wh"]) < 1
+
+
+def test_a_demand_may_be_a_current(tmp_path):
+    simulate(
+        "--demand", Path(__file__).parents[1] / "inputs/tables/current.csv", "--trace", tmp_path / "t.csv"
+    )
+    rows = rows_of(tmp_path / "t.csv")
+    assert [float(row["current_a"]) for row in rows] == [0.5, 1.5, -0.4]
+    assert {float(row["shortfall_w"]) for row in rows} == {0}
 
 
 def test_every_cell_starts_at_the_soc_given(tmp_path):
