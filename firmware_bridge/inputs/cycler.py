@@ -10,7 +10,7 @@ from firmware_bridge.arrays import Floats
 from firmware_bridge.inputs.columns import Column, Unit, evidence
 from firmware_bridge.inputs.series import CURRENT, TIME
 from firmware_bridge.inputs.sign import EVIDENCE, VOLTAGE, Positive, discharging
-from firmware_bridge.inputs.table import Table, read_table
+from firmware_bridge.inputs.table import Table, filled_in, read_table
 from firmware_bridge.inputs.temperature import TEMPERATURE
 
 log = structlog.get_logger()
@@ -48,10 +48,7 @@ def read_log(path: Path, positive: Positive | None = None) -> CellLog:
     table = read_table(path, [[TIME, _STEP_TIME], [CURRENT], [VOLTAGE]], [_TEMPERATURE, _STEP, *EVIDENCE])
     time_s = _running_time(table)
     current_a = discharging(table, time_s, table.values[CURRENT], positive)
-    temperature_c = table.values.get(_TEMPERATURE)
-    if temperature_c is not None:
-        known = np.flatnonzero(np.isfinite(temperature_c))
-        temperature_c = np.interp(np.arange(len(time_s)), known, temperature_c[known])
+    temperature_c = filled_in(table.values[_TEMPERATURE]) if _TEMPERATURE in table.values else None
     return CellLog(path, time_s, current_a, table.values[VOLTAGE], temperature_c)
 
 

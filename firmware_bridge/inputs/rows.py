@@ -118,14 +118,16 @@ def _read_as_header(
     found: dict[Column, list[tuple[Heading, int]]] = {}
     for group in (*required, *([column] for column in optional)):
         matches = sorted(
-            (_is_doubtful(name, heading, column, group), order, heading, at, name)
+            (_is_doubtful(name, heading, column, group), order, heading, name, at)
             for order, column in enumerate(group)
             for at, name in names
             if (heading := recognise(name, column))
         )
         if matches:
-            doubtful, order, _, place, name = matches[0]
-            found[group[order]] = [match[2:4] for match in matches if match[:2] == (doubtful, order)]
+            doubtful, order, _, name, place = matches[0]
+            found[group[order]] = [
+                (match[2], match[4]) for match in matches if match[:2] == (doubtful, order)
+            ]
             fields[place] = name
             names = [(at, name) for at, name in names if at != place]
     return _Reading(number, delimiter, fields, found, [g for g in required if found.keys().isdisjoint(g)])
@@ -178,7 +180,8 @@ def data_rows(path: Path, text: str, header: Header) -> Iterator[Row]:
             if breaks and odd_quotes:
                 raise csv.Error  # The reader would take the rest of the file for one field.
             number += 1 + breaks
-            if len(fields) != width or not fields[first].lstrip("-")[:1].isdigit():
+            usual = len(fields) == width and fields[first].lstrip("-")[:1].isdigit()
+            if not usual or (first and fields[0][:1].isalpha() and _SUMMARY.fullmatch(squeeze(fields[0]))):
                 filled = [field for field in map(plain, fields) if field]
                 if not filled or _is_comment(filled) or fields == header.fields:
                     continue

@@ -19,6 +19,8 @@ MAX_STEPS = 20_000_000
 DECIMALS = 6
 UNIX_TIME_S = (9e8, 5e9)
 """Times in this range count from 1970, and show their own unit."""
+SERIAL_DAYS = (36_500, 55_000)
+"""A spreadsheet's dates from 2000 to 2050, which it saves as days once their format is lost."""
 GAP_RATIO = 1.5
 """An interval this many times the usual one means that rows are missing..."""
 RATE_CHANGE_ROWS = 5
@@ -29,11 +31,17 @@ def _seconds(values: Floats) -> str | None:
     for unit, scale in (("s", 1), ("ms", 1e3)):
         if UNIX_TIME_S[0] < values.min() / scale <= values.max() / scale < UNIX_TIME_S[1]:
             return unit
+    if SERIAL_DAYS[0] < values.min() <= values.max() < SERIAL_DAYS[1] and not _whole(1e3 * values, 1e-3):
+        return "d" if _whole(86400 * values, 0.05) else None
     # Steps of 10 and more are as likely to be milliseconds.
     if len(values) > 1 and not 1e-3 <= np.median(np.abs(np.diff(values))) < 10:
         return None
     log.warning("the time column names no unit; taking seconds")
     return "s"
+
+
+def _whole(values: Floats, tolerance: float) -> bool:
+    return bool(np.abs(values - np.round(values)).max() < tolerance)
 
 
 def _amperes(values: Floats) -> str | None:
@@ -57,7 +65,8 @@ TIME = Column(
     | dict.fromkeys(("hhmmss", "hmmss", "hms", "mmss", "hminsms", "hhmmssms"), Unit(1.0))
     | dict.fromkeys(("ms", "msec", "milliseconds"), Unit(1e-3))
     | dict.fromkeys(("min", "mins", "minutes"), Unit(60.0))
-    | dict.fromkeys(("h", "hr", "hrs", "hours", "hhmm"), Unit(3600.0)),
+    | dict.fromkeys(("h", "hr", "hrs", "hours", "hhmm"), Unit(3600.0))
+    | dict.fromkeys(("d", "days"), Unit(86400.0)),
     (-1e11, 1e11),
     _seconds,
     clock=True,
@@ -160,6 +169,8 @@ def timeline(table: Table, period_s: float, hold: bool = False) -> tuple[Table, 
         raise table.error(gap + 1, f"{cause}; fill it in, or {remedy}")
     # One row a period, give or take a logger's jitter or a time rounded in minutes.
     time_s = table.values[TIME] - table.values[TIME][0]
+    if table.values[TIME][0] > UNIX_TIME_S[0] and _whole(time_s, 0.1) and (intervals > 0.5).all():
+        time_s = np.round(time_s)  # Such large numbers come with rounding errors.
     ticks = np.arange(len(time_s), dtype=np.float64) * period_s
     return table, ticks if np.abs(time_s - ticks).max() <= 0.1 * period_s else time_s
 

@@ -11,7 +11,7 @@ from firmware_bridge.arrays import Floats
 from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.columns import SOC, Column, Unit, evidence, squeeze
 from firmware_bridge.inputs.ocv import MAX_CELL_V, OCV
-from firmware_bridge.inputs.table import Table
+from firmware_bridge.inputs.table import Table, filled_in
 
 log = structlog.get_logger()
 
@@ -108,19 +108,18 @@ def _signs(table: Table, time_s: Floats, flow: Floats) -> tuple[Signs | None, st
         size = np.abs(table.values.get(column, np.zeros(len(flow))))
         return (np.diff(size, prepend=size[0]) > 0).astype(float)
 
-    for source, direction in (
-        ("the mode column", np.nan_to_num(table.values.get(_MODE, 0 * flow))),
-        ("the capacity count", counted(_DISCHARGED) - counted(_CHARGED)),
-    ):
-        if (signs := _by_direction(flow, direction)) is not None:
-            return signs, source
+    # One counter alone cannot show that a current with no sign goes both ways, so it comes last.
+    by_count = _by_direction(flow, counted(_DISCHARGED) - counted(_CHARGED))
+    if (signs := _by_direction(flow, np.nan_to_num(table.values.get(_MODE, 0 * flow)))) is not None:
+        return signs, "the mode column"
+    if by_count is not None and {_DISCHARGED, _CHARGED} <= table.values.keys():
+        return by_count, "the capacity count"
     if sign := _agreement(-flow * rise(_SOC)):
         return sign, "the SOC"
     volts = table.values.get(VOLTAGE, table.values.get(_VOLTAGE))
-    if volts is None or not (known := np.isfinite(volts)).any():
-        return None, ""
-    volts = np.interp(np.arange(len(flow)), np.flatnonzero(known), volts[known])
-    return _by_voltage(table, time_s, flow, volts), "the voltage"
+    if volts is not None and (signs := _by_voltage(table, time_s, flow, filled_in(volts))) is not None:
+        return signs, "the voltage"
+    return by_count, "the capacity count"
 
 
 def _agreement(votes: Floats) -> float | None:

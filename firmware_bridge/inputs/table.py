@@ -91,6 +91,12 @@ def read_table(path: Path, required: Sequence[Sequence[Column]], optional: Seque
     return table
 
 
+def filled_in(values: Floats) -> Floats:
+    """A lenient column, with a straight line across the rows that had no number."""
+    known = np.flatnonzero(np.isfinite(values))
+    return np.interp(np.arange(len(values)), known, values[known])
+
+
 def _open(path: Path, required: Sequence[Sequence[Column]]) -> tuple[Path, str]:
     book, mark, sheet = str(path).rpartition("#")
     named = bool(mark) and book.lower().endswith((".xlsx", ".xlsm")) and not os.path.lexists(path)
@@ -118,17 +124,16 @@ def _find_rows(
 
 def _units_and_first_row(path: Path, header: Header, rows: Iterator[Row]) -> tuple[dict[Column, str], Row]:
     """Cyclers put the units on a line of their own, under the names."""
-    units, first = header.units, next(rows, None)
-    if first:
-        below = {column: squeeze(first[1][place]) for column, place in header.places.items()}
-        strict = {column: place for column, place in header.places.items() if not column.lenient}
+    units = header.units
+    strict = [column for column in units if not column.lenient]
+    for line, fields in rows:
+        below = {column: squeeze(fields[place]) for column, place in header.places.items()}
         no_numbers = not any(re.search(r"\d", below[column]) for column in strict)
-        dashes = all(plain(first[1][place]) in ("-", "[-]", "(-)") for place in strict.values())
-        if dashes or (no_numbers and any(below[c] in c.units for c in strict)):
-            units, first = {column: units[column] or below[column] for column in units}, next(rows, None)
-    if not first:
-        raise InputError(f"{path}:{header.line}: there are no rows under the header")
-    return units, first
+        dashes = not any(below[column] for column in strict) and not re.search(r"\d", "".join(fields))
+        if not dashes and not (no_numbers and any(below[column] in column.units for column in strict)):
+            return units, (line, fields)
+        units = {column: units[column] or below[column] for column in units}
+    raise InputError(f"{path}:{header.line}: there are no rows under the header")
 
 
 def _collector(column: Column, unit: str, first_field: str) -> Clock | Numbers | _Words:
@@ -196,7 +201,9 @@ def _decimal_mark(
             low, high = ((bound - unit.offset) / unit.scale for bound in column.bounds)
             readings = {mark: numbers[column].values(mark) for mark in ".,"}
             possible = [
-                mark for mark, values in readings.items() if low <= values.min() <= values.max() <= high
+                mark
+                for mark, values in readings.items()
+                if low <= values.min() <= values.max() <= high and not (column.clock and _turns(values))
             ]
             if len(possible) == 1:
                 return possible[0]
@@ -208,6 +215,10 @@ def _decimal_mark(
         f"'{mark}' in {column.name} may be a decimal mark or may group thousands; "
         "save the numbers ungrouped, with more or fewer than three decimals",
     )
+
+
+def _turns(times: Floats) -> bool:
+    return bool(np.diff(times).min(initial=0) < 0 < np.diff(times).max(initial=0))
 
 
 def _unit(

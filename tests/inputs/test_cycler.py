@@ -134,6 +134,12 @@ def test_a_turn_with_no_rest_needs_a_mode_or_a_count(read):
         read(*LAYOUTS["maccor, no mode"], turning)
 
 
+def test_one_counter_does_not_make_a_discharge_a_charge(read):
+    header = "time_s,current_a,voltage_v,Charge Capacity (Ah),T2 (C),T1 (C)"
+    log = read(header, lambda r: f"{r.s},{abs(r.amps)},{r.volts},{r.taken},20,30")
+    assert (log.current_a[::12].tolist(), log.temperature_c[0]) == (list(STEP_AMPS), 30)
+
+
 def test_a_silent_probe_is_filled_in_and_a_missing_one_left_out(read):
     header, silent = "time_s,current_a,voltage_v,temperature_c", {3: "", 4: "NaN", 5: -9999}
     log = read(header, lambda r: f"{r.s},{r.amps},{r.volts},{silent.get(r.n, r.celsius)}")

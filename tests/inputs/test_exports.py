@@ -175,6 +175,8 @@ def test_times_in_doubt_are_refused(read, times, message):
     [
         "timestamp,power_w\n1750000000,1\n1750000060,2\n1750000120,3\n",
         "timestamp,power_w\n1750000000000,1\n1750000060000,2\n1750000120000,3\n",
+        "Time,power_w\n45809.5,1\n45809.500694,2\n45809.501389,3\n",
+        'time_s,power_w\n900,1\n960,2\n"1,020",3\n',
         "Time,Watts\n6/1/2025 23:59,1\n6/2/2025,2\n6/2/2025 0:01,3\n",
         "Date,Time,Power (W)\n2025-06-01,23:59:00,1\n2025-06-02,00:00:00,2\n2025-06-02,00:01:00,3\n",
         "Time,Battery\n,Power (W)\n12:00:00,1\n12:01:00,2\n12:02:00,3\n",

@@ -29,6 +29,7 @@ def read(tmp_path):
         'Time/ms,"Power, W"\n0,"12.5"\n1000,(3)\n2000,"1,500"\n',
         "t (min);P in mW\n0;12 500\n0,0167;−3 000\n0,0333;1 500 000\n",
         "Time,Power\ns,W\n0,12.5\n1,3-\n2,1500\nTotal,1509.5\nEnd of data\n",
+        "Note,time_s,power_w\n-,-,\na,0,12.5\n,1,-3\nb,2,1500\nTotal,3,1509.5\n",
         "Time,Power\n0 s,12.5 W\n1 s,-3 W\n2 s,1500 W\n",
         "Time,Power (W)\n0,12.5\n1,-3\n2,1500\n",
         "# time_s power_w\n0 12.5\n1   -3\n# a remark\n2 1500\n",
