@@ -6,7 +6,7 @@ from collections.abc import Callable
 from controller.config.monitor import MonitorConfig
 from controller.monitor.energy import Meter
 from controller.monitor.history import History
-from controller.monitor.snapshot import Snapshot, take_snapshot
+from controller.monitor.snapshot import ActiveFault, Snapshot, Values, take_snapshot
 from controller.operator.client import Heard
 from controller.operator.freshness import is_stale, patience_s
 
@@ -21,6 +21,8 @@ class Board:
         self.meter = meter
         self.clock = clock
         self.histories = {name: History(span_s) for name, span_s in SPANS_S.items()}
+        self.last_active_s: dict[ActiveFault, float] = {}
+        """When each fault that has been seen was last active."""
         self.last: Snapshot | None = None
         """The newest step, however old."""
         self._rated_ah = config.cell.per_cell(config.pack.cells)["capacity_ah"].tolist()
@@ -50,14 +52,23 @@ class Board:
             return
         self.last = now = take_snapshot(telemetry, self._rated_ah)
         self._stepped_s = self.clock() - heard.age_s
-        if now.doubt or heard.trouble:
+        self.last_active_s |= dict.fromkeys(now.faults, self._stepped_s)
+        if before is None or now.doubt or heard.trouble:
             return
-        cells = zip(now.cells["soc"], now.cells["lost"], strict=True)
-        soc = [value for value, lost in cells if value is not None and not lost]
-        extremes = {"lowest_soc": min(soc, default=None), "highest_soc": max(soc, default=None)}
-        for history in self.histories.values():
-            history.add(self._stepped_s, now.pack | now.control | extremes)
-        # A reading shows the current since the last command. Nothing is assumed about a longer gap.
-        elapsed_s = telemetry["time_s"] - before.telemetry["time_s"] if before else 0.0
+        # The readings show what the step before asked for. Nothing is assumed about a longer gap.
+        elapsed_s = telemetry["time_s"] - before.telemetry["time_s"]
         if 0 < elapsed_s <= patience_s(telemetry["period_s"]):
             self.meter.count(now.pack["power_w"] or 0.0, elapsed_s)
+            series = _series(now) | {"request_w": before.control["request_w"]}
+            for history in self.histories.values():
+                history.add(self._stepped_s, series)
+
+
+def _series(now: Snapshot) -> Values:
+    cells = zip(now.cells["soc"], now.cells["lost"], strict=True)
+    soc = [value for value, lost in cells if value is not None and not lost]
+    return now.pack | {
+        "lowest_soc": min(soc, default=None),
+        "highest_soc": max(soc, default=None),
+        "voltage_v": now.pack["voltage_v"] if now.telemetry["pack"]["contactor_closed"] else None,
+    }

@@ -26,6 +26,7 @@ HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
     "X-Content-Type-Options": "nosniff",
 }
+EVENTS_SHOWN = 6
 MAX_CONNECTIONS = 256
 CONNECTION_LIFE_S = 10.0
 """Each serves one request. One that has not finished by then has stalled."""
@@ -47,6 +48,12 @@ def page_state(board: Board) -> dict[str, Any]:
     }
     if last:
         telemetry = last.telemetry
+        newest_first = sorted(board.last_active_s.items(), key=lambda each: -each[1])
+        state["events"] = [
+            fault._asdict() | {"age_s": board.clock() - active_s}
+            for fault, active_s in newest_first
+            if fault not in last.faults
+        ][:EVENTS_SHOWN]
         state["step"] = {
             **{
                 key: telemetry[key]
@@ -133,14 +140,15 @@ async def serving(board: Board) -> AsyncIterator[str]:
 
 async def _drop_stalled(server: web.Server) -> None:
     """The oldest connections go, so that stalled ones can use up neither memory nor the room for others."""
-    loop, opened_s = asyncio.get_running_loop(), {}
+    loop = asyncio.get_running_loop()
+    opened_s: dict[web.RequestHandler, float] = {}
     while True:
         await asyncio.sleep(SWEEP_S)
         now_s = loop.time()
         opened_s = {each: opened_s.get(each, now_s) for each in server.connections}
-        newest_first = sorted(opened_s, key=opened_s.__getitem__, reverse=True)
-        _abort(newest_first[MAX_CONNECTIONS:])
-        _abort([each for each in newest_first if now_s - opened_s[each] > CONNECTION_LIFE_S])
+        oldest_first = sorted(opened_s, key=opened_s.__getitem__)
+        _abort(oldest_first[:-MAX_CONNECTIONS])
+        _abort([each for each in oldest_first if now_s - opened_s[each] > CONNECTION_LIFE_S])
 
 
 def _abort(connections: list[web.RequestHandler]) -> None:

@@ -30,6 +30,7 @@ export function drawCells({ cells, values, contactor_closed: closed }, limits) {
     const position = cells.engaged[i] ? "engaged" : "bypassed";
     const level = Math.min(1, Math.max(0, cells.soc[i] ?? 0));
     const sigma = known(cells.soc_sigma[i]) ? ` ± ${percent(cells.soc_sigma[i])}` : "";
+    const capacity = cells.capacity_ah[i];
     const bar = overview.children[i];
     item.className = bar.className = `${position} ${trouble}`.trim();
     item.title = bar.title =
@@ -38,9 +39,9 @@ export function drawCells({ cells, values, contactor_closed: closed }, limits) {
     bar.style.height = `${100 * level}%`;
     part("level").setAttribute("width", LEVEL_WIDTH * level);
     write(part("number"), `${i + 1}`);
-    write(part("soc"), percent(cells.soc[i], count > MANY ? 0 : 1));
+    write(part("soc"), percent(cells.soc[i]));
     write(part("volts"), fixed(cells.voltage_v[i], 3, "V"));
-    write(part("capacity"), fixed(cells.capacity_ah[i], cells.capacity_ah[i] < 10 ? 2 : cells.capacity_ah[i] < 100 ? 1 : 0, "Ah"));
+    write(part("capacity"), fixed(capacity, capacity < 10 ? 2 : capacity < 100 ? 1 : 0, "Ah"));
     write(part("celsius"), fixed(cells.temperature_c[i], 0, "°C"));
     part("volts").classList.toggle("outside", outside(cells.voltage_v[i], limits.cell_voltage_v));
     part("celsius").classList.toggle("outside", outside(cells.temperature_c[i], limits.temperature_c));

@@ -46,6 +46,13 @@ function drawFaults(faults) {
   });
 }
 
+function drawEvents(events) {
+  const items = events.map(({ age_s: age, reaction, happened }) =>
+    Object.assign(document.createElement("li"), { className: reaction, textContent: `${duration(age)} ago: ${happened}` }),
+  );
+  byId("events").replaceChildren(...items);
+}
+
 function totals({ energy, step }) {
   const parts = [
     `Charged ${scaled(1000 * energy.charged_kwh, "Wh")}`,
@@ -66,6 +73,7 @@ function draw() {
   write(byId("state"), (STATES[step.state] ?? step.state) + (disabled ? ", not enabled" : ""));
   byId("state").className = `pill ${step.state in STATES ? step.state : ""}`;
   drawFaults(step.faults);
+  drawEvents(state.events);
   drawTiles(step, limits);
   drawCells(step, limits);
 }
