@@ -5,7 +5,7 @@ from typing import Any
 
 from controller.config.monitor import MonitorConfig, Mqtt
 from controller.gateway import Mode
-from controller.monitor.quantities import CELL, CONTROL, ENERGY, LOAD_LIMITS, PACK, Quantity
+from controller.monitor.quantities import CELL, CONTROL, ENERGY, PACK, Quantity
 
 Component = dict[str, Any]
 
@@ -19,7 +19,7 @@ def topic(mqtt: Mqtt, name: str) -> str:
 def discovery(config: MonitorConfig, mqtt: Mqtt) -> tuple[str, dict[str, Any]]:
     """Its topic and its content."""
     device_id = f"packrank_{mqtt.id}"
-    components = _of_the_pack(config) | _of_the_cells(config, mqtt)
+    components = _of_the_pack() | _of_the_cells(config, mqtt)
     components |= {"power_request": _request(config, mqtt)} if mqtt.accept_requests else {}
     for key, component in components.items():
         component["unique_id"] = f"{device_id}_{key}"
@@ -38,12 +38,9 @@ def discovery(config: MonitorConfig, mqtt: Mqtt) -> tuple[str, dict[str, Any]]:
     }
 
 
-def _of_the_pack(config: MonitorConfig) -> dict[str, Component]:
-    shown = {
-        key: each for key, each in (PACK | CONTROL).items() if config.load.leads or key not in LOAD_LIMITS
-    }
+def _of_the_pack() -> dict[str, Component]:
     return {
-        **{key: _sensor(quantity, quantity.label, key) for key, quantity in shown.items()},
+        **{key: _sensor(quantity, quantity.label, key) for key, quantity in (PACK | CONTROL).items()},
         **{
             key: _sensor(quantity, quantity.label, key) | {"state_class": "total_increasing"}
             for key, quantity in ENERGY.items()

@@ -132,7 +132,7 @@ class Publisher:
         if message.topic != topic(self._settings, "request"):
             self._announce |= message.payload == b"online"
         elif self._forwarder and message.payload:
-            self._forwarder.offer(message.payload, bool(message.retain))
+            self._forwarder.offer(bytes(message.payload), bool(message.retain))
 
     def _lost(self, reason: ReasonCode) -> None:
         if self._problem is None:

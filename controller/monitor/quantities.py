@@ -60,8 +60,6 @@ CONTROL = {
 }
 """What the gateway decided."""
 
-LOAD_LIMITS = ("charge_limit_a", "discharge_limit_a", "low_limit_v", "high_limit_v")
-
 ENERGY = {
     "charged_kwh": Quantity("charged", "Energy charged", KILOWATT_HOURS),
     "discharged_kwh": Quantity("discharged", "Energy discharged", KILOWATT_HOURS),

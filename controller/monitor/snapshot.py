@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from controller.gateway.faults import DEGRADING, LATCHING, flag_names
-from controller.monitor.quantities import CELL, LOAD_LIMITS, PACK
+from controller.monitor.quantities import CELL, CONTROL, PACK
 from controller.operator.advice import advise
 from controller.operator.freshness import why_old
 from controller.operator.wire import Message
@@ -45,13 +45,11 @@ class Snapshot:
 
 def take_snapshot(telemetry: Message, rated_ah: Sequence[float]) -> Snapshot:
     pack, limits = telemetry["pack"], telemetry.get("limits")
-    control = {
-        key: telemetry.get(key)
-        for key in ("request_w", "request_a", "shortfall_w", "available_discharge_w", "available_charge_w")
-    }
-    bounds = (abs(limits["current_a"][0]), limits["current_a"][1], *limits["voltage_v"]) if limits else ()
-    control |= dict.fromkeys(LOAD_LIMITS) | dict(zip(LOAD_LIMITS, bounds, strict=False))
+    control: Values = {key: telemetry.get(key) for key in CONTROL}
     control["excluded_cells"] = len(telemetry["excluded"])
+    if limits:  # the first release's service has none
+        control["charge_limit_a"], control["discharge_limit_a"] = map(abs, limits["current_a"])
+        control["low_limit_v"], control["high_limit_v"] = limits["voltage_v"]
     cells = _cells(pack, telemetry["excluded"], rated_ah) if pack else {key: [] for key in CELL}
     faults = [
         ActiveFault(origin, name, REACTIONS.get((origin, name), "stop"), *words)

@@ -43,6 +43,7 @@ def page_state(board: Board) -> dict[str, Any]:
         "limits": config.limits.model_dump(
             include={"cell_voltage_v", "pack_voltage_v", "current_a", "soc", "temperature_c"}
         ),
+        "load_leads": config.load.leads,
         "energy": board.meter.counted,
         "step": None,
     }

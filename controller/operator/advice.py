@@ -49,8 +49,8 @@ GATEWAY = {
         "If it lasts, run `packrank check` to test the licence.",
     ),
     "relaxed_plan": Advice(
-        "The cells are too far apart, or the request is too large, for a full plan. Every limit still holds.",
-        "Usually nothing. If it lasts, ask for less power or look for a weak cell.",
+        "The cells' charges are further apart than the plan aims for. Every limit still holds.",
+        "Usually nothing: they are evened out as the pack works. If it lasts, look for a weak cell.",
     ),
     "cells_out": Advice(
         "Some cells are lost or excluded. The rest carry the load.",

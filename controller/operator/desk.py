@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from controller.gateway.orders import Disable, Order, Power, order_from_dict
+from controller.gateway.orders import Disable, Order, Request, order_from_dict
 from controller.operator.wire import Message, decode
 
 MAX_ORDERS = 32
@@ -30,9 +30,10 @@ class Desk:
     def submit(self, order: Order) -> int:
         """Queue an order, and return the number of the step that will take it."""
         with self._lock:
-            if isinstance(order, Power | Disable):
+            if isinstance(order, Request | Disable):
                 # Only the newest of these counts, so no flood of orders can keep a `disable` out.
-                self._orders = [other for other in self._orders if type(other) is not type(order)]
+                kind = Request if isinstance(order, Request) else Disable
+                self._orders = [other for other in self._orders if not isinstance(other, kind)]
             elif len(self._orders) >= MAX_ORDERS:
                 raise ValueError("too many orders within one period; try again")
             self._orders.append(order)

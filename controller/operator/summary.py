@@ -61,8 +61,8 @@ def _power(t: Message) -> str:
 
 def _available(t: Message) -> str:
     line = f"{t['available_discharge_w']:.0f} W discharge, {t['available_charge_w']:.0f} W charge"
-    if limits := t.get("limits"):
-        line += "; the load's limits: {:.2f} to {:.2f} A, {:.1f} to {:.1f} V".format(
+    if (limits := t.get("limits")) and any(limits["current_a"]):
+        line += "; within {:.2f} to {:.2f} A, {:.1f} to {:.1f} V".format(
             *limits["current_a"], *limits["voltage_v"]
         )
     return line

@@ -4,7 +4,7 @@ from typing import Any
 
 import structlog
 
-from controller.gateway import Fault, Step
+from controller.gateway import Fault, Request, Step
 from controller.gateway.account import CELL_READINGS, outcome, pack_summary
 from controller.gateway.faults import RULES, Reaction, flag_names
 from controller.gateway.orders import order_to_dict
@@ -29,8 +29,8 @@ def step_telemetry(step: Step) -> dict[str, Any]:
 
 def log_changes(before: Step | None, step: Step) -> None:
     for order in step.inputs.orders:
-        if (fields := order_to_dict(order))["op"] != "request":
-            log.info("order", step=step.number, **fields)
+        if not isinstance(order, Request):
+            log.info("order", step=step.number, **order_to_dict(order))
     old_faults = before.faults if before else Fault.NONE
     for fault in step.faults ^ old_faults:
         (name,), rule = flag_names(fault), RULES[fault]

@@ -46,8 +46,8 @@ def test_the_metrics_are_the_packs_readings_in_base_units(site):
     assert found['packrank_fault{fault="emergency_stop",origin="node",reaction="latch"}'] == 0
 
 
-def test_what_the_service_may_add_is_published_when_it_does(site):
-    assert not {"packrank_request_amperes", "packrank_charge_limit_amperes"} & scrape(site).keys()
+def test_limits_current_requests_and_unknown_faults_are_published(site):
+    assert "packrank_request_amperes" not in scrape(site)
     telemetry = site.loop.desk.telemetry
     limits = {"current_a": [-3.0, 12.5], "voltage_v": [11.0, 21.6]}
     pack = telemetry["pack"] | {"soc_sigma": [0.02] * 6, "faults": ["from_the_future"]}

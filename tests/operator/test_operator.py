@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.config.service import Tcp
-from controller.gateway import Disable, Enable, Exclude, Power, Reset
+from controller.gateway import Current, Disable, Enable, Exclude, Power, Reset
 from controller.gateway.faults import DEGRADING, flag_names
 from controller.operator import server as server_module
 from controller.operator.client import Client, NoServiceError, Remote, follow
@@ -82,6 +82,12 @@ def test_orders_reach_the_next_step_in_order(desk, path):
 def test_a_bad_request_is_refused_with_its_cause(desk, message, cause):
     assert cause in desk.answer(encode(message))["error"]
     assert desk.take_orders(0) == []
+
+
+def test_a_request_replaces_a_waiting_one_of_either_unit(desk):
+    for key in ["power_w", "current_a"] * MAX_ORDERS:
+        assert desk.answer(encode({"op": "request", key: 2, "expiry_s": 1}))["ok"]
+    assert desk.take_orders(0) == [Current((2.0,), 1.0)]
 
 
 def test_no_flood_keeps_a_disable_out(desk):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from rich.console import Console
 
-from controller.gateway import Fault, Power
+from controller.gateway import Current, Fault, Power
 from controller.gateway.faults import flag_names
 from controller.operator import advice
 from controller.operator.client import Heard
@@ -74,10 +74,9 @@ def test_watch_says_when_the_service_is_gone_and_when_it_is_back(world):
 
 
 def test_current_requests_limits_and_the_doubt_in_soc_are_shown(world):
-    step = world.loop.last
+    step = world.run(1, Current((2.0,), 9.0))
     step = replace(step, pack=replace(step.pack, soc_sigma=np.full(6, 0.021)))
-    limits = {"current_a": [-3.0, 12.5], "voltage_v": [11.0, 21.6]}
-    lines = summary(world.loop.desk.telemetry | step_telemetry(step) | {"request_a": 2.0, "limits": limits})
+    lines = summary(world.loop.desk.telemetry | step_telemetry(step))
     assert "2.00 A asked by operator" in lines["power"]
-    assert lines["available"].endswith("-3.00 to 12.50 A, 11.0 to 21.6 V")
+    assert f"within -3.00 to {step.limits.current_a[1]:.2f} A" in lines["available"]
     assert "(± 2.1)" in lines["cells"]

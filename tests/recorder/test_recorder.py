@@ -1,11 +1,14 @@
+import csv
+import io
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.engines.supervisor import open_solver
-from controller.gateway import Exclude, Mode, Power, Reset, Start
+from controller.gateway import Current, Exclude, Mode, Power, Reset, Start
 from controller.recorder import Recorder, Recording, disk, read_steps
 from controller.recorder import recorder as recorder_module
 from controller.recorder.replay import replay
@@ -86,6 +89,20 @@ def test_replay_can_start_from_a_snapshot_taken_at_any_step(tmp_path, monkeypatc
     record(tmp_path, Wired(small_config(changes)), eventful, lossless=True)
     result = replay(tmp_path)
     assert (result.segments, result.steps, result.mismatches) == (20, 20, 0)
+
+
+@pytest.mark.parametrize("leads", [False, True])
+def test_current_requests_limits_and_the_doubt_in_soc_replay_and_export(tmp_path, monkeypatch, leads):
+    monkeypatch.setattr(recorder_module, "MAX_SEGMENT_BYTES", 1)
+    wired = Wired(small_config({"load.leads": leads}), CONNECTED)
+    doubtful = wired.forged(soc_sigma=np.full(6, 0.02))
+    record(tmp_path, wired, lambda wired: wired.run(4, Current((2.0,), 9.0), inbound=doubtful), lossless=True)
+    result = replay(tmp_path)
+    assert (result.steps, result.first_mismatches) == (4, [])
+    *_, row = csv.DictReader(io.StringIO(packrank("export", tmp_path).stdout))
+    step = wired.steps[-1]
+    assert (row["request_a"], row["soc_sigma_6"]) == ("" if step.request_a is None else "2.0", "0.02")
+    assert (float(row["limit_charge_a"]), float(row["limit_discharge_a"])) == step.limits.current_a
 
 
 def test_gurobis_answers_are_inputs_so_replay_needs_no_solver(tmp_path):

@@ -74,7 +74,7 @@ function draw() {
   byId("state").className = `pill ${step.state in STATES ? step.state : ""}`;
   drawFaults(step.faults);
   drawEvents(state.events);
-  drawTiles(step, limits);
+  drawTiles(step, limits, state.load_leads);
   drawCells(step, limits);
 }
 

@@ -39,11 +39,11 @@ function between(low, high, decimals, unit) {
   return known(low) && known(high) ? `${fixed(low, decimals, "")}to ${fixed(high, decimals, unit)}` : "–";
 }
 
-export function drawTiles(step, limits) {
+export function drawTiles(step, limits, loadLeads) {
   const { values: v, contactor_closed: closed } = step;
   const idle = !closed || Math.abs(v.current_a) < 0.002 * Math.max(...limits.current_a.map(Math.abs));
   const charging = !idle && v.current_a < 0 ? "charging" : "";
-  const led = known(v.discharge_limit_a);
+  const serving = ["running", "degraded"].includes(step.state) && known(v.discharge_limit_a);
   tile("power", {
     reading: scaled(known(v.power_w) ? Math.abs(v.power_w) : null, "W"),
     word: closed ? (idle ? "idle" : charging || "discharging") : "disconnected",
@@ -51,7 +51,7 @@ export function drawTiles(step, limits) {
     ends: [`can take ${scaled(v.available_charge_w, "W")}`, `can give ${scaled(v.available_discharge_w, "W")}`],
     filled: [0, v.power_w],
     mark: step.source && closed ? v.request_w : null,
-    note: led && !step.source ? "The load sets the current" : request(step),
+    note: loadLeads ? "The load sets the current" : request(step),
     tone: charging,
   });
   const sigmas = step.cells.soc_sigma.filter((sigma, index) => known(sigma) && !step.cells.lost[index]);
@@ -63,7 +63,7 @@ export function drawTiles(step, limits) {
     filled: [0, v.soc],
     note: known(v.soc_spread) ? `Cells within ${fixed(100 * v.soc_spread, 1, "points")}` : "",
   });
-  const volts = led ? [v.low_limit_v, v.high_limit_v] : limits.pack_voltage_v;
+  const volts = serving && loadLeads ? [v.low_limit_v, v.high_limit_v] : limits.pack_voltage_v;
   tile("voltage", {
     reading: fixed(v.voltage_v, 1, "V"),
     range: volts,
@@ -72,7 +72,7 @@ export function drawTiles(step, limits) {
     note: `Cells ${between(v.lowest_cell_v, v.highest_cell_v, 3, "V")}`,
     tone: closed && outside(v.voltage_v, limits.pack_voltage_v) ? "outside" : "",
   });
-  const amperes = led ? [-v.charge_limit_a, v.discharge_limit_a] : limits.current_a;
+  const amperes = serving ? [-v.charge_limit_a, v.discharge_limit_a] : limits.current_a;
   tile("current", {
     reading: fixed(v.current_a, Math.abs(v.current_a) < 100 ? 2 : 0, "A"),
     range: amperes,
