@@ -1,14 +1,14 @@
 """The simulator's configuration: the gateway's sections, plus [plant] and [vehicle]."""
 
 from pathlib import Path
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Literal, Self, TypeVar
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from controller.config import STUDY_PACK, Config
 from firmware_bridge.config import PackConfig, load
 from firmware_bridge.config.loader import override
-from firmware_bridge.config.section import Fraction, NonNegative, Number, Positive, Section
+from firmware_bridge.config.section import Fraction, KeyProblem, NonNegative, Number, Positive, Section
 from hil.cell_config import PlantCells
 
 DATA = Path(__file__).parent / "data"
@@ -16,14 +16,27 @@ DATA = Path(__file__).parent / "data"
 C = TypeVar("C", bound=PackConfig)
 
 
+RigPart = Literal[
+    "bypass",
+    "enable",
+    "precharge",
+    "series_feedback",
+    "bypass_feedback",
+    "contactor_feedback",
+    "precharge_feedback",
+    "emergency_stop",
+    "pack_voltage",
+    "link_voltage",
+    "converter_status",
+]
 Lag = Annotated[Number, Field(ge=0, le=60)]
 
 
 class Plant(PlantCells):
     """How the simulated pack departs from the controller's model. By default it does not."""
 
-    hardware: Literal["ideal", "lagging"] = "ideal"
-    """With "ideal", all acts at once. "lagging" takes typical times, which the keys below override."""
+    hardware: Literal["ideal", "lagging", "rig"] = "ideal"
+    """`ideal` acts at once, `lagging` takes time, and `rig` adds the real bridge, a BMS and frames."""
     relay_close_s: Lag | None = None
     """From a relay's coil to its closed contact. Default: 0.02, or 0 if ideal."""
     relay_open_s: Lag | None = None
@@ -42,6 +55,14 @@ class Plant(PlantCells):
     """The DC link's capacitance. Default: 0.002, or 0 if ideal."""
     link_henry: NonNegative | None = None
     """The inductance in series with it. Default: what holds one cell's step to 40 % of the current limit."""
+    bms_period_s: Annotated[Number, Field(ge=0.01, le=60)] = 0.1
+    """On a rig: between the BMS's readings of the current."""
+    bms_sweep_s: Lag = 0.5
+    """On a rig: how long it takes to read every cell once."""
+    bms_delay_s: Annotated[Number, Field(ge=0, le=10)] = 0.06
+    """On a rig: from a reading to the arrival of its frame."""
+    unwired: tuple[RigPart, ...] = ()
+    """On a rig: lines and readings to leave out. With `[bridge]`, those that it lacks are left out too."""
     converter: Literal["current", "power"] = "current"
     """Which of the two set-points the converter follows."""
     load_obeys: bool = True
@@ -58,6 +79,12 @@ class Plant(PlantCells):
     """What the current sensor reads at no current."""
     delay_steps: int = Field(default=0, ge=0, le=1)
     """With 1, each state set reaches the gateway a period late."""
+
+    @model_validator(mode="after")
+    def _rig_sends_current(self) -> Self:
+        if self.hardware == "rig" and self.converter == "power":
+            raise KeyProblem("converter", "a rig's bridge sends its converter a current, not a power")
+        return self
 
 
 class Vehicle(Section):

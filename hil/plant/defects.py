@@ -21,6 +21,10 @@ class Defects:
     converter_offset_a: float = 0.0
     converter_late_s: float = 0.0
     """On top of its usual delay."""
+    converter_tripped: bool = False
+    """It has stopped for a fault of its own, and says so."""
+    converter_unplugged: bool = False
+    """No frame passes between it and a rig's bridge."""
     emergency_stop: bool = False
     faulty_cells: frozenset[int] = frozenset()
     """The BMS asks for these to be left out."""
@@ -35,4 +39,6 @@ class Defects:
     def converter_astray(self) -> bool:
         """Whether the current may be other than the set-point."""
         scaled = self.converter_gain != 1 or bool(self.converter_offset_a or self.converter_late_s)
-        return scaled or self.converter_stuck_a is not None
+        return (
+            scaled or self.converter_stuck_a is not None or self.converter_tripped or self.converter_unplugged
+        )

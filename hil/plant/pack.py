@@ -65,8 +65,6 @@ class SimulatedPack:
         """For each kind, the periods in which it was seen, the present one included."""
         self.watchers: list[Callable[[], object]] = []
         """Called at each change of a contact or of the current."""
-        self.moves = 0
-        """Counts what may have changed a feedback line."""
         self._seen: set[Violation] = set()
         self._follows_power = config.plant.converter == "power"
         self._load_leads = config.load.leads
@@ -77,14 +75,14 @@ class SimulatedPack:
         rng = np.random.default_rng(config.plant.seed)
         series = np.zeros(config.pack.cells, bool) if connected is None else connected.copy()
         closed = connected is not None
-        self._agenda = Agenda()
+        self.agenda = Agenda()
         self._cells = TrueCells(config, cells, rng)
         self._limits = LimitWatch(config.limits)
         self._sensors = Sensors(config.plant, config.pack.cells, rng)
-        self._switches = CellSwitches(self._agenda, self.timing, series, self._contacts_moved)
-        self._contactor = Relay(self._agenda, self.timing, closed, self._contacts_moved)
-        self._precharge = Relay(self._agenda, self.timing, False, self._contacts_moved)
-        self._converter = Converter(self._agenda, self.timing, self._outputs_changed)
+        self._switches = CellSwitches(self.agenda, self.timing, series, self._contacts_moved)
+        self._contactor = Relay(self.agenda, self.timing, closed, self._contacts_moved)
+        self._precharge = Relay(self.agenda, self.timing, False, self._contacts_moved)
+        self._converter = Converter(self.agenda, self.timing, self._outputs_changed)
         self._ringing = link.Ringing(self.timing)
 
         self.contacts = Feedback(series, ~series, closed, False)
@@ -127,13 +125,13 @@ class SimulatedPack:
         return self._current_a
 
     @property
-    def elapsed_s(self) -> float:
-        return self._agenda.now_us / 1e6
+    def asked(self) -> Draw:
+        """What the converter was last told, which it may not have reached."""
+        return self._converter.asked
 
     @property
-    def next_move_s(self) -> float:
-        """The `elapsed_s` at which a contact or the current next moves by itself."""
-        return self._agenda.next_us / 1e6
+    def elapsed_s(self) -> float:
+        return self.agenda.now_us / 1e6
 
     @property
     def operation(self) -> Operation:
@@ -161,12 +159,12 @@ class SimulatedPack:
         if not defects.bms_silent:
             self._last_words = None
         elif self._last_words is None:
-            self._last_words, self._silent_since_us = self._read(), self._agenda.now_us
+            self._last_words, self._silent_since_us = self._read(), self.agenda.now_us
         self.defects, self._reading = defects, None
         self._contacts_moved()
 
     def advance(self, dt_s: float) -> None:
-        agenda = self._agenda
+        agenda = self.agenda
         end_us = agenda.now_us + microseconds(dt_s)
         while agenda.next_us <= end_us:
             agenda.now_us = int(agenda.next_us)
@@ -213,7 +211,7 @@ class SimulatedPack:
 
     def _sense(self) -> Measurements:
         if self._last_words:
-            measured = replace(self._last_words, age_s=(self._agenda.now_us - self._silent_since_us) / 1e6)
+            measured = replace(self._last_words, age_s=(self.agenda.now_us - self._silent_since_us) / 1e6)
         else:
             measured = self._read()
         return self.defects.misread(measured) if self.defects.misread else measured
@@ -234,8 +232,9 @@ class SimulatedPack:
                 pack_v,
                 link_voltage_v=pack_v if self._conducting else self._link_v,
                 faulty=np.isin(np.arange(len(cell_v)), list(faulty)) if faulty else None,
+                converter_fault=self.defects.converter_tripped,
             )
-            self._reading = self._sensors.read(true, self._agenda.now_us)
+            self._reading = self._sensors.read(true, self.agenda.now_us)
         return self._reading
 
     def _ask(self, draw: Draw) -> None:
@@ -254,7 +253,6 @@ class SimulatedPack:
         if (now.contactor_closed, now.precharge_closed) != (was.contactor_closed, was.precharge_closed):
             self._catch_up()
         self.contacts = now
-        self.moves += 1
         if now.contactor_closed != was.contactor_closed:
             (self._make if now.contactor_closed else self._break)()
         self._watch_switches()
@@ -273,7 +271,7 @@ class SimulatedPack:
             defects.contactor_stuck is False or defects.converter_astray or defects.emergency_stop
         ):
             self._note(Violation.BROKE_LOAD)
-        self._agenda.after(self.timing.arc_s if loaded else 0.0, self._quench)
+        self.agenda.after(self.timing.arc_s if loaded else 0.0, self._quench)
 
     def _quench(self) -> None:
         self._catch_up()
@@ -310,7 +308,7 @@ class SimulatedPack:
             watcher()
 
     def _drawn_a(self) -> float:
-        if not self._conducting:
+        if not self._conducting or self.defects.converter_tripped:
             return 0.0
         defects, (current_a, power_w) = self.defects, self._converter.draw
         if defects.converter_stuck_a is not None:
@@ -322,12 +320,12 @@ class SimulatedPack:
     def _hold(self) -> None:
         """Begin a stretch of constant outputs. The cells must be up to date."""
         self._engaged, self._current_a = self.contacts.series_closed, self._drawn_a()
-        self._held_closed, self._held_since_us = self._conducting, self._agenda.now_us
+        self._held_closed, self._held_since_us = self._conducting, self.agenda.now_us
         self._held = self._reading = None
 
     def _catch_up(self) -> None:
         """Let the cells and the link live through the time that has passed, and judge it."""
-        now_us = self._agenda.now_us
+        now_us = self.agenda.now_us
         if now_us == self._cells_us:
             return
         held, cells, dt_s = self.operation, self._cells, (now_us - self._cells_us) / 1e6

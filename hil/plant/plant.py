@@ -10,7 +10,7 @@ from controller.mpc.model import CellStates, PackModel
 from firmware_bridge.arrays import Bools
 from firmware_bridge.config import PackConfig
 from firmware_bridge.node import Drivers, PackNode
-from firmware_bridge.node.settings import Settings, microseconds
+from firmware_bridge.node.settings import microseconds
 from firmware_bridge.protocol import Command, Frame, NodeFault, NodeMode
 from firmware_bridge.runtime.node_loop import Node
 from hil.config import SimConfig
@@ -34,13 +34,21 @@ class Plant:
         sender: int | None = None,
         make_node: NodeFactory = PackNode,
     ) -> None:
+        """`make_node` is for hardware without a bridge, as a rig's bridge makes its own node."""
         pattern = _resting_pattern(config, cells) if connected else None
-        self.pack = SimulatedPack(config, cells, pattern)
         first = None if pattern is None else Command(True, pattern, 0.0, 0.0)
-        if config.plant.hardware == "ideal":
-            config = config.model_copy(update={"node": config.node.for_ideal_hardware()})
-        self.settings = Settings.from_config(config)
-        self.node = make_node(config, self.pack, sender=sender, connected=first)
+        self.node: Node
+        if config.plant.hardware == "rig":
+            from hil.rig.rig import SimulatedRig  # only a rig needs cantools, which is slow to import
+
+            self.pack = SimulatedPack(config, cells)
+            self.node = SimulatedRig(config, self.pack, sender=sender, connected=first)
+        else:
+            if config.plant.hardware == "ideal":
+                config = config.model_copy(update={"node": config.node.for_ideal_hardware()})
+            self.pack = SimulatedPack(config, cells, pattern)
+            self.node = make_node(config, self.pack, sender=sender, connected=first)
+        self.settings = self.node.settings
         self.last_period: tuple[Operation, frozenset[Violation]] = (self.pack.operation, frozenset())
         """What the pack did in the last whole period, and what went wrong in it."""
         self._load_leads = config.load.leads

@@ -1,5 +1,7 @@
 """A healthy BMS's errors: noise, and the gain and offset of its current sensor."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from firmware_bridge.node import Measurements
@@ -24,13 +26,11 @@ class Sensors:
         if self._noisy and now_us != self._drawn_us:
             self._noise, self._drawn_us = self._sigmas * self._rng.standard_normal(2 + 2 * cells), now_us
         noise = self._noise
-        return Measurements(
-            true.voltage_v + noise[2 : 2 + cells],
-            true.soc,
-            true.soh,
-            true.temperature_c + noise[2 + cells :],
-            true.current_a * (1 + plant.current_gain_error) + plant.current_offset_a + float(noise[0]),
-            true.pack_voltage_v + float(noise[1]),
-            link_voltage_v=true.link_voltage_v,
-            faulty=true.faulty,
+        gain = 1 + plant.current_gain_error
+        return replace(
+            true,
+            voltage_v=true.voltage_v + noise[2 : 2 + cells],
+            temperature_c=true.temperature_c + noise[2 + cells :],
+            current_a=gain * true.current_a + plant.current_offset_a + float(noise[0]),
+            pack_voltage_v=true.pack_voltage_v + float(noise[1]),
         )

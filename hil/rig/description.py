@@ -1,0 +1,105 @@
+"""The bridge's configuration for the simulated rig, whatever the number of cells."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from controller.mpc.model import CellStates
+from firmware_bridge.bms.mapping import sensor_of_cell
+from firmware_bridge.bridge.config import RigConfig
+from firmware_bridge.config import PackConfig
+from firmware_bridge.config.bridge import CELL_ROLES, INPUT_ROLES, OUTPUT_ROLES, Bridge
+from firmware_bridge.config.estimator import Estimator
+from hil.config import SimConfig
+from hil.rig.bms import GROUP
+
+DBC = Path(__file__).parent / "rig.dbc"
+BMS_CHANNEL, CONVERTER_CHANNEL = "simulated-bms", "simulated-converter"
+SET_POINT_TICKS = 3
+"""The set-point is repeated after this many of the BMS's periods."""
+
+
+def unwired(config: SimConfig) -> set[str]:
+    """What the rig lacks: what [plant] says, and what the user's own [bridge] does without."""
+    missing: set[str] = set(config.plant.unwired)
+    if own := config.bridge:
+        missing |= {*OUTPUT_ROLES, *INPUT_ROLES} - own.gpio.pins().keys()
+        missing |= {name for name in ("pack_voltage", "link_voltage") if not getattr(own.bms, name)}
+    return missing | ({"precharge_feedback"} if "precharge" in missing else set())
+
+
+def sensors(config: SimConfig) -> list[int]:
+    """Each cell's temperature sensor, counted from 0."""
+    cells = config.pack.cells
+    return sensor_of_cell(config.bridge.bms.temperature, cells) if config.bridge else list(range(cells))
+
+
+def sweep_ticks(config: SimConfig) -> int:
+    return max(1, round(config.plant.bms_sweep_s / config.plant.bms_period_s))
+
+
+def bridge_config(config: SimConfig, cells: CellStates) -> RigConfig:
+    missing, plant = unwired(config), config.plant
+    tables = {
+        "gpio": _gpio(config, missing),
+        "bms": _bms(config, missing),
+        "converter": {
+            "dbc": DBC,
+            "bus": {"interface": "virtual", "channel": CONVERTER_CHANNEL},
+            "signal": "SetPoint.BatteryCurrent",
+            "positive": "charge",
+            "enable": "Enable",
+            "period_s": SET_POINT_TICKS * plant.bms_period_s,
+        },
+        "estimator": _estimator(config, cells),
+    }
+    shared = {key: getattr(config, key) for key in PackConfig.model_fields}
+    return RigConfig.model_construct(**shared | {"bridge": Bridge.model_validate(tables)})
+
+
+def _gpio(config: SimConfig, missing: set[str]) -> dict[str, Any]:
+    each_cell = tuple(range(config.pack.cells))
+    lines: dict[str, Any] = {
+        role: {"chip": role, **({"lines": each_cell} if role in CELL_ROLES else {"line": 0})}
+        for role in (*OUTPUT_ROLES, *INPUT_ROLES)
+        if role not in missing
+    }
+    if config.bridge:
+        lines["relay_time_s"] = config.bridge.gpio.relay_time_s
+    return lines | {"heartbeat_period_s": 10}  # no watchdog is simulated
+
+
+def _bms(config: SimConfig, missing: set[str]) -> dict[str, Any]:
+    plant = config.plant
+    single = {"frame_period_s": plant.bms_period_s}
+
+    def sweep(message: str) -> dict[str, Any]:
+        return {
+            "signal": [f"{message}.Value{slot}" for slot in range(GROUP)],
+            "valid": [f"{message}.Invalid{slot}" for slot in range(GROUP)],
+            "valid_when": 0,
+            "index": f"{message}.Group",
+            "first": 0,
+            "max_age_s": (2 * sweep_ticks(config) + 3) * plant.bms_period_s,
+        }
+
+    numbers = [sensor + 1 for sensor in sensors(config)]
+    voltages = {"pack_voltage": "StringVoltage", "link_voltage": "LinkVoltage"}
+    return {
+        "dbc": DBC,
+        "bus": {"interface": "virtual", "channel": BMS_CHANNEL},
+        "delay_s": math.ceil(10 * plant.bms_delay_s) / 10,
+        "voltage": sweep("Voltages"),
+        "temperature": sweep("Temperatures") | {"sensors": max(numbers), "sensor_of_cell": numbers},
+        "current": {"signal": "Pack.Current", "positive": "discharge", **single},
+        **{name: {"signal": signal, **single} for name, signal in voltages.items() if name not in missing},
+    }
+
+
+def _estimator(config: SimConfig, cells: CellStates) -> dict[str, Any]:
+    """It starts from the truth, as a rig that has been running would, unless the plant hides that."""
+    given = config.plant.estimator or (config.bridge.estimator if config.bridge else Estimator())
+    known = {"initial_soc": tuple(cells.soc.tolist()), "soh": tuple(cells.soh.tolist())}
+    return given.model_dump(exclude={"state_file"}, exclude_defaults=True) | (
+        {} if config.plant.hide_state else known
+    )
