@@ -1,5 +1,6 @@
 """Power or current over time, brought to the control period."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -133,7 +134,11 @@ def requests_in(
     hold |= table.on_change
     table, time_s = timeline(table, period_s, hold)
     is_power = POWER in table.values
-    flow = table.values[POWER if is_power else CURRENT]
+    column = POWER if is_power else CURRENT
+    flow = table.values[column]
+    if re.search("load|demand|req", table.headings[column].lower()):
+        # Not measured at the battery, whose voltage may rise all the same while a charger runs.
+        table = replace(table, values={})
     if is_power and _SIGNED_CURRENT in table.values:
         flow = _signed_like(flow, np.nan_to_num(table.values[_SIGNED_CURRENT]))
     flow = discharging(table, time_s, flow, positive)

@@ -32,9 +32,14 @@ _UNSIGNED = (
 
 
 def _direction(word: str) -> float:
-    if re.search("disch|dchg|entlad|^(d|dch|dis)$", squeeze(word)):
-        return 1.0
-    return -1.0 if re.search("charg|chg|lad(en|ung)|^(c|cha)$", squeeze(word)) else 0.0
+    for direction, stem in (
+        (1.0, "discharg(e|ing)|dchg|dch|dis|d|entladen"),
+        (-1.0, "charg(e|ing)|chg|cha|c|laden"),
+    ):
+        # With how it is controlled, as in CCCV_Chg. "Not charging" is neither.
+        if re.fullmatch(f"(c[cvpr]|pulse|rate)*({stem})(c[cvpr])*", squeeze(word)):
+            return direction
+    return 0.0
 
 
 def _counter(name: str, word: str) -> Column:

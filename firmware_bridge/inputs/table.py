@@ -4,7 +4,7 @@ import os
 import re
 from array import array
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
@@ -33,6 +33,7 @@ class Table:
     """The file's line number for each row."""
     values: dict[Column, Floats]
     """The columns that the file has, each in its wanted unit."""
+    headings: dict[Column, str] = field(default_factory=dict)
     local_time: bool = False
     """Whether the times are dated but name no zone."""
     on_change: bool = False
@@ -54,8 +55,8 @@ class _Words:
         self._meaning = lru_cache(maxsize=256)(meaning)
         self.values = array("d")
 
-    def add(self, field: str) -> None:
-        self.values.append(self._meaning(field))
+    def add(self, text: str) -> None:
+        self.values.append(self._meaning(text))
 
 
 def read_table(path: Path, required: Sequence[Sequence[Column]], optional: Sequence[Column] = ()) -> Table:
@@ -71,7 +72,8 @@ def read_table(path: Path, required: Sequence[Sequence[Column]], optional: Seque
     }
     lines = _collect(path, header, chain([first], rows), collectors, text.count("\n"))
     local_time = any(isinstance(collector, Clock) and collector.local for collector in collectors.values())
-    table = Table(path, lines, {}, local_time, _is_history(text, required))
+    headings = {column: header.fields[place] for column, place in header.places.items()}
+    table = Table(path, lines, {}, headings, local_time, _is_history(text, required))
     numbers = {column: c for column, c in collectors.items() if isinstance(c, Numbers)}
     mark = _decimal_mark(table, numbers, units, header.delimiter)
     for column, collector in collectors.items():
@@ -159,11 +161,11 @@ def _collect(
             lines.append(line)
             reached(line)
             for column, place, add in readers:
-                field = fields[place]
+                text = fields[place]
                 try:
-                    add(re.sub(column.label, "", plain(field)) if column.label else field)
+                    add(re.sub(column.label, "", plain(text)) if column.label else text)
                 except ValueError as error:
-                    cause = f"{quoted(field.strip())} {error}" if plain(field) else "is missing"
+                    cause = f"{quoted(text.strip())} {error}" if plain(text) else "is missing"
                     raise InputError(f"{path}:{line}: {column.name} {cause}") from error
     return lines
 

@@ -16,7 +16,7 @@ OTHERS = Event(Severity.FAULT, "others")
 LATE = Event(Severity.FAULT, "deadline missed")
 PLAIN_CURVES = (
     *("request_w", "power_w", "current_a", "pack_voltage_v", "voltage_v_{}", "temperature_c_{}", "step_ms"),
-    *("fixed_power_w", "fixed_pack_voltage_v", "fixed_spread_pp"),
+    *("available_charge_a", "available_discharge_a", "fixed_pack_voltage_v", "fixed_spread_pp"),
 )
 SUMMED_POWERS = ("shortfall_w", "cell_loss_w", "switch_loss_w", "fixed_loss_w", "fixed_shortfall_w")
 

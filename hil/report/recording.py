@@ -90,6 +90,7 @@ def _row(this: _Placed, following: _Placed | None, cells: int) -> dict[str, Any]
     pack = _believed(step)
     answer = _believed(following.step) if following and not following.notes else None
     current_a, pack_v = (answer["current_a"], answer["pack_voltage_v"]) if answer else (math.nan, math.nan)
+    charge_a, discharge_a = outcome["limits"]["current_a"] if outcome.get("limits") else (math.nan, math.nan)
     node_faults = step.pack["faults"] if step.pack else ()
     faults = (*map(str, outcome["faults"]), *(f"node_{name}" for name in node_faults))
 
@@ -107,6 +108,8 @@ def _row(this: _Placed, following: _Placed | None, cells: int) -> dict[str, Any]
         "current_a": current_a,
         "pack_voltage_v": pack_v if answer and answer["contactor_closed"] else math.nan,
         "switch_loss_w": this.config.pack.cells * this.config.pack.switch_ohm * current_a * current_a,
+        "available_charge_a": charge_a,
+        "available_discharge_a": discharge_a,
         "shortfall_w": outcome["shortfall_w"],
         "step_ms": step.timings_ms.get("late", 0.0) + step.timings_ms.get("step", math.nan),
         "deadline_ms": 1e3 * control.deadline_s,

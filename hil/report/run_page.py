@@ -73,7 +73,7 @@ def _plots(run: Run, history: History, draw: RunPlots) -> list[Plot]:
         ("energy", "Beside a fixed string", "The same cells and demand, with no switches.", draw.energy()),
         ("faults", "Faults and events", event_note, draw.events()),
         ("pack-voltage", "Pack voltage", "", draw.pack_voltage()),
-        ("current", "Current", "", draw.current()),
+        ("current", "Current", "What is available follows temperature, SOC and voltage.", draw.current()),
         ("cell-voltage", "Cell voltages", "Bypassed cells included.", draw.cell_voltage()),
         ("engagement", "Engagement", "The darker, the more of the time in the string.", draw.engagement()),
         ("spread", "SOC spread", "Between the cells, in percentage points.", draw.spread()),

@@ -78,7 +78,13 @@ class RunPlots:
         return self._figure(traces, axis("Voltage (V)"), 230, shapes=self._rules("pack_voltage_v", "V"))
 
     def current(self) -> Figure | None:
-        traces = self._curve("current_a", "Current", BLUE, 1.2)
+        traces = [
+            *self._line(
+                "Available to give", self._times, self._extremes("available_discharge_a")[0], MUTED, 1
+            ),
+            *self._line("Available to take", self._times, self._extremes("available_charge_a")[1], MUTED, 1),
+            *self._curve("current_a", "Current", BLUE, 1.2),
+        ]
         return self._figure(traces, axis("Current (A)"), 230, shapes=self._rules("current_a", "A"))
 
     def cell_voltage(self) -> Figure | None:

@@ -25,7 +25,7 @@ from hil.sim.trace import (
     FIXED_COLUMNS,
     LIMIT_COLUMNS,
     LIMITS,
-    LOSS_COLUMNS,
+    PACK_COLUMNS,
     TRACE_VERSION,
 )
 
@@ -36,7 +36,7 @@ ANY = (-1e10, 1e10)
 RANGES = {
     "time_s": (0.0, 1e11),
     **dict.fromkeys(("request_w", "power_w", "current_a", "pack_voltage_v", "demand_scale"), ANY),
-    **dict.fromkeys((*LOSS_COLUMNS, *FIXED_COLUMNS), ANY),
+    **dict.fromkeys((*PACK_COLUMNS, *FIXED_COLUMNS), ANY),
     **{column.format(name): ANY for name in LIMITS for column in LIMIT_COLUMNS},
     "shortfall_w": (0.0, 1e10),
     "step_ms": (0.0, 1e10),

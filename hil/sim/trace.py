@@ -37,7 +37,7 @@ COLUMNS = (
 )
 CELL_COLUMNS = ("on_{}", "soc_{}", "temperature_c_{}", "voltage_v_{}")
 ESTIMATE_COLUMNS = ("estimated_soc_{}", "estimated_sigma_{}")
-LOSS_COLUMNS = ("cell_loss_w", "switch_loss_w")
+PACK_COLUMNS = ("cell_loss_w", "switch_loss_w", "available_charge_a", "available_discharge_a")
 FIXED_COLUMNS = (
     "fixed_power_w",
     "fixed_pack_voltage_v",
@@ -78,7 +78,7 @@ def open_trace(
     per_cell = dict(zip(CELL_COLUMNS, ("%d", "%.7f", "%.3f", "%.4f"), strict=True))
     per_cell |= dict.fromkeys(ESTIMATE_COLUMNS * estimated, "%.7f")
     formats = {column.format(cell): form for column, form in per_cell.items() for cell in cells}
-    formats |= dict.fromkeys(LOSS_COLUMNS + FIXED_COLUMNS * compared, "%.6f")
+    formats |= dict.fromkeys(PACK_COLUMNS + FIXED_COLUMNS * compared, "%.6f")
     settings = {
         column.format(name): value
         for name in LIMITS
@@ -103,6 +103,7 @@ def open_trace(
             arrays.append(pack.soc if pack else unknown)
             arrays.append(pack.soc_sigma if pack and pack.soc_sigma is not None else unknown)
         values = [*np.concatenate(arrays).tolist(), operation.cell_heat_w, switch_loss_w(config, operation)]
+        values += sample.step.limits.current_a if sample.step else (0.0, 0.0)
         if fixed:
             string, spread_pp = fixed.operation, 100 * np.ptp(fixed.after.soc)
             values += string.power_w, string.pack_voltage_v, string.cell_heat_w, fixed.shortfall_w, spread_pp

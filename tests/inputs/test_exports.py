@@ -66,6 +66,12 @@ def test_any_evidence_settles_the_sign(read, text):
     assert read(text) == [8, 0, -4]
 
 
+@pytest.mark.parametrize("columns", ["Load (W),SOC (%)", "Power (W),Status"])
+def test_what_is_not_evidence_turns_nothing(read, columns):
+    rows = (f"{k},300,{50 + k if 'SOC' in columns else 'Not charging'}\n" for k in range(20))
+    assert read(f"time_s,{columns}\n" + "".join(rows)) == [300] * 20
+
+
 def test_a_packs_voltage_settles_the_sign_only_over_many_rows(read):
     charge_w = np.random.default_rng(0).normal(0, 1000, 60).round()
     rows = [f"{k},{watts},{52 + 4e-4 * watts:.2f}\n" for k, watts in enumerate(charge_w)]
