@@ -15,14 +15,16 @@ import structlog
 import zmq
 
 from controller.config import Config
+from controller.engines.gurobi.wire import read_answer, task_message
 from controller.engines.solver import Proposal, Task, TooLarge
-from controller.engines.wire import read_answer, task_message
 
 log = structlog.get_logger()
 
-WORKER = (sys.executable, "-P", "-m", "controller.engines.gurobi_worker")
+WORKER = (sys.executable, "-P", "-m", "controller.engines.gurobi.worker")
 START_TIMEOUT_S = 60.0
 MAX_FAILED_STARTS = 3
+RETRY_S = (5.0, 600.0)
+"""A licence server may be late. The wait before each retry doubles, from the first of these to the last."""
 LIVENESS_POLL_S = 0.02
 MAX_ANSWER_BYTES = 1 << 20
 DEADLINE_SHARE = 0.8
@@ -41,7 +43,7 @@ class Supervisor:
 
     def __init__(self, timeout_s: float, command: Sequence[str] = WORKER) -> None:
         self.unusable: str | None = None
-        """Why there will be no more answers, once that is known."""
+        """Why there are no answers, once that is known. Only a licence error is ever tried again."""
         self.restarts = 0
         self._timeout_s, self._command = timeout_s, command
         self._due: float | None = None
@@ -52,6 +54,8 @@ class Supervisor:
         self._dying: list[subprocess.Popen[bytes]] = []
         self._refusals: set[str] = set()
         self._failed_starts = self._task_id = 0
+        self._retry_at: float | None = None
+        self._retry_s = RETRY_S[0]
         self._spawn()
 
     def __enter__(self) -> Self:
@@ -68,13 +72,17 @@ class Supervisor:
     def pid(self) -> int | None:
         return self._process.pid if self._process else None
 
+    @property
+    def may_recover(self) -> bool:
+        return self._retry_at is not None
+
     def due(self, monotonic_s: float) -> None:
         """Say when this step's command is due, so that time already spent is taken from the worker's."""
         self._due = monotonic_s
 
     def wait_ready(self) -> bool:
         """Block until a worker has solved its trial problem. False if none can."""
-        while not (self._ready or self.unusable):
+        while self._process and not self._ready:
             self._check_start(wait_s=LIVENESS_POLL_S)
         return self._ready
 
@@ -83,7 +91,11 @@ class Supervisor:
         if isinstance(task, TooLarge):
             self._warn_once(task.cause)
             return None
-        if not (self._ready or self.unusable):
+        if self._retry_at is not None and time.monotonic() >= self._retry_at:
+            self._retry_at = None
+            self.restarts += 1
+            self._spawn()
+        if self._process and not self._ready:
             self._check_start(wait_s=0.0)
         timeout_s = self._timeout_s
         if due is not None:
@@ -110,6 +122,8 @@ class Supervisor:
         if answer.get("id") != self._task_id:
             raise WorkerError("it answered another question")
         if "refused" in answer:
+            if answer.get("licence") is True:
+                raise WorkerError(str(answer["refused"]))
             self._warn_once(str(answer["refused"]))
             return None
         try:
@@ -138,9 +152,11 @@ class Supervisor:
                 if time.monotonic() - self._started > START_TIMEOUT_S:
                     raise WorkerError("it did not start")
             elif "unusable" in message:
-                self._give_up(str(message["unusable"]))
+                self._give_up(str(message["unusable"]), for_now=message.get("licence") is True)
             elif message.get("ready") is True:
-                self._ready, self._failed_starts = True, 0
+                if self.unusable:
+                    log.info("Gurobi is usable again")
+                self._ready, self._failed_starts, self.unusable, self._retry_s = True, 0, None, RETRY_S[0]
             else:
                 raise WorkerError("its greeting is nonsense")
         except WorkerError as error:
@@ -190,8 +206,15 @@ class Supervisor:
         self.restarts += 1
         self._spawn()
 
-    def _give_up(self, cause: str) -> None:
-        log.warning("Gurobi is unusable; running on the search engine", cause=cause)
+    def _give_up(self, cause: str, for_now: bool = False) -> None:
+        """A licence server that is down can also hang a start, so one that has failed is never given up."""
+        if self.unusable is None:
+            log.warning("Gurobi is unusable; running on the search engine", cause=cause, will_retry=for_now)
+        if for_now or self.unusable:
+            self._retry_at, self._retry_s = (
+                time.monotonic() + self._retry_s,
+                min(2 * self._retry_s, RETRY_S[1]),
+            )
         self.unusable = cause
         self._kill()
 
@@ -203,9 +226,9 @@ class Supervisor:
 
 @contextlib.contextmanager
 def open_solver(config: Config, timeout_s: float | None = None) -> Iterator[Supervisor | None]:
-    """A ready solver for the configured engine, or None if the search is to decide alone."""
+    """A solver that is ready or waiting for its licence, or None if the search is to decide alone."""
     if config.control.engine == "search":
         yield None
         return
     with Supervisor(timeout_s or DEADLINE_SHARE * config.control.deadline_s) as supervisor:
-        yield supervisor if supervisor.wait_ready() else None
+        yield supervisor if supervisor.wait_ready() or supervisor.may_recover else None

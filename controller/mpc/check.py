@@ -1,160 +1,231 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
 """The plan check: run switches and currents through the exact model, price them and find any broken limit.
 
 No plan is commanded without passing here, whichever engine made it. Each test is written so that NaN fails.
 """
 
-from dataclasses import dataclass
-from enum import Enum, auto
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
+import cython
 import numpy as np
 
-from controller.mpc.bounds import LOWER, UPPER, Bounds
+from controller.mpc.cell import FAR, Cell
+from controller.mpc.pack import Pack
 from controller.mpc.plan import Costs, Limit, Plan, PlanStatus
-from controller.mpc.problem import Problem
-from firmware_bridge.arrays import Bools, Floats
+from firmware_bridge.compiled.native import Bool, Doubles, Doubles2, Flags2, Int, fabs
 
-# Numerical error only, far below what any sensor resolves. The pack's currents come from an iteration.
-TOLERANCE = 1e-7
-CELL_TOLERANCE = 1e-11
+# Numerical error only, far below what any sensor resolves.
+TOLERANCE = cython.declare(cython.double, 1e-7)
+CELL_TOLERANCE = cython.declare(cython.double, 1e-11)
+
+# The constraints. The first four depend on earlier stages, and the last two give way in a relaxed plan.
+SOC = cython.declare(cython.int, 0)
+TEMPERATURE = cython.declare(cython.int, 1)
+CELL_VOLTAGE = cython.declare(cython.int, 2)
+SPREAD = cython.declare(cython.int, 3)
+PACK_VOLTAGE = cython.declare(cython.int, 4)
+CURRENT = cython.declare(cython.int, 5)
+CURTAILMENT = cython.declare(cython.int, 6)
+CONSTRAINTS = ("soc", "temperature", "cell_voltage", "spread", "pack_voltage", "current", "curtailment")
 
 
-class SoftLimit(Enum):
-    """The constraints that give way in a relaxed plan."""
+@cython.final
+@cython.cclass
+class Breach:
+    """Where a constraint is broken. For the spread, `cell` is the fullest and `other` the emptiest."""
 
-    SPREAD = auto()
-    CURTAILMENT = auto()
+    constraint: Int
+    excess: float
+    """Zero if it is kept."""
+    stage: Int
+    side: float
+    """1 for above the highest value allowed, -1 for below the lowest."""
+    cell: Int
+    other: Int
+
+    def __init__(self, constraint: Int) -> None:
+        self.constraint = constraint
+        self.excess, self.stage, self.side, self.cell, self.other = 0.0, 0, 1.0, 0, 0
+
+    @cython.cfunc
+    def note(
+        self, value: float, lowest: float, highest: float, tolerance: float, stage: Int, cell: Int
+    ) -> None:
+        """Become this value's breach, if it is the worst so far."""
+        above, below = value - highest, lowest - value
+        if above <= tolerance and below <= tolerance:
+            return
+        excess = above if above > 0 else below if below > 0 else FAR
+        if excess > self.excess:
+            self.excess, self.stage, self.side, self.cell = excess, stage, 1.0 if above > 0 else -1.0, cell
 
 
-class Breach(NamedTuple):
-    """Which constraint a plan breaks.
+@cython.final
+@cython.cclass
+class Trajectory:
+    """A schedule on the exact model: `start`, then set `engaged` and `advance` for each stage, then `finish`.
 
-    For the spread, `cell` is the fullest cell and `other` the emptiest. For the pack voltage, the engines set
-    `cell` to the last of the prefix.
+    Tables are (stage, cell), in the pack's present order. States are those at the start of the stage.
     """
 
-    limit: Limit | SoftLimit
-    stage: int
-    side: int = UPPER
-    cell: int = 0
-    other: int = 0
+    pack: Pack
+    engaged: Doubles2
+    """1 or 0. Only the search's lower bound uses fractions."""
+    current_a: Doubles
+    """Positive for discharge."""
+    soc: Doubles2
+    rc_a: Doubles2
+    temperature_c: Doubles2
+    rest_v: Doubles2
+    pack_v: Doubles
+    slack_a: Doubles
+    mean_soc: Doubles
+    health_cost: float
+    balance_cost: float
+    curtailment_cost: float
+    cost: float
+    breaches: list[Breach]
+    """The worst of each constraint."""
+    lenient: Bool
+    """Whether a cell that is past a limit may stay as bad as it is, or as it would get with no current."""
 
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """What a schedule does on the exact model. Arrays are (stage, cell), in the problem's cell order."""
-
-    problem: Problem
-    engaged: Bools
-    current_a: Floats
-    cell_current_a: Floats
-    soc: Floats
-    """With a first row for the present, like `rc_current_a` and `temperature_c`."""
-    rc_current_a: Floats
-    temperature_c: Floats
-    cell_voltage_v: Floats
-    pack_voltage_v: Floats
-    slack_a: Floats
-
-    @cached_property
-    def deviation(self) -> Floats:
-        """Each cell's SOC less the mean, after each stage."""
-        after = self.soc[1:]
-        mean: Floats = after.sum(axis=1, keepdims=True) / after.shape[1]
-        return after - mean
-
-    @cached_property
-    def costs(self) -> Costs:
-        return Costs(
-            soh=float((self.engaged * self.problem.health_cost).sum()),
-            soc=self.problem.balance_weight * float(np.square(self.deviation).sum()),
-            curtailment=float(self.problem.slack_cost @ np.maximum(self.slack_a, 0.0)),
+    def __init__(self, pack: Pack) -> None:
+        self.pack, self.lenient = pack, False
+        rows = pack.most_stages + 1
+        self.engaged, self.soc, self.rc_a, self.temperature_c, self.rest_v = np.zeros(
+            (5, rows, pack.most_cells)
         )
+        self.current_a, self.pack_v, self.slack_a, self.mean_soc = np.zeros((4, rows))
+        self.breaches = [Breach(constraint) for constraint in range(len(CONSTRAINTS))]
 
-    @property
-    def objective(self) -> float:
-        return sum(self.costs)
-
-    @cached_property
-    def breach(self) -> tuple[Breach, float] | None:
-        """A constraint of the paper's problem that this breaks, and by how much."""
-        return (
-            self.physical_breach(self.problem.bounds)
-            or self._spread_breach()
-            or _outside(SoftLimit.CURTAILMENT, self.slack_a, (0.0, self.problem.max_slack_a))
-        )
-
-    def physical_breach(self, bounds: Bounds) -> tuple[Breach, float] | None:
-        return (
-            _outside(Limit.SOC, self.soc[1:], bounds.soc)
-            or _outside(Limit.TEMPERATURE, self.temperature_c[1:], bounds.temperature_c)
-            or _outside(Limit.CELL_VOLTAGE, self.cell_voltage_v, bounds.cell_voltage_v)
-            or _outside(Limit.PACK_VOLTAGE, self.pack_voltage_v, bounds.pack_voltage_v)
-            or _outside(
-                Limit.CURRENT, self.current_a * self.problem.direction, (0.0, self.problem.current_limit_a)
+    @cython.cfunc
+    def start(self) -> None:
+        for i in range(self.pack.size):
+            cell = self.pack.cells[i]
+            self.soc[0, i], self.rc_a[0, i], self.temperature_c[0, i] = (
+                cell.soc,
+                cell.rc_a,
+                cell.temperature_c,
             )
+            self.rest_v[0, i] = cell.rest_v(cell.soc, cell.rc_a)
+        self.forget_breaches()
+
+    @cython.cfunc
+    def forget_breaches(self) -> None:
+        for constraint in range(len(self.breaches)):
+            self.breaches[constraint].excess = 0.0
+
+    @cython.cfunc
+    def engage_prefix(self, t: Int, count: Int) -> None:
+        for i in range(self.pack.size):
+            self.engaged[t, i] = 1.0 if i < count else 0.0
+
+    @cython.cfunc
+    def count(self, t: Int) -> Int:
+        count: Int = 0
+        for i in range(self.pack.size):
+            count += self.engaged[t, i] > 0
+        return count
+
+    @cython.cfunc
+    def advance(self, t: Int, current_a: float) -> None:
+        pack, stage = self.pack, self.pack.stages[t]
+        pack_v, total_soc = -pack.string_ohm * current_a, 0.0
+        for i in range(pack.size):
+            cell, engaged, rc_a = pack.cells[i], self.engaged[t, i], self.rc_a[t, i]
+            voltage = self.rest_v[t, i] - cell.r0_ohm * engaged * current_a
+            soc = self.soc[t, i] - cell.soc_per_amp * engaged * current_a
+            temperature_c = cell.temperature_after(self.temperature_c[t, i], rc_a, engaged, current_a)
+            rc_a = cell.rc_after(rc_a, engaged * current_a)
+            self.soc[t + 1, i], self.rc_a[t + 1, i], self.temperature_c[t + 1, i] = soc, rc_a, temperature_c
+            self.rest_v[t + 1, i] = cell.rest_v(soc, rc_a)
+            pack_v += engaged * voltage
+            total_soc += soc
+            if not (
+                cell.lowest_v <= voltage <= cell.highest_v
+                and cell.lowest_soc <= soc <= cell.highest_soc
+                and cell.coldest_c <= temperature_c <= cell.hottest_c
+            ):
+                self._note_cell(cell, t, i, voltage)
+        # An empty string has no voltage; its slack is then counted at the lowest voltage allowed.
+        slack_a = stage.power_w / (pack_v if pack_v > 0 else pack.lowest_v) - fabs(current_a)
+        self.current_a[t], self.pack_v[t], self.slack_a[t] = current_a, pack_v, slack_a
+        self.mean_soc[t + 1] = total_soc / pack.size
+        self.breaches[PACK_VOLTAGE].note(pack_v, pack.lowest_v, pack.highest_v, TOLERANCE, t, 0)
+        self.breaches[CURRENT].note(stage.direction * current_a, 0.0, stage.rated_a, TOLERANCE, t, 0)
+        self.breaches[CURTAILMENT].note(slack_a, 0.0, stage.max_slack_a, TOLERANCE, t, 0)
+
+    @cython.cfunc
+    def _note_cell(self, cell: Cell, t: Int, i: Int, voltage: float) -> None:
+        lowest_v, highest_v = cell.lowest_v, cell.highest_v
+        lowest_soc, highest_soc = cell.lowest_soc, cell.highest_soc
+        coldest_c, hottest_c = cell.coldest_c, cell.hottest_c
+        if self.lenient:
+            now_c = self.temperature_c[t, i]
+            idle_c = cell.temperature_after(now_c, self.rc_a[t, i], 0.0, 0.0)
+            lowest_v, highest_v = min(lowest_v, self.rest_v[t, i]), max(highest_v, self.rest_v[t, i])
+            lowest_soc, highest_soc = min(lowest_soc, self.soc[t, i]), max(highest_soc, self.soc[t, i])
+            coldest_c, hottest_c = min(coldest_c, now_c, idle_c), max(hottest_c, now_c, idle_c)
+        self.breaches[CELL_VOLTAGE].note(voltage, lowest_v, highest_v, CELL_TOLERANCE, t, i)
+        self.breaches[SOC].note(self.soc[t + 1, i], lowest_soc, highest_soc, CELL_TOLERANCE, t, i)
+        self.breaches[TEMPERATURE].note(
+            self.temperature_c[t + 1, i], coldest_c, hottest_c, CELL_TOLERANCE, t, i
         )
 
-    def _spread_breach(self) -> tuple[Breach, float] | None:
-        final = self.soc[-1]
-        fullest, emptiest = int(final.argmax()), int(final.argmin())
-        excess = float(final[fullest] - final[emptiest]) - self.problem.spread_bound
-        if excess <= CELL_TOLERANCE:
-            return None
-        return Breach(SoftLimit.SPREAD, self.problem.stages - 1, UPPER, fullest, emptiest), excess
+    @cython.cfunc
+    def finish(self) -> None:
+        """Price the schedule, and check the spread that it leaves."""
+        pack, end = self.pack, self.pack.horizon
+        health = squares = curtailment = 0.0
+        fullest = emptiest = 0
+        for i in range(pack.size):
+            stages_engaged = own_squares = 0.0
+            for t in range(end):
+                deviation = self.soc[t + 1, i] - self.mean_soc[t + 1]
+                own_squares += deviation * deviation
+                stages_engaged += self.engaged[t, i]
+            squares += own_squares
+            health += stages_engaged * pack.cells[i].health_cost
+            fullest = i if self.soc[end, i] > self.soc[end, fullest] else fullest
+            emptiest = i if self.soc[end, i] < self.soc[end, emptiest] else emptiest
+        for t in range(end):
+            curtailment += pack.stages[t].slack_cost * max(self.slack_a[t], 0.0)
+        self.health_cost, self.curtailment_cost = health, curtailment
+        self.balance_cost = pack.balance_weight * squares
+        self.cost = health + self.balance_cost + curtailment
+        spread = self.soc[end, fullest] - self.soc[end, emptiest]
+        self.breaches[SPREAD].note(spread, 0.0, pack.spread_bound, CELL_TOLERANCE, end - 1, fullest)
+        self.breaches[SPREAD].other = emptiest
 
-    def as_plan(
-        self,
-        status: PlanStatus,
-        engine: str,
-        bound: float | None = None,
-        nodes: int = 0,
-        limited_by: Limit = Limit.NONE,
-    ) -> Plan:
-        engaged = np.zeros((self.problem.stages, self.problem.model.switches), dtype=bool)
-        engaged[:, self.problem.positions] = self.engaged
-        power_w, slack_a = self.current_a * self.pack_voltage_v, np.maximum(self.slack_a, 0.0)
+    @cython.cfunc
+    def keeps(self, constraint: Int) -> Bool:
+        return self.breaches[constraint].excess == 0
+
+    @cython.cfunc
+    def keeps_cell_limits(self) -> Bool:
+        return self.keeps(SOC) and self.keeps(TEMPERATURE) and self.keeps(CELL_VOLTAGE)
+
+    @cython.cfunc
+    def is_safe(self) -> Bool:
+        return self.keeps_cell_limits() and self.keeps(PACK_VOLTAGE) and self.keeps(CURRENT)
+
+    @cython.cfunc
+    def is_feasible(self) -> Bool:
+        return self.is_safe() and self.keeps(SPREAD) and self.keeps(CURTAILMENT)
+
+    @cython.cfunc
+    def as_plan(self, status: PlanStatus, engine: str, bound: Any, nodes: Int, limited_by: Limit) -> Plan:
+        pack = self.pack
+        pattern, figures = np.zeros((pack.horizon, pack.switches), bool), np.empty((3, pack.horizon))
+        switches: Flags2 = pattern
+        table: Doubles2 = figures
+        for t in range(pack.horizon):
+            for i in range(pack.size):
+                switches[t, pack.cells[i].position] = self.engaged[t, i] > 0
+            table[0, t], table[1, t] = self.current_a[t], self.current_a[t] * self.pack_v[t]
+            table[2, t] = max(self.slack_a[t], 0.0)
+        costs = Costs(float(self.health_cost), float(self.balance_cost), float(self.curtailment_cost))
         return Plan(
-            status, engine, engaged, self.current_a, power_w, slack_a, self.costs, bound, nodes, limited_by
+            status, engine, pattern, figures[0], figures[1], figures[2], costs, bound, nodes, limited_by
         )
-
-
-def evaluate(problem: Problem, engaged: Bools, current_a: Floats) -> Outcome:
-    """Run any schedule, ranked prefix or not, on the exact model."""
-    model, forecast = problem.model, problem.forecast
-    cell_current = engaged * current_a[:, None]
-    soc, rc_current = forecast.soc(cell_current), forecast.rc_current(cell_current)
-    cell_voltage = model.rest_voltage(soc[:-1], rc_current[:-1]) - model.r0_ohm * cell_current
-    pack_voltage = (cell_voltage * engaged).sum(axis=1) - model.string_ohm * current_a
-    # An empty string has no voltage; its slack is then counted at the lowest voltage allowed.
-    divisor = np.where(pack_voltage > 0, pack_voltage, problem.bounds.pack_voltage_v[LOWER])
-    slack = np.abs(problem.power_w) / divisor - np.abs(current_a)
-    temperature = forecast.temperature(cell_current, rc_current, current_a)
-    return Outcome(
-        problem,
-        engaged,
-        current_a,
-        cell_current,
-        soc,
-        rc_current,
-        temperature,
-        cell_voltage,
-        pack_voltage,
-        slack,
-    )
-
-
-def _outside(
-    limit: Limit | SoftLimit,
-    values: Floats,
-    bounds: Floats | tuple[float, Floats | float],
-) -> tuple[Breach, float] | None:
-    above = values - bounds[UPPER]
-    excess = np.maximum(bounds[LOWER] - values, above)
-    worst = excess.argmax()
-    if excess.flat[worst] <= (CELL_TOLERANCE if values.ndim == 2 else TOLERANCE):
-        return None
-    stage, *cell = (int(index) for index in np.unravel_index(worst, excess.shape))
-    side = UPPER if above.flat[worst] > 0 else LOWER
-    return Breach(limit, stage, side, *cell), float(excess.flat[worst])

@@ -1,115 +1,129 @@
-"""How much current each cell can take, and so how much power the pack can give or absorb.
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
+"""How much current each cell can take for one stage, and so how much a string of them can."""
 
-Currents here are magnitudes; `direction` is 1 for discharge and -1 for charge.
-"""
-
-from dataclasses import dataclass
-
+import cython
 import numpy as np
 
-from controller.mpc.bounds import LOWER, UPPER
-from controller.mpc.model import CellStates
+from controller.mpc.cell import FAR, Cell
+from controller.mpc.check import TOLERANCE, Trajectory
+from controller.mpc.pack import Pack, Stage
 from controller.mpc.plan import Limit
-from controller.mpc.problem import Problem
-from firmware_bridge.arrays import Floats, Ints
-
-CELL_LIMITS = (Limit.SOC, Limit.CELL_VOLTAGE, Limit.TEMPERATURE)
+from firmware_bridge.compiled.native import Bool, Doubles, Int, fabs, sqrt
 
 
-@dataclass(frozen=True, eq=False)
+@cython.final
+@cython.cclass
 class Headroom:
-    """Each cell as a voltage behind a resistance, at its worst over the time asked for."""
+    """Currents are magnitudes in the stage's direction, and zero for a cell that is past the limit."""
 
-    emf_v: Floats
-    ohm: Floats
-    by_limit_a: Floats
-    """The current that each of `CELL_LIMITS` allows each engaged cell; zero for one already past it."""
-    rated_a: float
+    pack: Pack
+    stage: Stage
+    by_soc_a: Doubles
+    by_voltage_a: Doubles
+    by_heat_a: Doubles
+    cell_a: Doubles
+    """The least of those three."""
     switch_heat_a: float
     """The current at which switch losses alone would overheat a bypassed cell."""
 
-    @property
-    def cell_a(self) -> Floats:
-        lowest: Floats = self.by_limit_a.min(axis=0)
-        return lowest
+    def __init__(self, pack: Pack) -> None:
+        self.pack = pack
+        self.by_soc_a, self.by_voltage_a, self.by_heat_a, self.cell_a = np.zeros((4, pack.most_cells))
 
-    def strings(self, order: Ints, string_ohm: float) -> tuple[Floats, Floats, Floats]:
-        """Voltage, resistance and allowed current of the first cell in `order`, the first two, and so on."""
-        allowed_a = np.minimum.accumulate(self.cell_a[order]).clip(max=min(self.rated_a, self.switch_heat_a))
-        return self.emf_v[order].cumsum(), self.ohm[order].cumsum() + string_ohm, allowed_a
+    @cython.cfunc
+    def measure(self, path: Trajectory, t: Int) -> None:
+        self.stage, self.switch_heat_a = self.pack.stages[t], FAR
+        direction = self.stage.direction
+        for i in range(self.pack.size):
+            cell, soc, rc_a, now_c = (
+                self.pack.cells[i],
+                path.soc[t, i],
+                path.rc_a[t, i],
+                path.temperature_c[t, i],
+            )
+            to_go = soc - cell.lowest_soc if direction > 0 else cell.highest_soc - soc
+            self.by_soc_a[i] = max(to_go / cell.soc_per_amp, 0.0)
+            self.by_voltage_a[i] = max(self._by_voltage(cell, soc, rc_a, self.by_soc_a[i]), 0.0)
 
+            # A cell that is too hot already may get no hotter.
+            spare_k = max(cell.hottest_c, now_c) - cell.temperature_after(now_c, rc_a, 0.0, 0.0)
+            spare_w = max(spare_k, 0.0) / max((1 - cell.thermal_decay) * cell.kelvin_per_w, 1 / FAR)
+            in_window = cell.coldest_c <= now_c <= cell.hottest_c
+            self.by_heat_a[i] = sqrt(spare_w / (cell.r0_ohm + cell.switch_ohm)) if in_window else 0.0
+            if cell.switch_ohm > 0:
+                self.switch_heat_a = min(self.switch_heat_a, sqrt(spare_w / cell.switch_ohm))
+            self.cell_a[i] = min(self.by_soc_a[i], self.by_voltage_a[i], self.by_heat_a[i])
 
-def headroom(problem: Problem, state: CellStates, direction: float, stages: int = 1) -> Headroom:
-    """What the cells can carry for `stages` periods. Exact for one stage; on the safe side for more."""
-    model, bounds, forecast = problem.model, problem.bounds, problem.forecast
-    side = LOWER if direction > 0 else UPPER
-    rated_a = abs(bounds.current_a[1 - side])
-    soc_per_amp = (direction * stages) * forecast.soc_per_amp
-    by_soc_a = (state.soc - bounds.soc[side]) / soc_per_amp
-
-    # As time passes the OCV moves and the RC branch charges: both act as more resistance.
-    charged = 1 - forecast.rc_decay**stages
-    reach_a = np.minimum(np.maximum(by_soc_a, 1e-6), rated_a)
-    moved_v = np.abs(model.ocv(state.soc - soc_per_amp * reach_a) - model.ocv(state.soc))
-    drift_ohm = model.r1_ohm * charged + moved_v / reach_a
-    emf_v, ohm = model.rest_voltage(state.soc, state.rc_current_a), model.r0_ohm
-    later_v = emf_v + model.r1_ohm * charged * state.rc_current_a
-    rc_peak_a = state.rc_current_a
-    if stages > 1:
-        emf_v, ohm = direction * np.minimum(direction * emf_v, direction * later_v), ohm + drift_ohm
-        rc_peak_a = np.abs(state.rc_current_a) + charged * rated_a
-    # Where the OCV is steep, a cell could pass under load now and yet rest outside its limit afterwards.
-    limit_v = bounds.cell_voltage_v[side]
-    by_voltage_a = np.minimum(
-        direction * (emf_v - limit_v) / ohm, direction * (later_v - limit_v) / drift_ohm
-    )
-
-    by_heat_a, switch_heat_a = _thermal_ceilings(problem, state, rc_peak_a, stages)
-    by_limit_a = np.maximum(np.array([by_soc_a, by_voltage_a, by_heat_a]), 0.0)
-    return Headroom(emf_v, ohm, by_limit_a, rated_a, switch_heat_a)
-
-
-def _thermal_ceilings(
-    problem: Problem, state: CellStates, rc_current_a: Floats, stages: int
-) -> tuple[Floats, float]:
-    """For each cell if engaged, and for the string. A cell that is too hot already may get no hotter."""
-    model, (coldest, hottest), now_c = problem.model, problem.bounds.temperature_c, state.temperature_c
-    left = problem.forecast.thermal_decay**stages
-    settling_c = (np.maximum(hottest, now_c) - left * now_c) / (1 - left)
-    spare_w = model.conductance_w_per_k * (settling_c - model.ambient_c) - model.r1_ohm * rc_current_a**2
-    spare_w = np.maximum(spare_w, 0.0)
-    engaged_a = np.sqrt(spare_w / (model.r0_ohm + model.switch_ohm)) * (
-        (coldest <= now_c) & (now_c <= hottest)
-    )
-    return engaged_a, (float(spare_w.min()) / model.switch_ohm) ** 0.5 if model.switch_ohm else np.inf
+    @cython.cfunc
+    def _by_voltage(self, cell: Cell, soc: float, rc_a: float, by_soc_a: float) -> float:
+        """Where the OCV is steep, a cell could pass under load and yet rest past its limit afterwards."""
+        direction, charged = self.stage.direction, 1 - cell.rc_decay
+        rest_v, reach_a = cell.rest_v(soc, rc_a), max(min(by_soc_a, self.stage.rated_a), 1e-6)
+        moved_v = fabs(cell.rest_v(soc - direction * cell.soc_per_amp * reach_a, rc_a) - rest_v)
+        drift_ohm = max(cell.r1_ohm * charged + moved_v / reach_a, 1 / FAR)
+        later_v = rest_v + cell.r1_ohm * charged * rc_a
+        return min(
+            cell.ceiling_a(rest_v, direction),
+            direction * (later_v - cell.limit_ahead_v(direction)) / drift_ohm,
+        )
 
 
-def current_for(power_w: Floats | float, emf_v: Floats, signed_ohm: Floats) -> Floats:
-    """The smaller current at which a string moves `power_w`; past its peak if no current does.
+@cython.final
+@cython.cclass
+class String:
+    """Any cells in series, added one by one, and what they do for one stage's request."""
 
-    `signed_ohm` is the resistance times the direction, so the string's voltage is `emf_v - signed_ohm * a`.
-    """
-    return 2 * power_w / (emf_v + np.sqrt(np.maximum(emf_v * emf_v - 4 * power_w * signed_ohm, 0.0)))
+    room: Headroom
+    emf_v: float
+    ohm: float
+    by_soc_a: float
+    by_voltage_a: float
+    by_heat_a: float
+    amps: float
+    voltage: float
+    limited_by: Limit
+
+    def __init__(self, room: Headroom) -> None:
+        self.room = room
+
+    @cython.cfunc
+    def clear(self) -> None:
+        self.emf_v, self.ohm = 0.0, self.room.pack.string_ohm
+        self.by_soc_a = self.by_voltage_a = self.by_heat_a = FAR
+
+    @cython.cfunc
+    def add(self, i: Int, rest_v: float) -> None:
+        room = self.room
+        self.emf_v += rest_v
+        self.ohm += room.pack.cells[i].r0_ohm
+        self.by_soc_a = min(self.by_soc_a, room.by_soc_a[i])
+        self.by_voltage_a = min(self.by_voltage_a, room.by_voltage_a[i])
+        self.by_heat_a = min(self.by_heat_a, room.by_heat_a[i])
+
+    @cython.cfunc
+    def serve(self, slack_a: float) -> Bool:
+        """Meet the request less `slack_a`, or give the most allowed. True if the pack voltage holds."""
+        room, pack, stage = self.room, self.room.pack, self.room.stage
+        emf_v, ohm = max(self.emf_v, TOLERANCE), max(self.ohm, 1 / FAR)
+        self.amps, self.limited_by = stage.current_a(emf_v, ohm, slack_a), _UNLIMITED
+        self._keep(stage.rated_a, _BY_CURRENT)
+        self._keep(room.switch_heat_a, _BY_TEMPERATURE)
+        self._keep(self.by_soc_a, _BY_SOC)
+        self._keep(self.by_voltage_a, _BY_CELL_VOLTAGE)
+        self._keep(self.by_heat_a, _BY_TEMPERATURE)
+        self._keep(pack.ceiling_a(emf_v, ohm, stage.direction), _BY_PACK_VOLTAGE)
+        self.amps = max(self.amps, 0.0)
+        self.voltage = emf_v - stage.direction * ohm * self.amps
+        return pack.lowest_v - TOLERANCE / 2 <= self.voltage <= pack.highest_v + TOLERANCE / 2
+
+    @cython.cfunc
+    @cython.inline
+    def _keep(self, ceiling_a: float, limit: Limit) -> None:
+        if ceiling_a < self.amps:
+            self.amps, self.limited_by = ceiling_a, limit
 
 
-def voltage_ceiling_a(emf_v: Floats, signed_ohm: Floats, pack_voltage_v: tuple[float, float]) -> Floats:
-    """The current at which a string reaches a pack-voltage limit, or the peak of its power curve."""
-    lowest, highest = pack_voltage_v
-    return (emf_v - np.where(signed_ohm > 0, np.maximum(emf_v / 2, lowest), highest)) / signed_ohm
-
-
-def available_power_w(problem: Problem, direction: float) -> float:
-    """The power, as a magnitude, that one string can hold over the whole horizon within every limit."""
-    model, state = problem.model, problem.state
-    room = headroom(problem, state, direction, problem.stages)
-    order = np.argsort(-room.cell_a, kind="stable")
-    emf_v, ohm, allowed_a = room.strings(order, model.string_ohm)
-    amps = np.minimum(allowed_a, voltage_ceiling_a(emf_v, direction * ohm, problem.bounds.pack_voltage_v))
-    late_v = emf_v - direction * ohm * amps
-    # The other extreme: the same current on the cells as they are now.
-    rest_v = model.rest_voltage(state.soc, state.rc_current_a)[order].cumsum()
-    early_v = rest_v - direction * (model.r0_ohm[order].cumsum() + model.string_ohm) * amps
-    lower_v, higher_v = np.minimum(early_v, late_v), np.maximum(early_v, late_v)
-    lowest, highest = problem.bounds.pack_voltage_v
-    holds = (lower_v >= lowest - 1e-9) & (higher_v <= highest + 1e-9)
-    return float((amps * lower_v).max(where=holds, initial=0.0))
+# Looking a member up in an enumeration takes longer than all the rest of `serve`.
+_UNLIMITED, _BY_CURRENT, _BY_SOC, _BY_TEMPERATURE = Limit.NONE, Limit.CURRENT, Limit.SOC, Limit.TEMPERATURE
+_BY_CELL_VOLTAGE, _BY_PACK_VOLTAGE = Limit.CELL_VOLTAGE, Limit.PACK_VOLTAGE

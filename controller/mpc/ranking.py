@@ -1,109 +1,137 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
 """The order in which cells are engaged. A plan engages the first few and bypasses the rest."""
 
-from typing import NamedTuple
+from typing import Any
 
+import cython
 import numpy as np
 
-from controller.mpc.bounds import LOWER, UPPER
-from controller.mpc.headroom import headroom
-from controller.mpc.model import CellStates
-from controller.mpc.problem import Problem
-from firmware_bridge.arrays import Bools, Floats, Ints
+from controller.mpc.cell import FAR, Cell
+from controller.mpc.pack import NO_VOLTAGE_V, Pack
+from firmware_bridge.compiled.native import Doubles, Doubles2, Int, Ints
 
-FLAT = 1e-9
+FLAT = cython.declare(cython.double, 1e-9)
 """A score whose range over the cells is no more than this prefers none."""
 
-# In the steady ranking a cell starts to sink this far from a limit ...
-NEAR_SOC, NEAR_VOLTAGE_V, NEAR_TEMPERATURE_C = 0.01, 0.05, 2.0
-# ... and at the limit it ranks as if it held this much less usable charge.
-SINK_SOC = 0.02
-# One that cannot carry the present request ranks below all that can, whose scores differ by about 1 at most.
-UNABLE = 4.0
+
+@cython.final
+@cython.cclass
+class Order:
+    """Cells by a key, highest first. The sort is stable, so the key sorted by last counts most."""
+
+    cells: Ints
+    key: Doubles
+    size: Int
+    _merged: Ints
+
+    def __init__(self, cells: Int) -> None:
+        self.cells, self._merged = np.zeros(cells, np.int64), np.zeros(cells, np.int64)
+        self.key = np.zeros(cells)
+
+    @cython.cfunc
+    def reset(self, size: Int) -> None:
+        self.size = size
+        for i in range(size):
+            self.cells[i] = i
+
+    @cython.cfunc
+    def sort(self) -> None:
+        self._sort(0, self.size)
+
+    @cython.cfunc
+    def _sort(self, start: Int, end: Int) -> None:
+        if end - start < 2:
+            return
+        middle = (start + end) // 2
+        self._sort(start, middle)
+        self._sort(middle, end)
+        left, right = start, middle
+        for place in range(start, end):
+            if right == end or (left < middle and self.key[self.cells[left]] >= self.key[self.cells[right]]):
+                self._merged[place], left = self.cells[left], left + 1
+            else:
+                self._merged[place], right = self.cells[right], right + 1
+        for place in range(start, end):
+            self.cells[place] = self._merged[place]
 
 
-class Ranking(NamedTuple):
-    order: Ints
-    """The problem's cells, best first."""
-    held: int
-    """How many at the head of the order must stay engaged to serve their dwell time."""
+@cython.cfunc
+def rank_cells(pack: Pack, order: Order) -> Int:
+    """Order the pack's cells, and return how many at the head must stay engaged to serve their dwell time.
 
-
-def rank(problem: Problem) -> Ranking:
-    """Order the cells. Between equal scores, the lower position in the pack comes first."""
-    score = weighted_score(problem) if problem.control.ranking.kind == "weighted" else steady_score(problem)
-    if problem.preference is not None:
-        score = problem.preference
-    if not problem.dwelling.any():
-        return Ranking(np.argsort(-score, kind="stable"), held=0)
-    tier = dwell_tier(problem)
-    return Ranking(np.lexsort((-score, -tier)), held=int((tier > 0).sum()))
-
-
-def weighted_score(problem: Problem) -> Floats:
-    """The paper's score (section IV-A): voltage headroom, SOC and SOH, each normalised by its range."""
-    model, state, weights = problem.model, problem.state, problem.control.ranking.weights
-    direction = problem.direction[0]
-    ocv = model.ocv(state.soc)
-    string_v = (ocv.min() if direction > 0 else ocv.max()) * problem.count_floor[0]
-    expected_a = min(abs(problem.power_w[0]) / string_v, problem.current_limit_a[0])
-    voltage = ocv + model.offset_v - direction * expected_a * model.r0_ohm - model.r1_ohm * state.rc_current_a
-    lowest, highest = problem.bounds.cell_voltage_v
-    # Headroom is the distance to the limit ahead; the limit itself drops out in normalising.
-    voltage = np.minimum(np.maximum(voltage, lowest), highest)
-    return (
-        _normalised(voltage, direction * weights.voltage)
-        + _normalised(state.soc, direction * weights.soc)
-        + _normalised(-1 / state.soh, weights.soh)
-    )
-
-
-def steady_score(problem: Problem) -> Floats:
-    """SOC in absolute terms, with a head start for cells already engaged. Cells near a limit sink."""
-    score = balance_score(problem, problem.state, problem.direction[0], problem.was_engaged)
-    closeness = _closeness_to_limit(problem)
-    if not closeness.any():
-        return score
-    unable = headroom(problem, problem.state, problem.direction[0]).cell_a < _expected_a(problem)
-    return score - SINK_SOC * closeness - UNABLE * unable
-
-
-def balance_score(problem: Problem, state: CellStates, direction: float, engaged: Bools) -> Floats:
-    """The fullest cells first on discharge and the emptiest on charge, with hysteresis."""
-    return direction * state.soc + problem.control.ranking.soc_hysteresis * engaged
-
-
-def dwell_tier(problem: Problem) -> Floats:
-    """1 for cells that dwell holds engaged, 0 for cells free to switch, -1 for those to be engaged last.
-
-    Safety overrides dwell: a cell near a limit is not held in, nor preferred to one that has just left.
+    Between equal scores, the lower position in the pack comes first.
     """
-    tier = np.where(problem.was_engaged, 1.0, -1.0) * problem.dwelling
-    return np.where(_closeness_to_limit(problem) > 0, -1.0, tier)
+    ranking, size = pack.problem.control.ranking, pack.size
+    if ranking.kind == "weighted":
+        _weighted_scores(pack, order.key, ranking.weights)
+    else:
+        hysteresis: float = ranking.soc_hysteresis
+        for i in range(size):
+            cell = pack.cells[i]
+            order.key[i] = steady_score(cell.soc, pack.stages[0].direction, hysteresis * cell.was_engaged)
+    order.reset(size)
+    order.sort()
+    held = sort_by_dwell(pack, order)
+    unranked: list[Cell] = pack.cells.copy()
+    for i in range(size):
+        pack.cells[i] = unranked[order.cells[i]]
+    pack.sum_prefixes()
+    return held
 
 
-def _normalised(values: Floats, weight: float) -> Floats:
-    span = values.max() - values.min()
-    scaled: Floats = (values - values.sum() / len(values)) * (weight / span if span > FLAT else 0.0)
-    return scaled
+@cython.cfunc
+@cython.inline
+def steady_score(soc: float, direction: float, head_start: float) -> float:
+    """The fullest cells first on discharge and the emptiest on charge."""
+    return direction * soc + head_start
 
 
-def _expected_a(problem: Problem) -> float:
-    """The most current that the present request can draw."""
-    return float(
-        min(abs(problem.power_w[0]) / problem.bounds.pack_voltage_v[LOWER], problem.current_limit_a[0])
-    )
+@cython.cfunc
+def sort_by_dwell(pack: Pack, order: Order) -> Int:
+    """Cells that have just been engaged go first, and those just bypassed last. Returns how many go first."""
+    held = dwelling = 0
+    for i in range(pack.size):
+        cell = pack.cells[i]
+        order.key[i] = (1.0 if cell.was_engaged else -1.0) if cell.dwelling else 0.0
+        held += order.key[i] > 0
+        dwelling += order.key[i] != 0
+    if dwelling:
+        order.sort()
+    return held
 
 
-def _closeness_to_limit(problem: Problem) -> Floats:
-    """0 for a cell clear of the limits that the request drives it towards, rising to 1 at the nearest."""
-    state, bounds, direction = problem.state, problem.bounds, problem.direction[0]
-    side = LOWER if direction > 0 else UPPER
-    voltage = problem.model.rest_voltage(state.soc, state.rc_current_a)
-    voltage = voltage - (direction * _expected_a(problem)) * problem.model.r0_ohm
-    distance = np.minimum(
-        (state.soc - bounds.soc[side]) * (direction / NEAR_SOC),
-        (voltage - bounds.cell_voltage_v[side]) * (direction / NEAR_VOLTAGE_V),
-    )
-    distance = np.minimum(distance, (bounds.temperature_c[UPPER] - state.temperature_c) / NEAR_TEMPERATURE_C)
-    closeness: Floats = np.maximum(1 - distance, 0.0)
-    return closeness
+@cython.cfunc
+def _weighted_scores(pack: Pack, scores: Doubles, weights: Any) -> None:
+    """The paper's score (section IV-A): voltage headroom, SOC and SOH, each normalised by its range."""
+    stage, direction = pack.stages[0], pack.stages[0].direction
+    weakest_v = FAR
+    for i in range(pack.size):
+        weakest_v = min(weakest_v, direction * pack.cells[i].ocv.at(pack.cells[i].soc))
+    string_v = max(direction * weakest_v * stage.count_floor, NO_VOLTAGE_V)
+    expected_a = min(stage.power_w / string_v, stage.rated_a)
+
+    table = np.empty((3, pack.size))
+    terms: Doubles2 = table
+    for i in range(pack.size):
+        cell = pack.cells[i]
+        loaded_v = cell.ocv.at(cell.soc) + cell.offset_v - direction * expected_a * cell.r0_ohm
+        # Headroom is the distance to the limit ahead; the limit itself drops out in normalising.
+        terms[0, i] = min(max(loaded_v - cell.r1_ohm * cell.rc_a, cell.lowest_v), cell.highest_v)
+        terms[1, i], terms[2, i], scores[i] = cell.soc, -1 / cell.soh, 0.0
+    # With the paper's weights, the fullest but most worn cell ties with its opposite, and rounding decides.
+    # Recordings depend on that, so the order of these operations must stay as it is.
+    sums: Doubles = np.add.reduce(table, 1)
+    _add_normalised(scores, terms[0], sums[0] / pack.size, direction * weights.voltage)
+    _add_normalised(scores, terms[1], sums[1] / pack.size, direction * weights.soc)
+    _add_normalised(scores, terms[2], sums[2] / pack.size, weights.soh)
+
+
+@cython.cfunc
+def _add_normalised(scores: Doubles, values: Doubles, mean: float, weight: float) -> None:
+    lowest, highest = FAR, -FAR
+    for i in range(values.shape[0]):
+        lowest, highest = min(lowest, values[i]), max(highest, values[i])
+    scale = weight / (highest - lowest) if highest - lowest > FLAT else 0.0
+    for i in range(values.shape[0]):
+        scores[i] += (values[i] - mean) * scale

@@ -31,6 +31,7 @@ def measure(
     timed: list[Timed] = []
     with ExitStack() as stack:
         solver = stack.enter_context(open_solver(config))
+        solver = None if solver and solver.unusable else solver
         # As the service does before its first tick.
         trial_decision(config, Controller(config, solver))
         gc.collect()

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from controller.control.planner import make_plan
-from controller.control.step import Controller, Decision, Memory
+from controller.control.step import Controller, Memory
 from controller.gateway import Inputs
-from controller.mpc.check import evaluate
 from controller.mpc.model import PackModel
-from controller.mpc.plan import PlanStatus
 from controller.mpc.problem import Problem
+from controller.mpc.schedule import evaluate
 from firmware_bridge.protocol import (
     NodeFault,
     NodeMode,
     PackState,
     PowerRequest,
     RequestEncoder,
+    StateAssembler,
     StateEncoder,
 )
 from hil.bench.hard import HardState
@@ -51,14 +51,20 @@ def memory_for(state: HardState) -> Memory:
     return replace(rested, rc_current_a=state.cells.rc_current_a, spread_bound=0.0)
 
 
-def limits_bind(decision: Decision) -> bool:
-    """Whether the paper's problem has no plan, or the best plan without cell and spread limits breaks one."""
-    if decision.plan.status in (PlanStatus.RELAXED, PlanStatus.SAFE):
-        return True
-    problem = decision.problem
+def problem_for(state: HardState) -> Problem:
+    """The paper's problem in this state, as read from the bus, before the governor has eased it."""
+    controller = Controller(state.config)
+    pack = StateAssembler().latest([frame for _, frame in inputs_for(state).frames])
+    assert pack is not None
+    return controller.problem(
+        controller.observe(memory_for(state), pack, 0.0), pack, state.request_w.tolist()
+    )
+
+
+def limits_bind(problem: Problem) -> bool:
+    """Whether the best plan without cell and spread limits breaks one, or there is none even then."""
     free = make_plan(_without_cell_limits(problem)).plan
-    outcome = evaluate(problem, free.engaged[:, problem.positions], free.current_a)
-    return outcome.breach is not None
+    return bool(evaluate(problem, free.engaged[:, problem.positions], free.current_a).breaches())
 
 
 def _without_cell_limits(problem: Problem) -> Problem:

@@ -4,20 +4,18 @@ The core reads no clock and has no hooks in its inner loops. So for as long as a
 and the plan check are wrapped from outside, as a profiler would; the service pays nothing for it.
 """
 
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from controller.config import Config
+from controller.control import planner
 from controller.control.planner import Planned
 from controller.control.step import Controller, Memory
-from controller.engines.prefixes import Prefixes
 from controller.engines.supervisor import Supervisor
 from controller.gateway import Gateway, Inputs, Start, Step
 from controller.gateway.core import Mark
-from controller.mpc import check
 from controller.mpc.problem import Problem
 
 STAGES = ("decode", "prepare", "rank", "solve", "check", "encode")
@@ -60,22 +58,12 @@ class Stopwatch:
 
 @contextmanager
 def attached(watch: Stopwatch) -> Iterator[Stopwatch]:
-    """Charge the ranking and every plan check to their stages, wherever the engines call them from."""
-    callers = [
-        module
-        for name, module in list(sys.modules.items())
-        if name.startswith("controller.") and getattr(module, "evaluate", None) is check.evaluate
-    ]
-    targets: list[tuple[object, str, str]] = [
-        (Prefixes, "__init__", "rank"),
-        (check.Outcome, "physical_breach", "check"),
-        *((module, "evaluate", "check") for module in callers),
-    ]
+    """Charge the planner's ranking and its check of the plan to their stages."""
     with ExitStack() as stack:
-        for owner, name, stage in targets:
-            original = getattr(owner, name)
-            stack.callback(setattr, owner, name, original)
-            setattr(owner, name, watch.charging(stage, original))
+        for name, stage in (("ranked", "rank"), ("checked", "check")):
+            original = getattr(planner, name)
+            stack.callback(setattr, planner, name, original)
+            setattr(planner, name, watch.charging(stage, original))
         yield watch
 
 

@@ -15,7 +15,7 @@ from firmware_bridge.errors import InputError
 from firmware_bridge.protocol import CommandAssembler
 from firmware_bridge.runtime.ticker import Ticker
 from hil.bench.hard import hard_states
-from hil.bench.staging import inputs_for, limits_bind, memory_for
+from hil.bench.staging import inputs_for, limits_bind, memory_for, problem_for
 from hil.bench.stopwatch import Stopwatch, TimedGateway
 from hil.config import SimConfig
 from hil.inputs.cells import initial_cells
@@ -70,8 +70,7 @@ def hard(
     for state in hard_states(config, each, seed):
         gateway = TimedGateway(state.config, solver, watch, memory_for(state))
         step = gateway.step(inputs_for(state))
-        binds = step.decision is not None and limits_bind(step.decision)
-        yield replace(_timed(state.kind, gateway, step), limits_bind=binds)
+        yield replace(_timed(state.kind, gateway, step), limits_bind=limits_bind(problem_for(state)))
 
 
 def _start(config: SimConfig) -> CellStates:

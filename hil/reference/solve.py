@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
+from controller.control.planner import ranked
 from controller.mpc.plan import Plan, PlanStatus
 from controller.mpc.problem import Problem
-from controller.mpc.ranking import rank
 from hil.reference.backends import RefusedError, SolverName, open_backend
 from hil.reference.data import ModelData
 from hil.reference.micp import PrintedModel
@@ -51,7 +51,7 @@ def solve_reference(
     """
     held = 0
     if selection == "prefix":
-        order, held = rank(problem)
+        order, held = ranked(problem).order()
         problem = problem.take(order)
     data = ModelData(problem)
     usable = start if start and start.status in (PlanStatus.OPTIMAL, PlanStatus.FEASIBLE) else None
@@ -74,11 +74,11 @@ def solve_reference(
     bound, plan = min(found.bound, cutoff), None
     if found.objective is not None:
         engaged = np.array([backend.value(on) > 0.5 for on in binaries]).reshape(data.stages, data.cells)
-        if schedule := settle(problem, engaged, np.array([backend.value(slack) for slack in model.slack_a])):
-            cost = schedule.outcome.objective
+        if exact := settle(problem, engaged, np.array([backend.value(slack) for slack in model.slack_a])):
+            cost = exact.schedule.objective()
             status = PlanStatus.OPTIMAL if cost - bound <= gap * cost + 1e-6 else PlanStatus.FEASIBLE
             proven = min(bound, cost) if math.isfinite(bound) else None
-            plan = schedule.outcome.as_plan(status, solver, proven, found.nodes, schedule.first.limited_by)
+            plan = exact.schedule.as_plan(status, solver, exact.first.limited_by, proven, found.nodes)
     return Solved(plan, found.objective, bound, found.nodes, found.cpu_s)
 
 

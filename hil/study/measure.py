@@ -73,6 +73,7 @@ def evenly(items: list[int], count: int) -> list[int]:
 
 class _Timed(Controller):
     def __init__(self, config: SimConfig, policy: Controller) -> None:
+        self.whole_string = policy.whole_string  # type: ignore[misc]
         super().__init__(config)
         self._policy = policy
         self.solves: list[Record] = []

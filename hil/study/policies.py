@@ -8,13 +8,13 @@ import numpy as np
 from controller.config import Config
 from controller.control.planner import Planned, make_plan
 from controller.control.step import Controller
-from controller.mpc.model import CellStates
 from controller.mpc.plan import Limit, Plan, PlanStatus, safe_plan
 from controller.mpc.problem import Problem
+from controller.mpc.schedule import Schedule
 from firmware_bridge.errors import InputError
 from hil.inputs.cells import at_rest
 from hil.reference.backends import SolverName, require_scip
-from hil.reference.settle import Schedule, Served, follow, serve
+from hil.reference.settle import Followed, Served, follow, serve
 from hil.reference.solve import gurobi_refusal, solve_reference
 
 PolicyName = Literal["prefix", "subset", "cyclic", "fixed"]
@@ -23,11 +23,15 @@ PolicyName = Literal["prefix", "subset", "cyclic", "fixed"]
 class FixedString(Controller):
     """An ordinary pack: every cell carries the current, so the weakest sets the limit for all."""
 
+    whole_string = True
+
     def plan(self, problem: Problem) -> Planned:
         every = np.ones(problem.model.cells, dtype=bool)
         if not every.any():
             return _safe(problem)
-        return _by_rule(follow(problem, lambda state, stage: serve(problem, state, stage, every)), "fixed")
+        return _by_rule(follow(problem, lambda schedule, _: serve(schedule, every)), "fixed") or _safe(
+            problem
+        )
 
 
 class Cyclic(Controller):
@@ -46,17 +50,17 @@ class Cyclic(Controller):
         moves = self._moves + discharging.cumsum() - discharging
         self._moves += int(discharging[0])
 
-        def window(state: CellStates, stage: int) -> Served:
+        def window(schedule: Schedule, stage: int) -> Served:
             places = (np.arange(cells) - moves[stage]) % cells
-            fewest = cells if problem.power_w[stage] < 0 else min(int(problem.count_floor[stage]), cells)
+            fewest = cells if problem.power_w[stage] < 0 else max(schedule.count_floor(), problem.counts[0])
             tried = []
-            for count in range(fewest, cells + 1):
-                tried.append(served := serve(problem, state, stage, places < count))
+            for count in range(min(fewest, cells), cells + 1):
+                tried.append(served := serve(schedule, places < count))
                 if served.holds_voltage and served.limited_by is Limit.NONE:
                     return served
             return max(tried, key=lambda s: (s.holds_voltage, abs(s.current_a) * s.engaged.sum()))
 
-        return _by_rule(follow(problem, window), "cyclic")
+        return _by_rule(follow(problem, window), "cyclic") or _safe(problem)
 
 
 class FullSubset(Controller):
@@ -76,6 +80,9 @@ class FullSubset(Controller):
         if not problem.model.cells:
             return _safe(problem)
         start = make_plan(problem).plan
+        if problem.counts[0] >= problem.model.cells:  # the string is given, so there is nothing to choose
+            self.solver_s = 0.0
+            return Planned(start, None)
         plan, self.solver_s = best_subset(problem, start, self._limit_s, self._name)
         return Planned(plan, None)
 
@@ -104,12 +111,10 @@ def policy_controller(name: PolicyName, config: Config) -> Controller:
     return kinds.get(name, Controller)(config)
 
 
-def _by_rule(schedule: Schedule, name: str) -> Planned:
-    outcome, first = schedule
-    if not first.holds_voltage:
-        return _safe(outcome.problem)
-    status = PlanStatus.FEASIBLE if outcome.breach is None else PlanStatus.RELAXED
-    return Planned(outcome.as_plan(status, name, limited_by=first.limited_by), None)
+def _by_rule(followed: Followed, name: str) -> Planned | None:
+    schedule, first = followed
+    status = PlanStatus.RELAXED if schedule.breaches() else PlanStatus.FEASIBLE
+    return Planned(schedule.as_plan(status, name, first.limited_by), None) if first.holds_voltage else None
 
 
 def _safe(problem: Problem) -> Planned:

@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 from controller.config import load_config
+from controller.control.planner import make_plan
 from controller.mpc.plan import PlanStatus
 from firmware_bridge.config.loader import override
 from hil.bench.hard import KINDS, hard_states
-from hil.bench.staging import inputs_for, limits_bind, memory_for
+from hil.bench.staging import inputs_for, limits_bind, memory_for, problem_for
 from hil.bench.stopwatch import Stopwatch, TimedGateway
 from hil.config import with_cells
 
@@ -42,11 +43,11 @@ def test_states_follow_the_configured_limits(study_config):
 def test_limits_bind_in_every_kind_and_plans_exist_beside_them(study_config, pack):
     binding, with_plan = Counter(), 0
     for state in hard_states(study_config if pack == "study" else load_config(NMC), 10):
-        decision = decide(state)
-        binds, relaxed = limits_bind(decision), decision.plan.status is PlanStatus.RELAXED
-        assert relaxed or state.kind != "infeasible"
+        problem = problem_for(state)
+        binds, status = limits_bind(problem), make_plan(problem).plan.status
+        assert status is PlanStatus.RELAXED or state.kind != "infeasible"
         binding[state.kind] += binds
-        with_plan += binds and decision.plan.status in (PlanStatus.OPTIMAL, PlanStatus.FEASIBLE)
+        with_plan += binds and status in (PlanStatus.OPTIMAL, PlanStatus.FEASIBLE)
     assert min(binding[kind] for kind in KINDS) >= 1
     assert binding.total() >= 25
     assert with_plan >= 5
@@ -56,12 +57,12 @@ def test_no_limit_binds_in_an_easy_state(study_config):
     state = next(hard_states(study_config, 1))
     state.cells.soc[:] = 0.6
     state.request_w[:] = 100.0
-    assert not limits_bind(decide(state))
+    assert not limits_bind(problem_for(state))
 
 
-def test_the_gateway_plans_on_the_state_as_drawn(study_config):
+def test_the_problem_is_the_state_as_drawn(study_config):
     state = next(hard_states(study_config, 1))
-    problem = decide(state).problem
+    problem = problem_for(state)
     np.testing.assert_allclose(problem.state.soc, state.cells.soc, atol=1e-6)
     np.testing.assert_allclose(problem.state.rc_current_a, state.cells.rc_current_a)
     np.testing.assert_allclose(problem.power_w, state.request_w, atol=1e-6)

@@ -2,11 +2,9 @@ import itertools
 
 import pytest
 
+from controller.control import planner
 from controller.control.step import Controller
-from controller.engines import settle
-from controller.engines.prefixes import Prefixes
 from controller.gateway import Gateway, Start
-from controller.mpc import check
 from hil.bench.hard import hard_states
 from hil.bench.staging import inputs_for
 from hil.bench.stopwatch import STAGES, Stopwatch, TimedGateway, attached
@@ -39,7 +37,7 @@ def test_every_stage_is_reached_and_the_command_is_the_plain_gateways(study_conf
 
 def test_the_core_is_left_as_it_was_even_after_an_error():
     def parts():
-        return Prefixes.__init__, settle.evaluate, check.evaluate, check.Outcome.physical_breach
+        return planner.ranked, planner.checked
 
     def fail_while_attached():
         with attached(Stopwatch()):

@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.control.planner import make_plan
-from controller.engines.wire import task_message
-from controller.mpc.headroom import available_power_w
+from controller.engines.gurobi.wire import task_message
 from controller.mpc.plan import PlanStatus
 from tests.engines.cases import changed, random_case
 
@@ -66,10 +65,6 @@ def test_extreme_states_and_settings_give_a_finite_plan(seed):
 
     with warnings.catch_warnings(action="error"):
         plan, _ = make_plan(problem, Silent())
-        available_w = [available_power_w(problem, direction) for direction in (1.0, -1.0)]
-    assert np.isfinite(
-        [plan.objective, plan.bound or 0.0, *plan.current_a, *plan.power_w, *available_w]
-    ).all()
-    assert min(available_w) >= 0
+    assert np.isfinite([plan.objective, plan.bound or 0.0, *plan.current_a, *plan.power_w]).all()
     assert 0 <= plan.power_w[0] * np.sign(power_w[0]) <= abs(power_w[0]) * (1 + 1e-6) + 1e-5
     assert plan.engaged[0].any() != (plan.status is PlanStatus.SAFE)

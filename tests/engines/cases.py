@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from controller.config import Config, load_config
-from controller.control.planner import make_plan
+from controller.control.planner import make_plan, ranked
 from controller.mpc.model import CellStates
 from controller.mpc.problem import Problem
-from controller.mpc.ranking import rank
 from tests.engines.paper import Paper
 
 DATA = Path(__file__).parents[1] / "data"
@@ -42,7 +41,7 @@ class Case:
 
     @property
     def order(self):
-        return rank(self.problem).order
+        return ranked(self.problem).order()[0]
 
     def ranked(self, kind):
         ranking = self.config.control.ranking.model_copy(update={"kind": kind})

@@ -101,7 +101,7 @@ def test_a_search_cut_short_keeps_its_bound_and_still_gives_a_plan():
         rng = np.random.default_rng(seed)
         if case := binding_late(rng, random_case(rng, 6, 4, one_way=True), "temperature"):
             plan, _ = make_plan(
-                replace(case, config=changed(case.config, control={"search_effort": 1})).problem
+                replace(case, config=changed(case.config, control={"deadline_fraction": 1e-4})).problem
             )
             statuses[plan.status] += 1
             assert plan.nodes <= 1

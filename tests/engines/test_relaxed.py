@@ -8,8 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.control.planner import make_plan
-from controller.engines.relaxed import relaxed_plan
+from controller.control.planner import make_plan, ranked
 from controller.mpc.plan import Limit, PlanStatus
 from tests.engines.cases import STUDY, changed, even_case, random_case
 
@@ -104,8 +103,39 @@ def test_no_subset_of_cells_could_deliver_more(seed, cells, request):
         _, keeps, power_w = paper.step(paper.start(), on, current_a, request_w)
         possible_w += [abs(power_w[0])] * all(keeps[limit][0] for limit in PHYSICAL)
 
-    plan = relaxed_plan(case.problem)
+    plan = ranked(case.problem).relaxed_plan()
     assert (plan is None) == (not possible_w)
     if plan:
         assert not paper.judge(plan.engaged, plan.current_a)[1] & set(PHYSICAL)
         assert abs(plan.power_w[0]) == pytest.approx(max(possible_w), rel=1e-6, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero")  # the slack of a stage with no string
+@settings(max_examples=60)
+@given(seed=st.integers(0, 2**32), cells=st.integers(2, 12))
+def test_every_stage_keeps_the_physical_limits(seed, cells):
+    rng = np.random.default_rng(seed)
+    case = random_case(rng, cells, 12)
+    case = replace(case, config=changed(case.config, limits={"temperature_c": (11.0, 25.6)}))
+    plan, paper = ranked(case.problem).relaxed_plan(), case.paper
+    rows = paper.start()
+    for on, current_a, power_w in (
+        zip(plan.engaged, plan.current_a, case.power_w, strict=True) if plan else ()
+    ):
+        idle, _, _ = paper.step(rows, on, np.zeros(1), power_w)
+        after, keeps, _ = paper.step(rows, on, np.array([current_a]), power_w)
+        assert not on.any() or all(keeps[limit] for limit in PHYSICAL if limit != "temperature")
+        assert (
+            after.temperature <= np.maximum(np.maximum(idle.temperature, rows.temperature), 25.6) + 1e-9
+        ).all()
+        rows = after
+
+
+def test_the_counts_of_a_problem_are_kept_where_they_can_be():
+    def count(counts, **values):
+        plan, _ = make_plan(replace(even_case([100.0], **values).problem, counts=counts))
+        return plan.status.value, plan.engaged[0].sum()
+
+    assert count((17, 18)) == ("optimal", 17)
+    assert count((17, 18), soc=but(0.9, c0=0.5)) == ("relaxed", 17)
+    assert count((5, 10)) == ("relaxed", 14)

@@ -5,6 +5,8 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from time import monotonic
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from structlog.testing import capture_logs
 
 from controller.config.control import CostWeights
 from controller.control.planner import make_plan
+from controller.engines import supervisor as supervisor_module
 from controller.engines.supervisor import WORKER, Supervisor, open_solver
 from controller.mpc.plan import PlanStatus
 from hil.config import with_cells
@@ -23,10 +26,10 @@ CASE, _ = reference_cases("problems.jsonl")["drive 1"]
 # Answers its first task with the expression given, and leaves every later start to the real worker.
 IMPOSTOR = """
 import pathlib, sys, msgpack, zmq
-from controller.engines import gurobi_worker
+from controller.engines.gurobi import worker
 answer, address = sys.argv[1:]
 if not address.endswith("-0"):
-    sys.exit(gurobi_worker.main(address))
+    sys.exit(worker.main(address))
 socket = zmq.Context().socket(zmq.PAIR)
 socket.connect(address)
 socket.send(msgpack.packb({"ready": True}))
@@ -114,13 +117,36 @@ def test_a_worker_that_never_starts_is_given_up():
 def test_unusable_gurobi_is_named_once(fault, tmp_path, monkeypatch):
     if fault == "absent":
         (tmp_path / "gurobipy.py").write_text("raise ImportError('No module named gurobipy')")
-        monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+        monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     else:
         monkeypatch.setenv("GRB_LICENSE_FILE", str(tmp_path / "missing.lic"))
     with capture_logs() as logs, open_solver(STUDY) as solver:
         assert [deciding(solver), deciding(solver)] == ["search", "search"]
     (warning,) = logs
     assert ("gurobipy" if fault == "absent" else "licen") in warning["cause"].lower()
+
+
+def test_a_licence_that_comes_late_is_taken_up_after_ever_longer_waits(tmp_path, monkeypatch):
+    monkeypatch.setattr(supervisor_module, "RETRY_S", (1000.0, 4000.0))
+    ahead_s = [0.0]
+    monkeypatch.setattr(
+        supervisor_module, "time", SimpleNamespace(monotonic=lambda: monotonic() + ahead_s[0])
+    )
+
+    def starts_a_worker_at(time_s):
+        before, ahead_s[0] = solver.restarts, time_s
+        assert deciding(solver) == "search"
+        solver.wait_ready()
+        return solver.restarts > before
+
+    monkeypatch.setenv("GRB_LICENSE_FILE", str(tmp_path / "missing.lic"))
+    with capture_logs() as logs, open_solver(STUDY) as solver:
+        assert [starts_a_worker_at(time_s) for time_s in (900, 1000, 2900)] == [False, True, False]
+        assert solver.unusable
+        monkeypatch.delenv("GRB_LICENSE_FILE")
+        assert starts_a_worker_at(3000)
+        assert (deciding(solver), solver.unusable) == ("gurobi", None)
+    assert [line["log_level"] for line in logs] == ["warning", "info"]
 
 
 def test_a_model_too_large_for_the_trial_licence_is_named_once_and_costs_no_worker():

@@ -9,6 +9,7 @@ from controller.mpc.model import CellStates
 from controller.mpc.problem import Problem
 from firmware_bridge.config.loader import override
 from hil.config import with_cells
+from hil.reference.data import ModelData
 from hil.reference.settle import settle
 
 STUDY = load_config()
@@ -36,7 +37,7 @@ def random_problem(seed, cells=4, stages=2):
 def every_schedule(problem):
     """Each switch pattern that keeps the constraints, run on the exact model."""
     patterns = np.array(list(itertools.product([False, True], repeat=problem.model.cells)))
-    patterns = patterns[patterns.sum(axis=1) >= problem.count_floor.min()]
+    patterns = patterns[patterns.sum(axis=1) >= ModelData(problem).count_floor.min()]
     for engaged in itertools.product(patterns, repeat=problem.stages):
-        if schedule := settle(problem, np.array(engaged), np.zeros(problem.stages)):
-            yield schedule.outcome
+        if exact := settle(problem, np.array(engaged), np.zeros(problem.stages)):
+            yield exact.schedule

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from controller.control.planner import make_plan
-from controller.mpc.plan import PlanStatus
+from controller.mpc.plan import Limit, PlanStatus
 from hil.reference import solve_reference
 from hil.reference.data import ModelData
 from hil.reference.ranges import tightened_ranges
@@ -24,7 +24,7 @@ def twenty_cells():
 @pytest.mark.parametrize("seed", range(8))
 def test_printed_and_tightened_models_find_the_cheapest_of_all_patterns(seed):
     problem = random_problem(seed)
-    cheapest = min(outcome.objective for outcome in every_schedule(problem))
+    cheapest = min(outcome.objective() for outcome in every_schedule(problem))
     for start in (None, make_plan(problem).plan):
         solved = solve_reference(problem, "subset", PATIENCE_S, start=start)
         assert solved.certified
@@ -37,21 +37,24 @@ def test_printed_and_tightened_models_find_the_cheapest_of_all_patterns(seed):
 def test_tightened_ranges_hold_every_plan_within_the_cutoff(seed, extra_cost):
     problem = random_problem(seed)
     outcomes = list(every_schedule(problem))
-    cutoff = min(outcome.objective for outcome in outcomes) + extra_cost
+    cutoff = min(outcome.objective() for outcome in outcomes) + extra_cost
     ranges = tightened_ranges(ModelData(problem), cutoff, prefixes_only=False)
 
     def within(values, limits, slack=0.0):
         return np.all((limits[0] - slack <= values) & (values <= limits[1] + slack))
 
-    for outcome in (outcome for outcome in outcomes if outcome.objective <= cutoff):
-        amps = np.abs(outcome.current_a)
-        assert within(outcome.engaged.sum(axis=1), ranges.count)
+    for outcome in (outcome for outcome in outcomes if outcome.objective() <= cutoff):
+        plan, (soc, rc_a, _) = outcome.as_plan(PlanStatus.FEASIBLE, "test", Limit.NONE), outcome.states()
+        amps, model = np.abs(plan.current_a), problem.model
+        assert within(plan.engaged.sum(axis=1), ranges.count)
         # The ranges are for the printed model, whose reciprocal is up to 0.15 % high on so wide a range.
         assert within(amps, ranges.amps, 1.5e-3 * amps)
-        assert within(outcome.pack_voltage_v, ranges.pack_voltage_v, 1e-3)
-        cell_v = np.where(outcome.engaged, ranges.engaged_v, ranges.bypassed_v)
-        assert within(outcome.cell_voltage_v, cell_v, 1e-4)
-        assert within(outcome.soc[1:], ranges.soc)
+        assert within(plan.power_w / plan.current_a, ranges.pack_voltage_v, 1e-3)
+        cell_v = (
+            model.rest_voltage(soc[:-1], rc_a[:-1]) - model.r0_ohm * plan.engaged * plan.current_a[:, None]
+        )
+        assert within(cell_v, np.where(plan.engaged, ranges.engaged_v, ranges.bypassed_v), 1e-4)
+        assert within(soc[1:], ranges.soc)
 
 
 @pytest.mark.parametrize("seed", range(16, 20))

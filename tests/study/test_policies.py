@@ -36,7 +36,7 @@ def powers(samples):
 def test_the_window_moves_after_each_discharge_step_and_charge_takes_every_cell():
     demand_w = [20, 20, -20, 20, 0, 20, 20]
     samples = drive(Cyclic(PACK), at_rest(PACK, 0.7), demand_w)
-    assert patterns(samples) == ["111110", "011111", "111111", "101111", "110111", "110111", "111011"]
+    assert patterns(samples) == ["111110", "011111", "111111", "101111", "101111", "110111", "111011"]
     assert powers(samples) == pytest.approx(demand_w, abs=1e-3)
 
 

@@ -21,6 +21,9 @@ PARAMETERS = {
     "IntFeasTol": 1e-7,
 }
 
+LICENCE_ERRORS = (10009, 10022)
+"""Gurobi's NO_LICENSE and NETWORK: a licence that has lapsed, or whose server is gone."""
+
 # A licence shows its faults only in optimize(), so one small problem is solved before reporting ready.
 TRIAL = {
     "stage": [0, 0],
@@ -75,7 +78,8 @@ def main(address: str) -> None:
         env = gurobipy.Env(params=PARAMETERS)
         solve(env, TRIAL)
     except Exception as error:  # absent, expired, broken: the parent needs the cause, whatever it is
-        socket.send(msgpack.packb({"unusable": str(error) or type(error).__name__}))
+        licence = type(error).__name__ == "GurobiError"  # the trial problem leaves it no other cause
+        socket.send(msgpack.packb({"unusable": str(error) or type(error).__name__, "licence": licence}))
         sys.stdin.read()
         return
     socket.send(msgpack.packb({"ready": True}))
@@ -85,7 +89,7 @@ def main(address: str) -> None:
         try:
             answer = solve(env, task)
         except gurobipy.GurobiError as error:
-            answer = {"refused": str(error)}
+            answer = {"refused": str(error), "licence": error.errno in LICENCE_ERRORS}
         socket.send(msgpack.packb({"id": task["id"], **answer}))
 
 

@@ -1,0 +1,1 @@
+"""The `gurobi` engine: the compact MICP, the process that solves it, and its supervisor."""

@@ -1,0 +1,1 @@
+"""The `search` engine: branch and bound on the exact model."""

@@ -1,0 +1,325 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
+"""A box's linear relaxation, in which each stage may take a mixture of its options.
+
+It starts with no constraint that couples the stages. Its solution is run on the exact model, the rows that
+it breaks are added, and it is solved again. What it gives the search is the rows' multipliers, and a hint.
+"""
+
+import cython
+import numpy as np
+
+from controller.engines.search.simplex import Simplex
+from controller.engines.shared.box import Reach
+from controller.engines.shared.prices import Prices, Tangent
+from controller.engines.shared.rows import NO_LIMIT, Need, Row, RowWriter
+from controller.mpc.cell import FAR
+from controller.mpc.check import CURTAILMENT, PACK_VOLTAGE, SPREAD, Trajectory
+from controller.mpc.pack import Pack
+from firmware_bridge.compiled.native import Bool, Doubles, Int, Ints
+
+BROKEN_A = cython.declare(cython.double, 1e-8)
+"""A row is added if the solution breaks it by this much."""
+SAME_A = cython.declare(cython.double, 1e-8)
+MAX_ROUNDS = cython.declare(cython.int, 40)
+CELL_WORK = cython.declare(cython.double, 15.0)
+"""Work is counted in multiply-adds of the simplex. One cell at one stage of a pass costs about so many."""
+OPTION_WORK = cython.declare(cython.double, 15.0)
+
+
+@cython.final
+@cython.cclass
+class Tally:
+    """A branching constraint: cell `cell` is engaged in at most (side 1) or at least (side -1) `times`
+    stages. Cell -1 stands for all of them, and `times` is then the sum of the counts."""
+
+    cell: Int
+    side: float
+    times: float
+
+    def __init__(self, cell: Int, side: float, times: float) -> None:
+        self.cell, self.side, self.times = cell, side, times
+
+
+@cython.final
+@cython.cclass
+class Relaxation:
+    """The simplex has a column for each option at each of its least, full and most current; then one for each
+    stage's slack beyond what those imply; then one for what balance costs beyond its tangent."""
+
+    pack: Pack
+    reach: Reach
+    prices: Prices
+    mixture: Trajectory
+    """The last solution on the exact model."""
+    slack_a: Doubles
+    rows: list[Row]
+    size: Int
+    solved: Bool
+    _writer: RowWriter
+    _need: Need
+    _tangent: Tangent
+    simplex: Simplex
+    _points: Int
+    _option: Ints
+    _amps: Doubles
+
+    def __init__(self, prices: Prices) -> None:
+        self.prices, self.reach, self.pack = prices, prices.reach, prices.reach.pack
+        self.mixture, self.slack_a = Trajectory(self.pack), np.zeros(self.pack.most_stages)
+        self.rows, self._writer, self._need = [], RowWriter(self.reach), Need()
+        self._tangent, self.simplex = Tangent(self.pack), Simplex()
+        points = 3 * self.pack.most_stages * self.pack.most_cells
+        self._option, self._amps = np.zeros(points, np.int64), np.zeros(points)
+
+    @cython.cfunc
+    def spend(self, passes: float) -> None:
+        """Count the work of so many passes over the cells and the options."""
+        self.simplex.work += passes * (
+            CELL_WORK * self.pack.size * self.pack.horizon + OPTION_WORK * self.reach.size
+        )
+
+    @cython.cfunc
+    def bound(self, tallies: list[Tally], cutoff: float, tolerance: float, until: float) -> float:
+        """A lower bound on the box; `FAR` if it is empty. `prices` must hold it, with no row charged.
+
+        It stops at `cutoff`, when no row is worth `tolerance` of cost, or when the work reaches `until`.
+        """
+        self.size, self.solved = 0, False
+        if not self._start(len(tallies)):
+            return self.prices.bound
+        for k in range(len(tallies)):
+            self._add_tally(tallies[k])
+        for _ in range(MAX_ROUNDS):
+            self.solved = self.simplex.solve(until)
+            if self.simplex.broken >= 0 and self._proves_empty():
+                return FAR
+            for r in range(self.size):
+                self.rows[r].multiplier = self.simplex.cost[self._slack_column(r)]
+            if self.prices.charge(self.rows, self.size, 1.0) >= cutoff or not self.solved:
+                break
+            self._read_solution()
+            self._run_mixture()
+            self.spend(2)
+            if not self._add_broken_rows(tolerance):
+                break
+        return self.prices.bound
+
+    @cython.cfunc
+    def back_off(self, cost: float, until: float) -> Bool:
+        """Solve again with the limits moved in by about so much cost, for exact currents to keep them."""
+        total = 0.0
+        for r in range(self.size):
+            total += self.rows[r].multiplier if self._is_limit(self.rows[r]) else 0.0
+        by_a = min(cost / max(total, 1 / FAR), 1e-3)
+        for r in range(self.size):
+            if self._is_limit(self.rows[r]):
+                self.simplex.tighten(self._slack_column(r), by_a)
+        if not self.simplex.solve(until):
+            return False
+        self._read_solution()
+        return True
+
+    @cython.cfunc
+    def dearest_limit(self) -> Int:
+        """The constraint whose row has the largest multiplier, or `NO_LIMIT`."""
+        constraint: Int = NO_LIMIT
+        largest = 0.0
+        for r in range(self.size):
+            if self._is_limit(self.rows[r]) and self.rows[r].multiplier > largest:
+                constraint, largest = self.rows[r].constraint, self.rows[r].multiplier
+        return constraint
+
+    @cython.cfunc
+    def _is_limit(self, row: Row) -> Bool:
+        return NO_LIMIT < row.constraint < CURTAILMENT
+
+    @cython.cfunc
+    @cython.inline
+    def _slack_column(self, r: Int) -> Int:
+        return self._points + self.pack.horizon + 1 + r
+
+    @cython.cfunc
+    def _start(self, tallies: Int) -> Bool:
+        reach, simplex, horizon = self.reach, self.simplex, self.pack.horizon
+        self._points = 0
+        for o in range(reach.size):
+            option = reach.options[o]
+            self._add_point(o, option.full_a)
+            if option.least_a < option.full_a - SAME_A:
+                self._add_point(o, option.least_a)
+            if option.most_a > option.full_a + SAME_A:
+                self._add_point(o, option.most_a)
+        if not simplex.reset(self._points + horizon + 1, horizon, tallies + 2 * horizon + 40):
+            return False
+        start: Int = 0
+        for j in range(self._points):
+            o = self._option[j]
+            simplex.cost[j] = self.prices.at(o, reach.options[o], self._amps[j])
+            if j + 1 == self._points or self._option[j + 1] == reach.first[reach.options[o].stage + 1]:
+                simplex.add_group(start, j + 1)
+                start = j + 1
+        for t in range(horizon):
+            simplex.cost[self._points + t] = self.pack.stages[t].slack_cost
+        simplex.cost[self._points + horizon] = 1.0
+        return True
+
+    @cython.cfunc
+    @cython.inline
+    def _add_point(self, o: Int, amps: float) -> None:
+        self._option[self._points], self._amps[self._points] = o, amps
+        self._points += 1
+
+    @cython.cfunc
+    def _proves_empty(self) -> Bool:
+        """The row that cannot be mended is a sum of rows, which may show that no plan keeps them all."""
+        at, largest = self.simplex.broken * self.simplex.stride, 1.0
+        for r in range(self.size):
+            self.rows[r].multiplier = self.simplex.table[at + self._slack_column(r)]
+            largest = max(largest, self.rows[r].multiplier)
+        return self.prices.charge(self.rows, self.size, 0.0) > 1e-10 * largest
+
+    @cython.cfunc
+    def _read_solution(self) -> None:
+        reach, simplex = self.reach, self.simplex
+        for o in range(reach.size):
+            reach.options[o].weight, reach.options[o].amps = 0.0, reach.options[o].full_a
+        for t in range(self.pack.horizon):
+            self.slack_a[t] = 0.0
+        for r in range(simplex.rows):
+            j, value = simplex.basic[r], simplex.value[r]
+            if value > 0 and j < self._points:
+                option = reach.options[self._option[j]]
+                option.weight += value
+                option.amps += (self._amps[j] - option.amps) * (value / option.weight)
+                self.slack_a[option.stage] += value * option.least_slack_a(self._amps[j])
+            elif value > 0 and j < self._points + self.pack.horizon:
+                self.slack_a[j - self._points] += value
+
+    @cython.cfunc
+    def _run_mixture(self) -> None:
+        reach, mixture = self.reach, self.mixture
+        mixture.start()
+        for t in range(self.pack.horizon):
+            total_a, unseen = 0.0, reach.first[t + 1]
+            for i in range(self.pack.size - 1, -1, -1):
+                if unseen > reach.first[t] and reach.options[unseen - 1].count > i:
+                    unseen -= 1
+                    total_a += reach.options[unseen].weight * reach.options[unseen].amps
+                mixture.engaged[t, i] = total_a
+            per_amp = 1 / total_a if total_a > 1 / FAR else 0.0
+            for i in range(self.pack.size):
+                mixture.engaged[t, i] *= per_amp
+            mixture.advance(t, self.pack.stages[t].direction * total_a)
+        mixture.finish()
+
+    @cython.cfunc
+    def _add_broken_rows(self, tolerance: float) -> Bool:
+        before = self.size
+        for constraint in range(SPREAD + 1):
+            if not self.mixture.keeps(constraint):
+                self._writer.cell_limit(self._next_row(), self.mixture.breaches[constraint], self.mixture)
+                self._add(BROKEN_A)
+        for t in range(self.pack.horizon):
+            self._add_if_needed(t, PACK_VOLTAGE, 1.0, BROKEN_A)
+            self._add_if_needed(t, PACK_VOLTAGE, -1.0, BROKEN_A)
+            if self.slack_a[t] > self.reach.box[t].most_slack_a + BROKEN_A:
+                self._writer.slack_cap(self._next_row(), t)
+                self._add(BROKEN_A)
+        if self.size == before:  # the finer rows, which most boxes are closed without
+            self._add_balance(tolerance)
+            for t in range(1, self.pack.horizon):
+                self._add_power_balance(t, tolerance / self.pack.horizon)
+        return self.size > before
+
+    @cython.cfunc
+    def _add_power_balance(self, t: Int, tolerance: float) -> None:
+        """Earlier currents move this stage's voltage, and so the current that its power takes."""
+        per_amp = 0.0
+        for o in range(self.reach.first[t], self.reach.first[t + 1]):
+            option = self.reach.options[o]
+            at_ceiling = option.full_slack_a > self.reach.box[t].least_slack_a + SAME_A
+            per_amp += option.weight * (self.prices.per_slack[t] if at_ceiling else self.prices.per_amp[o])
+        side = 1.0 if per_amp >= 0 else -1.0
+        self._add_if_needed(t, CURTAILMENT, side, max(tolerance / max(side * per_amp, 1e-9), BROKEN_A))
+
+    @cython.cfunc
+    def _add_if_needed(self, t: Int, constraint: Int, side: float, tolerance_a: float) -> None:
+        """Write a string-voltage row only if the exact model shows that it may be broken."""
+        reach, need = self.reach, self._need
+        first, end = reach.first[t], reach.first[t + 1]
+        core = reach.options[first]
+        need.constraint, need.side = constraint, side
+        width_v, spare_v, per_amp = core.high_v - core.low_v, 0.0, 0.0
+        for o in range(first, end):
+            option = reach.options[o]
+            if option.weight > 0:
+                need.of(self.pack, option)
+                spare_v += option.weight * min(need.spare_v(option, option.amps, self.slack_a[t]), width_v)
+                per_amp = max(per_amp, need.per_amp, -need.per_amp)
+        if spare_v + tolerance_a * per_amp >= width_v:
+            return
+        emf_v = 0.0
+        for i in range(core.count):
+            emf_v += self.mixture.rest_v[t, i]
+        if side * (need.edge_v(core) - emf_v) > spare_v + tolerance_a * per_amp:
+            self._writer.string_voltage(self._next_row(), need, first, end)
+            self.simplex.work += (CELL_WORK + 2 * t) * core.count
+            self._add(tolerance_a / 2)
+
+    @cython.cfunc
+    def _add_balance(self, tolerance: float) -> None:
+        """A second tangent to the balancing cost, where the first is too far below it."""
+        reach, first, here = self.reach, self.prices.balance, self._tangent
+        below = self.mixture.balance_cost - first.constant
+        for o in range(reach.size):
+            option = reach.options[o]
+            below -= option.weight * option.amps * first.per_amp[option.stage, option.count]
+        if below <= tolerance:
+            return
+        here.touch(self.mixture)
+        self.spend(0.5)
+        row = self._next_row()
+        row.clear(reach, NO_LIMIT, self.pack.horizon - 1)
+        for o in range(reach.size):
+            option = reach.options[o]
+            row.per_amp[o] = (
+                here.per_amp[option.stage, option.count] - first.per_amp[option.stage, option.count]
+            )
+        row.per_excess, row.cap = -1.0, first.constant - here.constant
+        self._add(tolerance)
+
+    @cython.cfunc
+    def _add_tally(self, tally: Tally) -> None:
+        row = self._next_row()
+        row.clear(self.reach, NO_LIMIT, self.pack.horizon - 1)
+        for o in range(row.size):
+            count = self.reach.options[o].count
+            row.fixed[o] = tally.side * (count if tally.cell < 0 else 1 if count > tally.cell else 0)
+        row.cap = tally.side * tally.times
+        self._add(-FAR)
+
+    @cython.cfunc
+    def _next_row(self) -> Row:
+        if self.size == len(self.rows):
+            self.rows.append(Row())
+        return self.rows[self.size]
+
+    @cython.cfunc
+    def _add(self, tolerance: float) -> None:
+        """Give the next row to the simplex, if there is room and the solution breaks it."""
+        simplex, row = self.simplex, self.rows[self.size]
+        if simplex.rows == simplex.most_rows:
+            return
+        at = simplex.blank_row()
+        for j in range(self._points):
+            o = self._option[j]
+            if o >= row.size:
+                break
+            simplex.table[at + j] = row.fixed[o] + row.per_amp[o] * self._amps[j]
+            if row.per_slack and o >= self.reach.first[row.stage]:
+                simplex.table[at + j] += row.per_slack * self.reach.options[o].least_slack_a(self._amps[j])
+        simplex.table[at + self._points + row.stage] = row.per_slack
+        simplex.table[at + self._points + self.pack.horizon] = row.per_excess
+        simplex.work += 1.5 * OPTION_WORK * row.size
+        self.size += simplex.add_row(row.cap, tolerance)

@@ -1,0 +1,202 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
+"""A lower bound on the objective that splits by stage.
+
+The health cost splits as it stands. The balancing cost is convex, so a tangent lies below it, and that splits
+too. Each row is charged for at its multiplier and its cap refunded, which costs a plan that keeps it nothing.
+So the bound holds for any multipliers that are not negative, however they were found.
+"""
+
+import cython
+import numpy as np
+
+from controller.engines.shared.box import ROUNDING, Option, Reach, Span
+from controller.engines.shared.rows import Row, RowWriter
+from controller.mpc.cell import FAR
+from controller.mpc.check import Trajectory
+from controller.mpc.pack import Pack
+from firmware_bridge.compiled.native import Doubles, Doubles2, Int, Ints
+
+
+@cython.final
+@cython.cclass
+class Tangent:
+    """The balancing cost's tangent at one schedule: `constant`, plus so much for each stage's current."""
+
+    pack: Pack
+    constant: float
+    per_amp: Doubles2
+    """(stage, count)"""
+    _to_come: Doubles
+
+    def __init__(self, pack: Pack) -> None:
+        self.pack, self._to_come = pack, np.zeros(pack.most_cells)
+        self.per_amp = np.zeros((pack.most_stages, pack.most_cells + 1))
+
+    @cython.cfunc
+    def touch(self, path: Trajectory) -> None:
+        pack, self.constant = self.pack, path.balance_cost
+        for i in range(pack.size):
+            self._to_come[i] = 0.0
+        for t in range(pack.horizon - 1, -1, -1):
+            direction, prefix, at_path = pack.stages[t].direction, 0.0, 0.0
+            for i in range(pack.size):
+                # A stage's current shows in the deviation after that stage and after every later one.
+                self._to_come[i] += path.soc[t + 1, i] - path.mean_soc[t + 1]
+                own = -2 * pack.balance_weight * pack.cells[i].soc_per_amp * self._to_come[i]
+                prefix, at_path = prefix + own, at_path + own * path.engaged[t, i]
+                self.per_amp[t, i + 1] = direction * prefix
+            self.constant -= at_path * path.current_a[t]
+
+
+@cython.final
+@cython.cclass
+class Prices:
+    """No plan in the box costs less than a constant plus, for each stage, its option's `fixed + per_amp *
+    current` and the stage's `per_slack * slack`. `bound` is the least that this can come to."""
+
+    reach: Reach
+    balance: Tangent
+    fixed: Doubles
+    per_amp: Doubles
+    per_slack: Doubles
+    least: Doubles
+    """Of each stage's part, which its `best` option attains."""
+    best: Ints
+    bound: float
+    _writer: RowWriter
+    _row: Row
+
+    def __init__(self, reach: Reach) -> None:
+        pack = reach.pack
+        self.reach, self.balance = reach, Tangent(pack)
+        self._writer, self._row = RowWriter(reach), Row()
+        self.fixed, self.per_amp = np.zeros((2, pack.most_stages * pack.most_cells))
+        self.per_slack, self.least = np.zeros((2, pack.most_stages))
+        self.best = np.zeros(pack.most_stages, np.int64)
+
+    @cython.cfunc
+    def charge(self, rows: list[Row], count: Int, objective: float) -> float:
+        """Price the first `count` rows, and the objective times `objective`. Returns the bound.
+
+        With `objective` 0, a bound above 0 proves that the box holds no plan.
+        """
+        reach, pack = self.reach, self.reach.pack
+        bound, excess = objective * self.balance.constant, objective
+        for t in range(pack.horizon):
+            self.per_slack[t] = objective * pack.stages[t].slack_cost
+        for o in range(reach.size):
+            option = reach.options[o]
+            self.fixed[o] = objective * pack.prefix_cost[option.count]
+            self.per_amp[o] = objective * self.balance.per_amp[option.stage, option.count]
+        for r in range(count):
+            row = rows[r]
+            # What balance costs beyond its tangent has no upper limit, so its price may not fall below 0.
+            multiplier = min(row.multiplier, excess) if row.per_excess else row.multiplier
+            if multiplier > 0:
+                excess += multiplier * row.per_excess
+                bound -= multiplier * row.cap
+                self.per_slack[row.stage] += multiplier * row.per_slack
+                for o in range(row.size):
+                    self.fixed[o] += multiplier * row.fixed[o]
+                    self.per_amp[o] += multiplier * row.per_amp[o]
+        for t in range(pack.horizon):
+            bound += min(self.per_slack[t], 0.0) * reach.box[t].most_slack_a
+            self.per_slack[t] = max(self.per_slack[t], 0.0)
+            least = FAR
+            for o in range(reach.first[t], reach.first[t + 1]):
+                price = self.cheapest(o)
+                if price < least or o == reach.first[t]:
+                    least, self.best[t] = price, o
+            self.least[t] = least
+            bound += least
+        self.bound = bound
+        return bound
+
+    @cython.cfunc
+    @cython.inline
+    def at(self, o: Int, option: Option, amps: float) -> float:
+        return (
+            self.fixed[o] + self.per_amp[o] * amps + self.per_slack[option.stage] * option.least_slack_a(amps)
+        )
+
+    @cython.cfunc
+    def cheapest(self, o: Int) -> float:
+        """The option's price is linear in its current on each side of `full_a`."""
+        option = self.reach.options[o]
+        return min(
+            self.at(o, option, option.least_a),
+            self.at(o, option, option.full_a),
+            self.at(o, option, option.most_a),
+        )
+
+    @cython.cfunc
+    def within(self, cutoff: float) -> list[Span]:
+        """The part of the box whose plans could cost less than `cutoff`, which must be above the bound."""
+        reach = self.reach
+        box: list[Span] = []
+        for t in range(reach.pack.horizon):
+            allowed, whole = self.least[t] + (cutoff - self.bound), reach.box[t]
+            span = whole.part(whole.most, whole.fewest, whole.most_slack_a, whole.least_slack_a)
+            for o in range(reach.first[t], reach.first[t + 1]):
+                if self.cheapest(o) <= allowed:
+                    self._widen(span, whole, o, allowed)
+            box.append(span)
+        return box
+
+    @cython.cfunc
+    def cap_voltages(self, box: list[Span], cutoff: float) -> None:
+        """Give the spans that `within` has just made the highest voltages that such plans could have.
+
+        Intervals alone allow every earlier stage its longest string at once, which no cheap plan can afford.
+        """
+        for t in range(1, len(box)):
+            span = box[t]
+            idle_v = self._writer.sag(self._row, t, span.fewest)
+            span.core, span.top_v = span.fewest, idle_v - self._least_use(self._row, cutoff) + ROUNDING
+
+    @cython.cfunc
+    def _least_use(self, row: Row, cutoff: float) -> float:
+        """No plan that costs less than `cutoff` has less than this of the row's `per_amp` before its stage.
+
+        Any rate of exchange between use and price gives a bound. The one taken is about the best that a plan
+        could get by leaving its cheapest option, so that spending all it has to spare gains it no more.
+        """
+        reach, rate, cell_cost = self.reach, 0.0, max(self.reach.pack.prefix_cost[1], 1e-9)
+        for t in range(row.stage):
+            best = self.best[t]
+            use = row.per_amp[best] * reach.options[best].full_a
+            for o in range(reach.first[t], reach.first[t + 1]):
+                more = max(reach.options[o].count - reach.options[best].count, 1) * cell_cost
+                rate = max(rate, (use - row.per_amp[o] * reach.options[o].full_a) / more)
+        use = -rate * (cutoff - self.bound)
+        for t in range(row.stage):
+            least = FAR
+            for o in range(reach.first[t], reach.first[t + 1]):
+                option, per_amp = reach.options[o], row.per_amp[o]
+                least = min(
+                    least,
+                    per_amp * option.least_a + rate * self.at(o, option, option.least_a),
+                    per_amp * option.full_a + rate * self.at(o, option, option.full_a),
+                    per_amp * option.most_a + rate * self.at(o, option, option.most_a),
+                )
+            use += least - rate * self.least[t]
+        return use
+
+    @cython.cfunc
+    def _widen(self, span: Span, whole: Span, o: Int, allowed: float) -> None:
+        """Make `span` hold the option, with every slack at which its price could be within `allowed`."""
+        option, per_amp = self.reach.options[o], self.per_amp[o]
+        # The price is at least `start`, plus `rate` for each ampere of slack beyond `full_slack_a`.
+        start = self.at(o, option, option.full_a if per_amp > 0 else option.most_a)
+        rate = self.per_slack[option.stage] - max(per_amp, 0.0) / max(option.slack_per_amp, 1 / FAR)
+        least_a, most_a = whole.least_slack_a, whole.most_slack_a
+        if option.slack_per_amp > 0 and rate > 0:
+            most_a = min(most_a, option.full_slack_a + max(allowed - start, 0.0) / rate)
+        elif option.slack_per_amp > 0 and rate < 0 and start > allowed:
+            least_a = min(most_a, option.full_slack_a + (allowed - start) / rate)
+        span.fewest, span.most = min(span.fewest, option.count), max(span.most, option.count)
+        span.least_slack_a, span.most_slack_a = (
+            min(span.least_slack_a, least_a),
+            max(span.most_slack_a, most_a),
+        )

@@ -1,0 +1,128 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
+"""The way into the compiled engines. A workspace is allocated once, and takes one problem after another."""
+
+import threading
+from typing import Any
+
+import cython
+import numpy as np
+
+from controller.engines.gurobi.micp import compact_micp
+from controller.engines.search.search import Search
+from controller.engines.shared.box import Span, new_span, whole_box
+from controller.engines.shared.relaxed import Relaxer
+from controller.engines.shared.settle import first_limit
+from controller.mpc.cell import FAR
+from controller.mpc.check import Trajectory
+from controller.mpc.pack import Pack
+from controller.mpc.plan import Limit, PlanStatus
+from controller.mpc.ranking import Order, rank_cells
+from firmware_bridge.compiled.native import Bool, Int
+
+WORK_PER_S = 5e6
+"""What one unit of `search_effort` allows for each second to the deadline, in multiply-adds or their like."""
+LONGEST_DEADLINE_S = 2.0
+"""A longer one adds no more work: the last certificates are not worth seconds of every step."""
+REPAIR_SHARE = 0.05
+"""Of the allowance, to find exact currents for a solver's counts."""
+
+# What a plan is said to curtail for, by the constraint of the row that it pays most for.
+_CAUSES = (Limit.SOC, Limit.TEMPERATURE, Limit.CELL_VOLTAGE, Limit.SOC, Limit.PACK_VOLTAGE)
+_local = threading.local()
+
+
+@cython.final
+@cython.cclass
+class Workspace:
+    pack: Pack
+    _order: Order
+    _held: Int
+    _box: list[Span]
+    _search: Search
+    _relaxer: Relaxer
+    _checked: Trajectory
+
+    def __init__(self, cells: Int, stages: Int) -> None:
+        self.pack = pack = Pack(cells, stages)
+        self._order, self._search, self._relaxer = Order(cells), Search(pack), Relaxer(pack)
+        self._checked = Trajectory(pack)
+
+    def rank(self, problem: Any) -> None:
+        """Take in a `Problem`, and order its cells."""
+        self.pack.load(problem)
+        self._held = rank_cells(self.pack, self._order)
+        self._box = whole_box(self.pack, self._held)
+
+    def order(self) -> tuple[Any, int]:
+        """The problem's cells, best first, and how many at the head dwell holds engaged."""
+        return np.array([self.pack.cells[i].index for i in range(self.pack.size)]), self._held
+
+    def search(self) -> tuple[float, int]:
+        """Look for the cheapest plan. Returns a lower bound, infinite if there is no plan, and the nodes."""
+        self._search.run(self._box, self.pack.problem.control.relative_gap, self._allowance())
+        return float(self._search.bound) if self._search.bound < FAR else np.inf, self._search.nodes
+
+    def micp(self) -> Any:
+        """After `search`: the solver's `Task`, or `TooLarge`, or None if there is provably no plan."""
+        return compact_micp(self._search, self._box)
+
+    def adopt(self, counts: list[int], slack_a: list[float]) -> Bool:
+        """Take a solver's counts in place of the search's plan. False if no currents make a plan of them."""
+        if not len(counts) == len(slack_a) == self.pack.horizon:
+            return False
+        proposed: list[Span] = []
+        box: list[Span] = []
+        for t in range(self.pack.horizon):
+            whole = self._box[t]
+            if not whole.fewest <= counts[t] <= whole.most:
+                return False
+            wanted_a: float = min(slack_a[t], whole.most_slack_a)
+            proposed.append(new_span(counts[t], counts[t], wanted_a, wanted_a))
+            box.append(new_span(counts[t], counts[t], 0.0, whole.most_slack_a))
+        gap: float = self.pack.problem.control.relative_gap
+        return self._search.repair(proposed, box, gap, REPAIR_SHARE * self._allowance())
+
+    def cost(self) -> float:
+        """Of the plan in hand."""
+        return self._search.best.cost
+
+    def checked_plan(self, engine: str, bound: float, nodes: Int) -> Any:
+        """The `Plan` in hand, run afresh through the check. None if there is none."""
+        search, path = self._search, self._checked
+        if not search.found:
+            return None
+        path.start()
+        for t in range(self.pack.horizon):
+            path.engage_prefix(t, search.best.count(t))
+            path.advance(t, search.best.current_a[t])
+        path.finish()
+        if not path.is_feasible():
+            return None
+        gap: float = self.pack.problem.control.relative_gap
+        status = PlanStatus.OPTIMAL if path.cost - bound <= gap * path.cost + 1e-8 else PlanStatus.FEASIBLE
+        limited_by = first_limit(path, _CAUSES[max(search.cause, 0)])
+        return path.as_plan(status, engine, float(min(bound, path.cost)), nodes, limited_by)
+
+    def relaxed_plan(self) -> Any:
+        """A `Plan` within the physical limits, or None if no string can hold the pack voltage."""
+        return self._relaxer.plan()
+
+    @cython.cfunc
+    def _allowance(self) -> float:
+        control = self.pack.problem.control
+        return float(WORK_PER_S * control.search_effort * min(control.deadline_s, LONGEST_DEADLINE_S))
+
+
+def workspace_for(problem: Any) -> Workspace:
+    """This thread's workspace, replaced by a larger one if the problem needs it."""
+    cells: Int = problem.model.cells
+    stages: Int = problem.stages
+    known: Any = getattr(_local, "workspace", None)
+    if known is not None:
+        workspace: Workspace = known
+        if cells <= workspace.pack.most_cells and stages <= workspace.pack.most_stages:
+            return workspace
+        cells, stages = max(cells, workspace.pack.most_cells), max(stages, workspace.pack.most_stages)
+    _local.workspace = workspace = Workspace(cells, stages)
+    return workspace
