@@ -15,7 +15,7 @@ _ADDRESS = re.compile(r"(?:\[([0-9a-fA-F:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.
 def split_address(address: str) -> tuple[str, int | None]:
     """The host, and the port if one is given."""
     found = _ADDRESS.fullmatch(address)
-    if found is None or int(found[3] or 0) > 65535:
+    if found is None or (found[2] or "").isdigit() or int(found[3] or 0) > 65535:
         raise ValueError("write the address as HOST:PORT, with no scheme; an IPv6 host goes in brackets")
     return found[1] or found[2], int(found[3]) if found[3] else None
 

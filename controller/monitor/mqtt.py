@@ -152,7 +152,7 @@ def _client(settings: Mqtt) -> Client:
     client = Client(CallbackAPIVersion.VERSION2, f"packrank-{secrets.token_hex(6)}", protocol=MQTTv5)
     client.reconnect_delay_set(1, LONGEST_RETRY_S)
     if settings.username:
-        password = read_text(settings.password_file).strip("\r\n") if settings.password_file else None
+        password = read_text(settings.password_file).strip() if settings.password_file else None
         client.username_pw_set(settings.username, password)
     if settings.encrypted:
         client.tls_set_context(_tls(settings))

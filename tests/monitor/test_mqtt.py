@@ -145,7 +145,7 @@ def certificate(folder, name):
 def test_password_and_certificates_are_used_and_a_mistake_is_named(tmp_path):
     (theirs, their_key), (ours, our_key) = certificate(tmp_path, "broker"), certificate(tmp_path, "client")
     subprocess.run([need("mosquitto_passwd"), "-c", "-b", tmp_path / "users", "pack", "s3 cret"], check=True)
-    (tmp_path / "right").write_bytes(b"s3 cret\r\n")
+    (tmp_path / "right").write_bytes(b"\xef\xbb\xbfs3 cret \r\n\r\n")
     (tmp_path / "wrong").write_text("guess")
     files = (
         f"certfile {theirs}",

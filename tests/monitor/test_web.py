@@ -84,6 +84,7 @@ def test_stalled_clients_make_room_and_are_dropped_in_the_end(address, monkeypat
     [
         ("", ["--listen", "http://localhost:80"], "monitor.listen: write the address as HOST:PORT"),
         ("", ["--listen", "127.0.0.1:70000"], "HOST:PORT"),
+        ("", ["--listen", "9750"], "HOST:PORT"),
         ("[monitor]\nlisen = 1", [], "monitor.lisen"),
         ('[monitor.mqtt]\nbroker = "127.0.0.1"\nid = "a/b"', [], "monitor.mqtt.id"),
         ('[monitor.mqtt]\nbroker = "127.0.0.1"\nprefix = "a/#"', [], "monitor.mqtt.prefix"),
