@@ -11,7 +11,8 @@ import click
 
 from controller.cli.options import service_target
 from controller.operator.client import Client, NoServiceError, Remote
-from controller.operator.summary import is_healthy, is_stale, summary
+from controller.operator.freshness import is_stale
+from controller.operator.summary import is_healthy, summary
 from controller.operator.wire import Message
 
 SETTLE_STEPS = 6

@@ -37,7 +37,7 @@ def low_loss_count(strings: Strings, way: Int, soc_hysteresis: float, present: I
     level: Int = 0
     for place in range(strings.length):
         cell = strings.order[place]
-        level += sign * cells.soc[cell] + soc_hysteresis * cells.engaged[cell] >= lead
+        level += sign * cells.soc[cell] + soc_hysteresis / 2 * cells.engaged[cell] >= lead
     even: float = total_as / most_as
     return max(level, present if present - 0.1 < even < present + 1.1 else cython.cast(Int, even))
 

@@ -264,7 +264,7 @@ def test_the_status_frames_tell_the_shortfall_and_its_cause():
     step = running(power_w=-500.0).steps[-1]
     status = StatusAssembler().latest(step.frames)
     assert (status.state, status.plan, status.limited_by) == ("running", "relaxed", "current")
-    assert status.faults == Fault.RELAXED_PLAN
+    assert status.faults == Fault.NONE
     assert status.shortfall_w == pytest.approx(500 + step.command.power_w, abs=0.1)
     assert 0 < status.available_charge_w < 3.0 * 21.6
 

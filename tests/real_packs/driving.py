@@ -1,10 +1,16 @@
 """Closed loops over CAN, judged on the plant's true state."""
 
+from pathlib import Path
+
+import numpy as np
+
 from controller.cli.init import TEMPLATE
+from controller.gateway import Mode
 from firmware_bridge.config.loader import override
 from hil.config import load_sim_config
 from hil.sim import open_loop
 
+FIELD = Path(__file__).with_name("field")
 WEIGHTED = override(load_sim_config(), {"control.engine": "search"})
 STEADY = override(WEIGHTED, {"control.ranking.kind": "steady"})
 FROM_INIT = override(load_sim_config(TEMPLATE), {"control.engine": "search"})
@@ -33,3 +39,29 @@ def share_of_charge_delivered(config, cells, power_w, policy=None):
         before = [cells]
         hold(loop, power_w, until=lambda sample: not served(sample) or before.append(sample.after))
     return ((cells.soc - before[-1].soc) @ cells.soh) / ((cells.soc - config.limits.soc[0]) @ cells.soh)
+
+
+def field_pack(name, changes=None):
+    return override(load_sim_config(FIELD / f"{name}.toml"), changes or {})
+
+
+def transitions(samples):
+    """For each step but the first, how many cells changed sides."""
+    return np.diff([sample.operation.engaged for sample in samples], axis=0).sum(axis=1)
+
+
+def currents(samples):
+    return np.array([sample.operation.current_a for sample in samples])
+
+
+def starts(samples):
+    """How often current began to flow."""
+    return int((np.diff((currents(samples) != 0).astype(int), prepend=0) > 0).sum())
+
+
+def assert_uneventful(samples):
+    for sample in samples:
+        story = (sample.number, sample.step.mode, sample.step.faults, sample.node_faults, sample.violations)
+        assert sample.step.mode is Mode.RUNNING, story
+        assert sample.operation.contactor_closed, story
+        assert not sample.violations, story
