@@ -5,7 +5,7 @@ import re
 from firmware_bridge.c.text import defines, enum, header
 from firmware_bridge.config.pack import MAX_CELLS
 from firmware_bridge.protocol import LATCHED, REFUSALS, NodeFault, NodeMode, command, freshness, sets
-from firmware_bridge.protocol.layout import Message, Signal, database, message
+from firmware_bridge.protocol.layout import Message, Signal, messages
 
 QUANTITIES = """\
 /* A frame's data is one little-endian 64-bit word. A quantity is counted in its signal's steps, of which
@@ -82,8 +82,8 @@ def codec_header() -> str:
         defines((name, f"UINT32_C({bits.value:#08x})") for name, bits in faults.items()),
         QUANTITIES,
         *(
-            _frame(message(found.name), sent="Node" in found.senders)
-            for found in database().messages
-            if "Node" in (*found.senders, *found.receivers)
+            _frame(found, sent=found.sender == "Node")
+            for found in messages().values()
+            if "Node" in (found.sender, found.receiver)
         ),
     )

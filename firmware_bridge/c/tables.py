@@ -5,13 +5,20 @@ from dataclasses import asdict
 
 from firmware_bridge.c.text import defines, enum, header
 from firmware_bridge.errors import InputError
+from firmware_bridge.node.curves import Curve
 from firmware_bridge.node.phases import FIRST_PHASE, OUTPUTS, TRANSITIONS, Event, Pattern, Phase
 from firmware_bridge.node.settings import Settings
 
 INT32_MAX = 2**31 - 1
 MAX_TIME_US = 3600 * 10**6
 
-PORT_UNITS = {"a": ("ua", 10**6), "v": ("100uv", 10**4), "c": ("mdegc", 10**3)}
+PORT_UNITS = {
+    "a": ("ua", 10**6),
+    "v": ("100uv", 10**4),
+    "c": ("mdegc", 10**3),
+    "ohm": ("uohm", 10**6),
+    "soc": ("ppm", 10**6),
+}
 """For each suffix of a setting, the port's unit and how many of them make one."""
 
 STRUCTS = """\
@@ -64,10 +71,22 @@ def _level(name: str, value: float, per_unit: int) -> str:
     return f"INT32_C({min(max(steps, -INT32_MAX), INT32_MAX)})"
 
 
+def _curve(name: str, points: Curve) -> tuple[str, str]:
+    """`name` ends in the two units, as in `charge_a_by_c`. No points is no limit."""
+    stem, y_suffix, _, x_suffix = name.split("_")
+    (x_unit, per_x), (y_unit, per_y) = PORT_UNITS[x_suffix], PORT_UNITS[y_suffix]
+    steps = {round(x * per_x): min(round(y * per_y), INT32_MAX) for x, y in points} or {0: INT32_MAX}
+    return f"{stem}_{y_unit}_by_{x_unit}", "{" + ", ".join(f"{{{x}, {y}}}" for x, y in steps.items()) + "}"
+
+
 def _constants(settings: Settings) -> Iterator[tuple[str, object]]:
     for name, value in asdict(settings).items():
         stem, _, suffix = name.rpartition("_")
-        if suffix in PORT_UNITS:
+        if "_by_" in name:
+            yield _curve(name, value)
+        elif suffix == "as":
+            yield f"{stem}_mas", f"INT64_C({round(1000 * value)})"
+        elif suffix in PORT_UNITS:
             unit, per_unit = PORT_UNITS[suffix]
             ends = zip(("_low", "_high"), value, strict=True) if isinstance(value, tuple) else [("", value)]
             yield from ((f"{stem}{end}_{unit}", _level(name, level, per_unit)) for end, level in ends)
@@ -76,7 +95,7 @@ def _constants(settings: Settings) -> Iterator[tuple[str, object]]:
                 raise InputError(f"the C node times up to an hour, and {stem} is {value / 1e6:g} s")
             yield name, f"UINT32_C({value})"
         else:
-            yield name, value
+            yield name, int(value)
 
 
 def settings_header(settings: Settings) -> str:

@@ -7,22 +7,13 @@ import structlog
 
 from firmware_bridge.c import sources
 from firmware_bridge.config import PackConfig, load
-from firmware_bridge.config.node import Node
-from firmware_bridge.config.pack import Limits
 from firmware_bridge.errors import InputError
 from firmware_bridge.files import write_atomically
 from firmware_bridge.node.settings import Settings
 
 log = structlog.get_logger()
 
-STUDY_CELLS = 20
-STUDY_LIMITS = Limits(
-    cell_voltage_v=(2.0, 3.6),
-    pack_voltage_v=(44.8, 72.0),
-    current_a=(-3.0, 18.0),
-    soc=(0.05, 1.0),
-    temperature_c=(11.0, 44.0),
-)
+STUDY_PACK = Path(__file__).parents[2] / "controller" / "data" / "pack.toml"
 
 
 @click.command()
@@ -33,7 +24,7 @@ STUDY_LIMITS = Limits(
 @click.option("--force", is_flag=True, help="Replace files in FOLDER that differ.")
 def firmware(folder: Path, path: Path | None, force: bool) -> None:
     """Write the C99 pack node's sources to FOLDER, with the pack's size, limits and timing compiled in."""
-    files = _sources_for(path) if path else sources(Settings.derive(STUDY_CELLS, STUDY_LIMITS, 1.0, Node()))
+    files = _sources_for(path or STUDY_PACK)
     try:
         _write({folder / name: text.encode() for name, text in files.items()}, force)
     except OSError as error:

@@ -53,8 +53,8 @@ class Node(Section):
     tracking_tolerance_a: Positive | None = None
     """How much further it may be for a second. Default: 5 % of the larger current limit."""
     creep_current_a: Positive | None = None
-    """How much further for good; above the sensor's offset. Default: 1 % of the larger current limit."""
-    creep_soc: Annotated[Number, Field(gt=0, le=1)] = 0.002
+    """How much further for good; above the sensor's offset. Default: half of `idle_current_a`."""
+    creep_soc: Annotated[Number, Field(gt=0, le=1)] = 0.001
     """The charge that may flow beyond that, as a fraction of a cell's capacity."""
     sweep_s: Interval = 5.0
     """The longest that a change takes to show in a cell's voltage reading."""
@@ -64,7 +64,7 @@ class Node(Section):
     """How far neighbours may read above and below what their SOC allows, before both count as lost."""
 
     trip_delay_s: Wait | None = None
-    """How long a voltage or temperature must stay past its margin. Default: two periods."""
+    """How long a voltage or temperature must stay past its margin. Default: two periods, or 0.75 s."""
     fast_trip_delay_s: Wait | None = None
     """The same for overcurrent and invalid readings. Default: 0.1 s, or one period if shorter."""
     cell_voltage_margin_v: Annotated[NonNegative, Field(le=2)] = 0.1

@@ -1,5 +1,6 @@
 """Which command is in force: the newest that was accepted, until it is too old."""
 
+import math
 from collections.abc import Iterable
 
 from firmware_bridge.node import interlocks
@@ -50,10 +51,10 @@ class Commands:
         contested = 0 if self._contested_until_us is None else int(NodeFault.TWO_SENDERS)
         return self._refusal | timeout | contested
 
-    def next_step_us(self) -> int | None:
+    def timer_us(self) -> float:
         if self.connect and self._accepted_us is not None:
             return self._accepted_us + self._settings.command_timeout_us
-        return None
+        return math.inf
 
     def _note_sender(self, sender: int, now_us: int) -> None:
         """One change of sender is a restart. Two within the timeout are two controllers taking turns."""

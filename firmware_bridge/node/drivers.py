@@ -40,7 +40,7 @@ class Measurements:
     soc_sigma: Floats | None = None
     """The standard deviation of each SOC, where an estimator gives one."""
     current_limit_a: tuple[float, float] | None = None
-    """The BMS's own limits, as (charge, discharge) with the first at most 0. NaN is no limit."""
+    """The BMS's own limits, as (charge, discharge) with the first at most 0. inf is none, and NaN is 0."""
     converter_fault: bool = False
     """The converter cannot be reached, or reports a fault."""
     reported_v: Floats | None = None
@@ -48,7 +48,10 @@ class Measurements:
 
 
 class Drivers(Protocol):
-    """No method may block. Each setter is called at the first step, and then when its value changes."""
+    """No method may block. Each setter is called at the first step, and then when its value changes.
+
+    Returning the same `Feedback` and `Measurements` objects again says that nothing in them has changed.
+    """
 
     def set_switches(self, series: Bools, bypass: Bools) -> None:
         """True closes a switch. The node sees to break-before-make."""

@@ -29,9 +29,9 @@ class Event(IntEnum):
     UNLOADED = auto()
     """The current has fallen, or has had its time to."""
     ISOLATED = auto()
-    """Contactor and precharge relay both report open."""
+    """Contactor and precharge relay report open, and have had the time to open and for an arc to die."""
     LIVE = auto()
-    """One of them reports closed."""
+    """Not isolated."""
 
 
 class Pattern(IntEnum):

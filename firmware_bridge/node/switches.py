@@ -1,5 +1,7 @@
 """The cell switches: from one pattern to the next in waves, each broken before it is made."""
 
+import math
+
 from firmware_bridge.node import interlocks
 from firmware_bridge.node.drivers import Drivers, Feedback
 from firmware_bridge.node.settings import Settings
@@ -28,6 +30,7 @@ class Switches:
         self._make_at_us: int | None = 0
         self._wrong_since_us: int | None = None
         self._old_count = 0
+        self._wave_at_us = -math.inf
         self.feedback: Feedback
         self.engaged = 0
         """Where each cell is being driven to now."""
@@ -38,9 +41,12 @@ class Switches:
         self.settled = False
 
     def read(self) -> None:
-        self.feedback = self._drivers.feedback()
-        self._series_closed = to_bits(self.feedback.series_closed)
-        self._bypass_closed = to_bits(self.feedback.bypass_closed)
+        self.take(self._drivers.feedback())
+
+    def take(self, feedback: Feedback) -> None:
+        self.feedback = feedback
+        self._series_closed = to_bits(feedback.series_closed)
+        self._bypass_closed = to_bits(feedback.bypass_closed)
 
     def adopt(self) -> None:
         """Keep the cells that are found in the string, which may be carrying current."""
@@ -50,19 +56,25 @@ class Switches:
     def forget_failures(self) -> None:
         self.lost = self.stuck = 0
 
-    def move(self, target: int, live: bool, now_us: int) -> None:
-        """Go as far towards `target` as time and feedback allow. `live`: the string may be on the DC link."""
+    def move(self, target: int, live: bool, now_us: int, keep_count: bool = False) -> None:
+        """Go as far towards `target` as time and feedback allow.
+
+        `live`: the string may be on the DC link. With `keep_count`, cells only change places.
+        """
         self.settled = False
         self._time_dead_time(now_us)
         while True:
             self._write(live)
             if self._in_dead_time or not self._confirmed(live, now_us):
                 return
-            wave = self._next_wave(target & ~self.lost, live)
-            if not wave:
+            if self.engaged == target & ~self.lost:
                 self._old_count = self.engaged.bit_count()
                 self.settled = True
                 return
+            wave = self._next_wave(target & ~self.lost, live, keep_count, now_us)
+            if not wave:
+                return
+            self._wave_at_us = now_us
             self.engaged ^= wave
             self._in_dead_time = wave
             self._write(live)
@@ -72,10 +84,16 @@ class Switches:
                 return
             self._in_dead_time = 0
 
-    def next_step_us(self, now_us: int) -> int | None:
+    def timer_us(self, now_us: int) -> float:
         if self._in_dead_time:
             return now_us + 1 if self._make_at_us is None else self._make_at_us
-        return None if self.settled else now_us + self._settings.poll_us
+        if self._wrong_since_us is not None:
+            return self._wrong_since_us + self._settings.switch_timeout_us
+        return math.inf if self.settled else self._wave_at_us + self._settings.wave_interval_us
+
+    @property
+    def awaiting_feedback(self) -> bool:
+        return not self.settled and not self._in_dead_time
 
     def _time_dead_time(self, now_us: int) -> None:
         """Count from the step after the break, as the break itself came some time after its step's `now`."""
@@ -119,13 +137,18 @@ class Switches:
         self._wrong_since_us = None
         return True
 
-    def _next_wave(self, target: int, live: bool) -> int:
+    def _next_wave(self, target: int, live: bool, keep_count: bool, now_us: int) -> int:
         if self.engaged & self.lost:
             # The string is open at these cells, or already without them.
             return self.engaged & self.lost
         if not live:
             return self.engaged ^ target
+        if not interlocks.wave_due(self._settings, now_us - self._wave_at_us):
+            return 0
         may_leave, may_join = interlocks.wave_room(
             self.engaged.bit_count(), self._old_count, target.bit_count()
         )
-        return _first(self.engaged & ~target, may_leave) | _first(target & ~self.engaged, may_join)
+        if self._settings.wave_interval_us:
+            may_leave, may_join = min(may_leave, 1), min(may_join, 1)
+        leaving, joining = _first(self.engaged & ~target, may_leave), _first(target & ~self.engaged, may_join)
+        return 0 if keep_count and not (leaving and joining) else leaving | joining

@@ -1,73 +1,85 @@
-"""What in the measurements and the relays' feedback must stop the pack, and how long it must last first."""
+"""What in the measurements and the relays' feedback must stop the pack.
+
+Empty, full, cold and hot are no faults. What trips is current in an engaged cell that cannot take it.
+"""
 
 import math
 
-from firmware_bridge.arrays import Floats
-from firmware_bridge.node import interlocks
+from firmware_bridge.node import curves, interlocks
 from firmware_bridge.node.drivers import Feedback, Measurements
 from firmware_bridge.node.phases import Outputs
-from firmware_bridge.node.settings import Settings, Span
-from firmware_bridge.protocol.bits import to_bits
-from firmware_bridge.protocol.messages import NodeFault
+from firmware_bridge.node.settings import Settings
+from firmware_bridge.node.survey import Survey
+from firmware_bridge.protocol import NodeFault
+
+WORSENING_V = 0.05
+"""More than noise, and than a cell relaxes by after a small current."""
 
 
-def _outside(values: Floats, span: Span) -> int:
-    """The cells whose value is outside the span, or NaN."""
-    return to_bits(~((values >= span[0]) & (values <= span[1])))
-
-
-def implausible(settings: Settings, measured: Measurements, lost: int) -> bool:
-    """A reading that is missing, or that no pack could give: the BMS is at fault rather than the cells."""
-    cells = _outside(measured.voltage_v, settings.plausible_cell_voltage_v)
-    cells |= _outside(measured.temperature_c, settings.plausible_temperature_c)
+def implausible(settings: Settings, measured: Measurements, unread: int) -> bool:
+    """Readings that are missing, or that no pack could give: the BMS is at fault rather than a sensor."""
     low, high = settings.plausible_current_a
     return (
-        bool(cells & ~lost)
+        2 * unread.bit_count() > settings.cells
         or not low <= measured.current_a <= high
         or not math.isfinite(measured.pack_voltage_v)
     )
 
 
-def cell_voltage(settings: Settings, measured: Measurements, engaged: int, set_point_a: float) -> int:
-    """Only current that makes it worse trips: an empty cell may be charged, and a full one discharged."""
+def direction(settings: Settings, measured: Measurements, set_point_a: float) -> tuple[bool, bool]:
+    """Whether the cells are being charged, and discharged. Both hold while a converter turns round."""
+    asked_a = 0.0 if settings.load_leads else set_point_a
+    idle_a = settings.idle_current_a
+    return asked_a < 0 or measured.current_a < -idle_a, asked_a > 0 or measured.current_a > idle_a
+
+
+def cell_voltage(settings: Settings, cells: Survey, charging: bool, discharging: bool) -> int:
     low, high = settings.trip_cell_voltage_v
-    discharging = set_point_a > 0 or measured.current_a > settings.idle_current_a
-    charging = set_point_a < 0 or measured.current_a < -settings.idle_current_a
     faults = 0
-    if discharging and to_bits(measured.voltage_v < low) & engaged:
+    if discharging and cells.lowest_v < low:
         faults |= NodeFault.CELL_UNDERVOLTAGE
-    if charging and to_bits(measured.voltage_v > high) & engaged:
+    if charging and cells.highest_v > high:
         faults |= NodeFault.CELL_OVERVOLTAGE
     return faults
 
 
-def temperature(settings: Settings, measured: Measurements, engaged: int, faulty: int) -> int:
-    """A bypassed cell trips only when it is so hot that bypassing is no longer enough."""
-    low, high = settings.trip_temperature_c
-    runaway = to_bits(measured.temperature_c > settings.runaway_c) & ~faulty
+def temperature(settings: Settings, cells: Survey, charging: bool, discharging: bool) -> int:
+    if not (charging or discharging):
+        return 0
+    low, high = settings.trip_charge_temperature_c if charging else settings.trip_temperature_c
     faults = 0
-    if runaway or to_bits(measured.temperature_c > high) & engaged:
+    if cells.hottest_c > high:
         faults |= NodeFault.OVERTEMPERATURE
-    if to_bits(measured.temperature_c < low) & engaged:
+    if cells.coldest_c < low:
         faults |= NodeFault.UNDERTEMPERATURE
     return faults
 
 
-def overcurrent(settings: Settings, measured: Measurements) -> int:
-    low, high = settings.trip_current_a
-    return 0 if low <= measured.current_a <= high else NodeFault.OVERCURRENT
+def runaway(cells: Survey, before: int) -> int:
+    """The cells so hot that bypassing is not enough. One whose sensor has since failed is still hot."""
+    return cells.runaway | before & cells.no_temperature
 
 
-def surge(settings: Settings, measured: Measurements) -> bool:
-    """An overcurrent, whether or not the readings are plausible: a dead short gives absurd ones too."""
-    if interlocks.measurements_stale(settings, measured) or math.isnan(measured.current_a):
-        return False
-    return bool(overcurrent(settings, measured))
-
-
-def pack_voltage(settings: Settings, measured: Measurements) -> int:
+def pack_voltage(settings: Settings, measured: Measurements, discharging: bool) -> int:
+    """A string that is too low may rest or be charged. One that is too high has cells to spare."""
     low, high = settings.trip_pack_voltage_v
-    return 0 if low <= measured.pack_voltage_v <= high else NodeFault.PACK_VOLTAGE
+    past = measured.pack_voltage_v > high or (discharging and measured.pack_voltage_v < low)
+    return NodeFault.PACK_VOLTAGE if past else 0
+
+
+def past_derating(settings: Settings, measured: Measurements, engaged: int) -> bool:
+    """Whether the current is past the BMS's limit, or an engaged cell's at its temperature and SOC."""
+    current_a = measured.current_a
+    judged_a = (abs(current_a) - settings.idle_current_a) * 1000 / (1000 + settings.current_margin_permille)
+    if judged_a <= 0:
+        return False
+    for curve, readings in (
+        (settings.discharge_a_by_c if current_a > 0 else settings.charge_a_by_c, measured.temperature_c),
+        (settings.discharge_a_by_soc if current_a > 0 else settings.charge_a_by_soc, measured.soc),
+    ):
+        if curve and judged_a > curves.least(curve, readings, engaged):
+            return True
+    return judged_a > interlocks.bms_limit_a(measured, current_a)
 
 
 def relays(outputs: Outputs, feedback: Feedback) -> int:
@@ -81,52 +93,24 @@ def relays(outputs: Outputs, feedback: Feedback) -> int:
     return faults
 
 
-def readings(
-    settings: Settings,
-    measured: Measurements,
-    outputs: Outputs,
-    engaged: int,
-    faulty: int,
-    set_point_a: float,
-) -> int:
-    """Readings that cannot be trusted raise a fault of their own, which does not latch, and no other."""
-    if interlocks.measurements_stale(settings, measured):
-        return NodeFault.MEASUREMENT_STALE
-    if implausible(settings, measured, faulty):
-        return NodeFault.MEASUREMENT_INVALID
-    loaded = engaged & ~faulty if outputs.current else 0
-    return (
-        cell_voltage(settings, measured, loaded, set_point_a)
-        | temperature(settings, measured, loaded, faulty)
-        | overcurrent(settings, measured)
-        | (pack_voltage(settings, measured) if outputs.current else 0)
-    )
-
-
-class Debounce:
-    """A condition becomes a fault once it has lasted its delay without a break."""
+class Drift:
+    """A current that the sensor does not show still shows as a cell that keeps getting worse."""
 
     def __init__(self, settings: Settings) -> None:
-        # The slow delay leaves the controller time to see a cell's trouble and bypass it.
-        self._delay_us = {
-            NodeFault.CELL_OVERVOLTAGE: settings.trip_delay_us,
-            NodeFault.CELL_UNDERVOLTAGE: settings.trip_delay_us,
-            NodeFault.OVERTEMPERATURE: settings.trip_delay_us,
-            NodeFault.UNDERTEMPERATURE: settings.trip_delay_us,
-            NodeFault.PACK_VOLTAGE: settings.trip_delay_us,
-            NodeFault.OVERCURRENT: settings.fast_trip_delay_us,
-            NodeFault.MEASUREMENT_INVALID: settings.fast_trip_delay_us,
-            NodeFault.CONTACTOR_OPEN: settings.contactor_timeout_us,
-            NodeFault.CONTACTOR_WELDED: settings.contactor_timeout_us,
-        }
-        self._due_us: dict[NodeFault, int] = {}
+        self._settings = settings
+        self._resting = 0
+        self._best_low_v, self._best_high_v = -math.inf, math.inf
 
-    def update(self, conditions: int, now_us: int) -> int:
-        self._due_us = {
-            fault: self._due_us.get(fault, now_us + self._delay_us.get(fault, 0))
-            for fault in (NodeFault(conditions) if conditions else ())
-        }
-        return sum(fault for fault, due_us in self._due_us.items() if now_us >= due_us)
-
-    def next_step_us(self, now_us: int) -> int | None:
-        return min((due_us for due_us in self._due_us.values() if due_us > now_us), default=None)
+    def update(self, cells: Survey, resting: int) -> tuple[bool, bool]:
+        """Whether the cells that are `resting` in the string are being charged, and discharged, after all."""
+        low, high = self._settings.cell_voltage_v
+        if resting != self._resting:
+            self._resting, self._best_low_v, self._best_high_v = resting, -math.inf, math.inf
+        if not resting:
+            return False, False
+        self._best_low_v = max(self._best_low_v, cells.lowest_v) if cells.lowest_v < low else -math.inf
+        self._best_high_v = min(self._best_high_v, cells.highest_v) if cells.highest_v > high else math.inf
+        return (
+            cells.highest_v > self._best_high_v + WORSENING_V,
+            cells.lowest_v < self._best_low_v - WORSENING_V,
+        )

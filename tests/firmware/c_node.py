@@ -59,7 +59,7 @@ class CNodes:
             files = [*write_sources(settings, folder), Path(__file__).with_name("host_port.c")]
             run(need("cc"), *STRICT, *SANITIZE, "-I.", *files, "-o", "node", cwd=folder)
             self._programs[settings] = folder / "node"
-        self._running.append(CNode(self._programs[settings], settings.cells, drivers, sender or 0, connected))
+        self._running.append(CNode(self._programs[settings], settings, drivers, sender or 0, connected))
         return self._running[-1]
 
     def close(self):
@@ -71,17 +71,21 @@ class CNode:
     # Half a second short of wrapping, so that every test crosses the wrap.
     CLOCK_AT_ZERO_US = 2**32 - 500_000
 
-    def __init__(self, program, cells, drivers, sender, connected):
+    def __init__(self, program, settings, drivers, sender, connected):
         # The node has no heap, and the leak checker needs ptrace, which containers often forbid.
         environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         self._process = subprocess.Popen([program], text=True, env=environment, **pipes)
-        self._cells, self._drivers, self._now_us = cells, drivers, 0
+        self.settings, self._cells, self._drivers, self._now_us = settings, settings.cells, drivers, 0
         self.next_step_s, self.faults = -math.inf, NodeFault(0)
         self.mode = NodeMode.CONNECTED if connected else NodeMode.STOPPING
         self.room = -1
         """How many frames the port takes in one step; -1 for all."""
         self._say(*([START_CONNECTED, *self._words(connected.engaged)] if connected else [START]), sender)
+
+    @property
+    def next_timer_s(self):
+        return self.next_step_s
 
     def close(self):
         self._process.communicate(timeout=60)
@@ -137,10 +141,13 @@ class CNode:
     def _measure(self):
         now = self._drivers.measure()
         cells = np.array([now.voltage_v, now.soc, now.soh, now.temperature_c]).T
+        charge_a, discharge_a = now.current_limit_a or (-math.inf, math.inf)
         self._say(
             *in_units([now.current_a, now.pack_voltage_v, now.link_voltage_v], [1e6, 1e4, 1e4]),
             round(min(now.age_s * 1e6, 2**32 - 1)),
             *self._words(now.faulty),
             now.alarm,
+            *(round(min(1e6 * max(0.0, most_a), 2**32 - 1)) for most_a in (-charge_a, discharge_a)),
+            now.converter_fault,
             *in_units(cells, [1e4, 1e6, 1e6, 1e3]),
         )

@@ -62,6 +62,8 @@ void reset(void)
         uint32_t now_us;
         in(&now_us, sizeof now_us);
         if (REGISTER) packrank_shutdown();
+        packrank_limit_current(REGISTER, REGISTER);
+        packrank_report_converter(REGISTER);
         REGISTER = (uint8_t)packrank_step(now_us);
     }
 }

@@ -93,6 +93,9 @@ void packrank_port_measure_pack(packrank_pack_reading *reading)
     reading->age_us = (uint32_t)number();
     read_cells(&reading->faulty);
     reading->alarm = number();
+    uint32_t charge_ua = (uint32_t)number(), discharge_ua = (uint32_t)number();
+    packrank_limit_current(charge_ua, discharge_ua);
+    packrank_report_converter(number());
     for (unsigned i = 0; i < PACKRANK_CELLS; i++) {
         readings[i].voltage_100uv = (int32_t)number();
         readings[i].soc_ppm = (int32_t)number();

@@ -14,19 +14,33 @@ CELL_V = 3.3
 STUDY = load_config().model_dump(include={"cell", "pack", "limits"})
 
 
-def pack_config(cells=8, period_s=1.0, **node):
+def pack_config(cells=8, period_s=1.0, limits=None, leads=False, **node):
     return PackConfig.model_validate(
         STUDY
         | {
             "pack": STUDY["pack"] | {"cells": cells},
-            "limits": STUDY["limits"] | {"pack_voltage_v": (3.0, 3.4 * cells)},
+            "limits": STUDY["limits"] | {"pack_voltage_v": (3.0, 3.4 * cells)} | (limits or {}),
+            "load": {"leads": leads},
             "control": {"period_s": period_s},
             "node": node,
         }
     )
 
 
-FAST = pack_config(period_s=0.05, dead_time_s=0.0)
+# Each of these costs a build of the C node.
+FAST = pack_config(period_s=0.05, dead_time_s=0.0, wave_interval_s=0.0, relay_time_s=0.0, arc_time_s=0.0)
+SLOW = pack_config(period_s=60.0)
+LEADING = pack_config(leads=True)
+RATED = pack_config(
+    limits={
+        "pack_voltage_v": (11.0, 21.0),
+        "charge_temperature_c": (18.0, 38.0),
+        "charge_a_by_temperature_c": ((18.0, 0.5), (28.0, 3.0)),
+        "discharge_a_by_temperature_c": ((11.0, 4.0), (25.0, 18.0), (34.0, 18.0), (44.0, 8.0)),
+        "charge_a_by_soc": ((0.8, 3.0), (1.0, 1.0)),
+        "discharge_a_by_soc": ((0.1, 2.0), (0.2, 18.0)),
+    }
+)
 LARGE = pack_config(cells=70)
 
 
@@ -41,6 +55,9 @@ class Rig:
         self.stuck = {}  # "contactor", "precharge", ("series", cell) or ("bypass", cell): closed or not
         self.readings = {"voltage_v": np.full(cells, CELL_V), "temperature_c": np.full(cells, 25.0)}
         self.readings |= {"soc": np.linspace(0.4, 0.6, cells).round(6), "soh": np.full(cells, 0.98)}
+        self.lies = {}  # "contactor" or "precharge": what its feedback says
+        self.converter = lambda asked_a: asked_a
+        self.sag_v_per_a = 0.0001  # enough for a cell's reading not to look frozen
         self.emergency_stop = False
         self.calls = []
         self.hazards = set()
@@ -60,7 +77,7 @@ class Rig:
 
     @property
     def current_a(self):
-        return self.actual["converter"][0] if self.closed("contactor") else 0.0
+        return self.converter(self.actual["converter"][0]) if self.closed("contactor") else 0.0
 
     @property
     def live(self):
@@ -102,13 +119,29 @@ class Rig:
         self._set(converter=(current_a, power_w))
 
     def feedback(self):
-        return Feedback(
-            *map(self.closed, ("series", "bypass", "contactor", "precharge")), self.emergency_stop
-        )
+        relays = (self.lies.get(name, self.closed(name)) for name in ("contactor", "precharge"))
+        return Feedback(self.closed("series"), self.closed("bypass"), *relays, self.emergency_stop)
 
     def measure(self):
-        whole = {"current_a": self.current_a, "pack_voltage_v": round(CELL_V * len(self.engaged), 4)}
-        return Measurements(**whole | self.readings)
+        """Each reading as it was set, except that a cell left at CELL_V sags with its current."""
+        series, current_a, voltage_v = self.closed("series"), self.current_a, self.readings["voltage_v"]
+        sagged_v = round(CELL_V - self.sag_v_per_a * current_a, 4)
+        whole = {"current_a": current_a, "pack_voltage_v": round(CELL_V * np.count_nonzero(series), 4)}
+        cells = {"voltage_v": np.where(series & (voltage_v == CELL_V), sagged_v, voltage_v)}
+        return Measurements(**whole | self.readings | cells)
+
+    def misread(self, name, value, cells=(0,)):
+        """Change one reading, and return a function that puts it right."""
+        before = dict(self.readings)
+        if name in ("voltage_v", "temperature_c", "soc", "soh"):
+            values = before[name].copy()
+            values[list(cells)] = value
+            value = values
+        self.readings[name] = value
+        return lambda: setattr(self, "readings", before)
+
+    def given(self, name):
+        return [value for _, called, value in self.calls if called == name]
 
     def when(self, name, value):
         """The last time that an output was given a value."""
@@ -176,3 +209,11 @@ class Bench:
     @property
     def state(self):
         return self.states[-1][1]
+
+    @property
+    def lost(self):
+        return np.flatnonzero(self.state.lost).tolist()
+
+    @property
+    def untroubled(self):
+        return self.node.mode is NodeMode.CONNECTED and not self.node.faults

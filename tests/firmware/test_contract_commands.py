@@ -40,7 +40,7 @@ def test_a_current_exactly_at_its_limit_is_served(running, current_a):
 
 def test_a_stop_is_obeyed_even_from_a_gateway_with_the_wrong_cell_count(running):
     running.send(connect=False, cells=20)
-    running.wait(0.1)
+    running.wait(0.2)
     assert running.rig.safe
     assert running.node.faults == NodeFault.CELL_COUNT
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from firmware_bridge.protocol import NodeFault, NodeMode
-from tests.firmware.rig import FAST, pack_config
+from tests.firmware.rig import FAST, LEADING, SLOW, pack_config
 
 NO_CURRENT = (0.0, 0.0)
 
@@ -76,13 +76,80 @@ def test_the_safe_sequence_is_current_then_contactor_then_bypass(running, cause)
     assert running.node.mode is NodeMode.SAFE
 
 
-@pytest.mark.parametrize("reading", [{"current_a": 5.0}, {"current_a": 0.0, "age_s": 0.5}])
-def test_without_a_new_reading_of_no_current_the_contactor_opens_on_time(running, reading):
-    running.rig.readings |= reading
+@pytest.mark.parametrize(
+    ("config", "reading", "waits_s"),
+    [
+        (pack_config(), {"current_a": 0.360001}, 0.75),
+        (pack_config(), {"current_a": -0.36}, 0.0),
+        (pack_config(), {"current_a": 0.0, "age_s": 0.5}, 0.5),
+        (pack_config(), {"current_a": 30.0}, 0.1),
+        (pack_config(), {"current_a": 30.0, "age_s": 3.0}, 0.75),
+        (LEADING, {"current_a": 5.0}, 2.0),
+        (SLOW, {"current_a": 5.0}, 9.0),
+    ],
+)
+def test_the_contactor_waits_for_a_new_reading_of_no_current_but_not_for_ever(
+    new_bench, config, reading, waits_s
+):
+    bench = new_bench(config).connect(current_a=5.0)
+    bench.rig.readings |= reading
+    bench.run(3, connect=False)
+    assert bench.rig.when("contactor", False) - bench.rig.when("converter", NO_CURRENT) == pytest.approx(
+        waits_s
+    )
+    assert bench.rig.safe
+
+
+def test_a_slow_converter_is_never_cut_off_under_load(new_bench):
+    bench = new_bench(converter_lag_s=0.4).connect(current_a=5.0)
+    bench.run(1, current_a=5.0)
+    bench.run(1, connect=False)
+    assert 0.399 <= bench.rig.when("contactor", False) - bench.rig.when("converter", NO_CURRENT) <= 0.403
+
+
+@pytest.mark.parametrize("cause", ["command", "broken wire", "emergency stop"])
+def test_a_slow_contactor_with_a_broken_feedback_wire_shorts_nothing(new_bench, cause):
+    bench = new_bench(relay_lag_s=0.05).connect(current_a=5.0)
+    rig = bench.rig
+    rig.lies["contactor"], rig.emergency_stop = False, cause == "emergency stop"
+    bench.run(1, connect=cause != "command")
+    first_move_s = min(at for at, name, _ in rig.calls if name == "switches")
+    assert first_move_s - rig.when("contactor", False) == pytest.approx(0.100001, abs=1e-7)
+    assert rig.safe
+
+
+def test_a_slow_precharge_relay_with_a_broken_feedback_wire_shorts_nothing(new_bench):
+    bench = new_bench(relay_lag_s=0.05)
+    bench.rig.lies["precharge"] = False
+    bench.run(6)
+    assert (bench.node.faults, bench.rig.safe) == (NodeFault.PRECHARGE_FAILED, True)
+    assert True not in bench.rig.given("contactor"), "nothing showed that the link was charged"
+
+
+def test_the_arc_is_timed_from_the_moment_that_a_late_contactor_lets_go(running):
+    running.rig.lag_s["contactor"] = 0.15
     running.run(1, connect=False)
-    waited_s = running.rig.when("contactor", False) - running.rig.when("converter", NO_CURRENT)
-    assert waited_s == pytest.approx(0.15, abs=0.003)
-    assert running.rig.safe
+    first_move_s = min(at for at, name, _ in running.rig.calls if name == "switches")
+    assert 0.19 <= first_move_s - running.rig.when("contactor", False) <= 0.193
+
+
+def test_a_late_step_does_not_shorten_the_wait_for_the_contactor(running):
+    running.rig.emergency_stop = True
+    running.step()
+    running.rig.advance(running.now_s + 0.5)
+    running.step()
+    running.wait(0.099)
+    assert not running.rig.given("switches")
+
+
+def test_feedback_that_shows_the_contactor_closed_too_soon_starts_no_current(new_bench):
+    bench = new_bench(relay_lag_s=0.05)
+    bench.send(current_a=5.0)
+    while True not in bench.rig.given("contactor"):
+        bench.wait(0.01)
+    bench.rig.lies["contactor"] = True
+    bench.run(1, current_a=5.0)
+    assert bench.rig.when("converter", (5.0, 50.0)) - bench.rig.when("contactor", True) >= 0.06
 
 
 def test_after_shutdown_no_command_connects(running):
@@ -94,11 +161,12 @@ def test_after_shutdown_no_command_connects(running):
 
 @pytest.mark.parametrize("config", [pack_config(), FAST], ids=["1s", "50ms"])
 class TestTimeout:
-    def test_the_pack_is_safe_within_three_periods_even_if_the_current_stays(self, new_bench, config):
+    def test_the_pack_is_safe_within_three_periods(self, new_bench, config):
         bench = new_bench(config).connect(current_a=5.0)
-        bench.rig.readings["current_a"] = 5.0
         bench.send(current_a=5.0)
+        sent_s = bench.now_s
         bench.wait(3 * bench.period_s)
+        assert bench.rig.when("converter", NO_CURRENT) - sent_s == pytest.approx(2.6 * bench.period_s)
         assert bench.rig.safe
         assert bench.node.faults == NodeFault.COMMAND_TIMEOUT
 
@@ -134,7 +202,7 @@ def test_a_node_started_connected_times_out_too(new_bench):
 def test_a_node_that_wakes_on_a_live_pack_opens_the_contactor_before_it_moves_a_cell(bench):
     engaged = np.arange(8) < 5
     bench.rig.actual |= {"series": engaged, "bypass": ~engaged, "contactor": True}
-    bench.wait(0.007)
+    bench.wait(0.099)
     assert bench.rig.engaged == set(range(5))
     bench.wait(0.1)
     assert bench.rig.safe
@@ -146,8 +214,8 @@ def test_state_comes_at_the_first_step_and_then_every_period(running):
     state = running.state
     assert (state.current_a, state.pack_voltage_v, state.contactor_closed) == (5.0, 13.2, True)
     assert state.engaged.tolist() == [True] * 4 + [False] * 4
-    for name, values in running.rig.readings.items():
-        assert getattr(state, name).tolist() == values.tolist()
+    for name in running.rig.readings:
+        assert getattr(state, name).tolist() == getattr(running.rig.measure(), name).tolist()
 
 
 def test_missed_state_sets_are_skipped(bench):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from firmware_bridge.protocol import NodeFault, NodeMode
-from tests.firmware.rig import FAST, LARGE, pack_config
+from tests.firmware.rig import FAST, LARGE, LEADING, RATED, pack_config
 
 
 def writes(rig):
@@ -26,6 +26,77 @@ def test_the_string_stays_within_one_cell_of_its_old_and_new_counts(new_bench, c
             assert series.sum() >= max(min(len(old), len(new)) - 1, 1)
             assert (~bypass).sum() <= max(len(old), len(new)) + 1
         old = new
+
+
+@pytest.mark.parametrize("new", [range(8), [0], range(4, 8), [5, 6]])
+def test_a_live_string_moves_by_one_cell_each_way_at_a_time(running, new):
+    running.run(1, new)
+    driven, waves_s = np.arange(8) < 4, []
+    for at, series, bypass in writes(running.rig):
+        if (breaking := ~series & ~bypass).any() and (not waves_s or at > waves_s[-1]):
+            assert max((breaking & driven).sum(), (breaking & ~driven).sum()) == 1
+            waves_s.append(at)
+        driven = series | driven & ~bypass
+    assert len(waves_s) == max(len(set(new) - set(range(4))), len(set(range(4)) - set(new)))
+    assert np.diff(waves_s) == pytest.approx(0.005)
+
+
+def test_a_string_that_is_off_the_link_moves_all_at_once(running):
+    running.run(1, connect=False)
+    assert len(writes(running.rig)) == 2
+
+
+LATE = [
+    # from, to, and the cells in the string until the current has changed; the limits are 11 V and 21 V
+    ((range(6), 15.0), (range(3), 2.0), 4),
+    ((range(6), 15.0), ([0, 6, 7], 0.0), 4),
+    ((range(4), 2.0), (range(7), 15.0), 5),
+    ((range(6), 15.0), (range(4), 2.0), 4),
+    ((range(4), 2.0), (range(5), 15.0), 5),
+    ((range(6), 2.0), (range(3), 15.0), 3),
+    ((range(4), 15.0), (range(7), 2.0), 7),
+    ((range(6), 2.36), (range(3), 2.1), 3),
+    ((range(4), 2.1), (range(7), 2.36), 7),
+]
+
+
+@pytest.mark.parametrize(("old", "new", "meanwhile"), LATE)
+def test_a_step_towards_a_pack_voltage_limit_waits_for_a_late_converter(new_bench, old, new, meanwhile):
+    bench = new_bench(RATED, converter_lag_s=0.3).connect(*old)
+    bench.run(1, *old)
+    bench.send(*new)
+    bench.wait(0.29)
+    assert (len(bench.rig.engaged), bench.rig.current_a) == (meanwhile, old[1])
+    assert set(new[0]) <= bench.rig.engaged or bench.rig.engaged <= set(new[0])
+    bench.wait(0.06)
+    assert (bench.rig.engaged, bench.rig.current_a) == (set(new[0]), new[1])
+
+
+def test_the_pattern_does_not_wait_long_for_a_converter_that_never_follows(new_bench):
+    bench = new_bench(RATED).connect(range(4), 5.0)
+    bench.rig.converter = lambda _: 5.0
+    bench.send(range(3), 1.0)
+    bench.wait(0.749)
+    assert len(bench.rig.engaged) == 4
+    bench.wait(0.002)
+    assert len(bench.rig.engaged) == 3
+
+
+def test_the_pattern_does_not_wait_for_a_load_that_leads(new_bench):
+    bench = new_bench(LEADING).connect(range(6))
+    bench.rig.converter = lambda _: -2.0
+    bench.send(range(8), 5.0)
+    bench.wait(0.02)
+    assert len(bench.rig.engaged) == 8
+
+
+def test_a_pattern_that_never_stands_does_not_hold_the_current_back_for_long(new_bench):
+    bench = new_bench(LARGE).connect(range(30))
+    started_s = bench.now_s
+    for turn in range(20):
+        bench.send([(cell + 17 * (turn + 1)) % 70 for cell in range(30)], 5.0)
+        bench.wait(0.05)
+    assert bench.rig.when("converter", (5.0, 50.0)) - started_s == pytest.approx(0.75)
 
 
 def test_a_switch_closes_only_a_dead_time_after_its_partner_opened(new_bench):
@@ -61,7 +132,7 @@ def test_a_command_that_comes_in_mid_change_wins(running):
 def test_a_cell_that_cannot_join_is_lost_and_the_rest_carry_on(running, defect):
     running.rig.stuck |= defect
     running.run(1, range(2, 8), 2.0)
-    assert np.flatnonzero(running.state.lost).tolist() == [5]
+    assert running.lost == [5]
     assert (running.rig.engaged, running.rig.current_a) == ({2, 3, 4, 6, 7}, 2.0)
     assert running.rig.closed("bypass")[5]
     running.run(1, range(5), 3.0)
@@ -95,9 +166,10 @@ def test_a_cell_that_the_bms_calls_faulty_leaves_at_once_and_may_return(running)
     running.step()
     running.wait(1)
     assert (running.rig.engaged, running.rig.current_a) == ({0, 2, 3}, 5.0)
-    assert np.flatnonzero(running.state.lost).tolist() == [1]
+    assert running.lost == [1]
     running.rig.readings["faulty"] = None
     running.rig.readings["voltage_v"][1] = 3.3
+    running.run(1, [0, 2, 3])
     running.run(1)
     assert running.rig.engaged == {0, 1, 2, 3}
 

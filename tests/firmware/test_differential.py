@@ -8,19 +8,24 @@ import numpy as np
 
 from firmware_bridge.node import PackNode
 from firmware_bridge.protocol import CommandEncoder, Frame, NodeFault, NodeMode
-from tests.firmware.rig import Bench, pack_config
+from tests.firmware.rig import RATED, Bench, pack_config
 
+QUICK = {
+    "poll_s": 0.01,
+    "precharge_s": 0.02,
+    "precharge_timeout_s": 0.08,
+    "contactor_timeout_s": 0.03,
+    "unload_timeout_s": 0.06,
+    "trip_delay_s": 0.06,
+    "sweep_s": 0.1,
+    "settling_s": 0.04,
+}
+LIMITS = RATED.limits.model_dump() | {"pack_voltage_v": (5.0, 14.0)}
 CONFIGS = [
+    pack_config(5, 0.05, LIMITS, relay_time_s=0.002, arc_time_s=0.001, creep_soc=0.0000031, **QUICK),
     pack_config(
-        cells,
-        0.05,
-        dead_time_s=dead_s,
-        poll_s=0.01,
-        precharge_s=0.02,
-        precharge_timeout_s=0.08,
-        contactor_timeout_s=0.03,
-    )
-    for cells, dead_s in [(5, 0.001), (60, 0.0)]
+        60, 0.05, leads=True, dead_time_s=0.0, wave_interval_s=0.0, relay_time_s=0.0, arc_time_s=0.0, **QUICK
+    ),
 ]
 MISREADINGS = {
     "voltage_v": [math.nan, 0.0, 1.8999, 3.7001, 3.9, 99.0],
@@ -30,6 +35,9 @@ MISREADINGS = {
     "link_voltage_v": [0.0, 6.6, 9.9],
     "age_s": [0.003, 0.1, 0.11, math.inf],
     "alarm": [True],
+    "converter_fault": [True],
+    "current_limit_a": [(-0.75, 2.25), (0.0, math.inf)],
+    "soc": [math.nan, 0.05, 0.99],
 }
 
 
@@ -38,8 +46,9 @@ class Abuse:
         self.draw = draw = random.Random(seed)
         lags = {f"{part}_lag_s": draw.choice([0.0, 0.003]) for part in ("switch", "relay", "converter")}
         self.bench = Bench(make_node, config, connected=draw.choice([None, [0, 1]]), **lags)
+        self.bench.rig.sag_v_per_a = draw.choice([0.0, 0.0001, 0.01])
         self.healthy = dict(self.bench.rig.readings)
-        self.pattern, self.sender, self.history = {0, 1}, 1, []
+        self.pattern, self.current_a, self.sender, self.history = {0, 1}, 0.0, 1, []
 
     def hardware(self):
         draw, rig = self.draw, self.bench.rig
@@ -48,7 +57,15 @@ class Abuse:
             case 0 | 1 | 2 | 3:
                 name = draw.choice(list(MISREADINGS))
                 value = draw.choice(MISREADINGS[name])
-                rig.readings[name] = np.full(rig.cells, value) if name in self.healthy else value
+                rig.misread(name, value, draw.choice([[cell], range(rig.cells)]))
+            case 14:
+                rig.misread("voltage_v", draw.sample([3.0, 3.6], 2), [cell - 1, cell])
+            case 15:
+                rig.converter = draw.choice([lambda _: 0.5, lambda asked_a: -asked_a])
+            case 16:
+                rig.misread("voltage_v", 1.8 if self.current_a > 0 else 3.8, self.pattern)
+            case 17:
+                rig.misread("temperature_c", draw.choice([7.0, 14.0]), self.pattern)
             case 4:
                 rig.readings["faulty"] = np.arange(rig.cells) == cell
             case 5 | 6:
@@ -60,6 +77,7 @@ class Abuse:
                 rig.emergency_stop = draw.random() < 0.3
             case 8 | 9 | 10 | 11 | 12 | 13:
                 rig.readings, rig.stuck, rig.emergency_stop = dict(self.healthy), {}, False
+                rig.converter = lambda asked_a: asked_a
 
     def frames(self):
         draw, bench = self.draw, self.bench
@@ -67,9 +85,11 @@ class Abuse:
         if draw.random() < 0.04:
             self.sender = draw.randrange(6)
             bench.encoder = draw.choice([bench.encoder, CommandEncoder()])
+        if draw.random() < 0.4 or self.current_a < -3:
+            self.current_a = draw.choice([5.0, 18.0, 0.000001, 0.0, -3.0, -1.5, -3.0, -3.1])
         frames = bench.frames(
             self.pattern,
-            draw.choice([5.0, 18.0, 0.000001, 0.0] if len(self.pattern) % 4 else [-3.0, -1.5, -3.0, -3.1]),
+            self.current_a,
             # Like a gateway, it mostly stands down when the node has stopped.
             connect=draw.random() < (0.5 if bench.node.mode is NodeMode.SAFE and bench.node.faults else 0.97),
             cells=bench.cells + (draw.random() < 0.02),
@@ -113,5 +133,5 @@ def test_the_nodes_agree(c_node):
             modes[c.bench.node.mode] += 1
             faults |= c.bench.node.faults
         c_node.close()
-    assert list(faults) == list(NodeFault), "the abuse no longer reaches every fault"
+    assert set(NodeFault) - set(faults) == set(), "the abuse no longer reaches every fault"
     assert min(modes[mode] for mode in NodeMode) >= 50

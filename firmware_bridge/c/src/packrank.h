@@ -13,6 +13,7 @@
 #include "packrank_settings.h"
 
 #define PACKRANK_NOT_MEASURED INT32_MIN
+#define PACKRANK_NO_LIMIT UINT32_MAX
 #define PACKRANK_WORDS ((PACKRANK_CELLS + 31) / 32)
 
 /* A set of cells, cell 0 in the lowest bit of the first word. Bits past the last cell must be 0. */
@@ -51,7 +52,7 @@ typedef struct {
     int32_t pack_voltage_100uv; /* on the string's side of the contactor */
     int32_t link_voltage_100uv; /* on the converter's side; without it, precharge goes by time alone */
     uint32_t age_us;            /* of the oldest reading, the cells' included; UINT32_MAX before the first */
-    packrank_cells faulty;      /* cells to keep out of the string; their readings are not judged */
+    packrank_cells faulty;      /* cells to keep out of the string; only a runaway in them trips */
     bool alarm;                 /* the BMS asks for the pack to be disconnected */
 } packrank_pack_reading;
 
@@ -85,6 +86,14 @@ void packrank_start_connected(uint16_t sender, const packrank_cells *engaged);
  * wait, in microseconds; step sooner when a frame comes, and often enough to see the emergency stop.
  */
 uint32_t packrank_step(uint32_t now_us);
+
+/* The BMS's own limits, as sizes; PACKRANK_NO_LIMIT for none. They stand until the next call or start. The node
+ * holds the set-point to them, trips if the current stays past them, and tells the gateway.
+ */
+void packrank_limit_current(uint32_t charge_ua, uint32_t discharge_ua);
+
+/* True while the converter cannot be reached or reports a fault. It stops the pack. */
+void packrank_report_converter(bool fault);
 
 /* Run the safe sequence and never connect again. Step until the mode is PACKRANK_MODE_SAFE. */
 void packrank_shutdown(void);

@@ -93,7 +93,7 @@ bool packrank_commands_receive(const packrank_cells *lost, packrank_time now)
         if (!command.connect) packrank_wanted.stood_down = true;
         take(&command, lost, now);
     }
-    if (now >= packrank_commands_next_step()) {
+    if (now >= packrank_commands_timer()) {
         packrank_wanted.connect = false;
         timed_out = true;
     }
@@ -107,7 +107,7 @@ uint32_t packrank_commands_faults(void)
            (contested_until ? PACKRANK_FAULT_TWO_SENDERS : 0);
 }
 
-packrank_time packrank_commands_next_step(void)
+packrank_time packrank_commands_timer(void)
 {
     return packrank_wanted.connect ? accepted_at + PACKRANK_COMMAND_TIMEOUT_US : PACKRANK_NEVER;
 }

@@ -38,6 +38,37 @@ static inline bool packrank_stale(const packrank_pack_reading *pack)
     return pack->age_us > PACKRANK_MEASUREMENT_TIMEOUT_US;
 }
 
+static inline int64_t packrank_size(int64_t value)
+{
+    return value < 0 ? -value : value;
+}
+
+static inline packrank_cells packrank_with(packrank_cells cells, const packrank_cells *others)
+{
+    PACKRANK_EACH_WORD(w) cells.word[w] |= others->word[w];
+    return cells;
+}
+
+static inline int packrank_count(const packrank_cells *cells)
+{
+    int found = 0;
+    PACKRANK_EACH_WORD(w) {
+        for (uint32_t rest = cells->word[w]; rest; rest &= rest - 1) found++;
+    }
+    return found;
+}
+
+/* packrank_curves.c */
+
+int64_t packrank_divide(int64_t value, uint32_t divisor); /* towards zero */
+
+typedef struct {
+    int32_t x, y;
+} packrank_point;
+
+int32_t packrank_curve_at(const packrank_point *curve, unsigned points, int32_t x);
+#define PACKRANK_AT(curve, x) packrank_curve_at(curve, sizeof curve / sizeof curve[0], x)
+
 /* packrank_sets.c */
 
 typedef struct {
@@ -75,7 +106,7 @@ extern packrank_in_force packrank_wanted;
 void packrank_commands_start(void);
 bool packrank_commands_receive(const packrank_cells *lost, packrank_time now); /* true for a reset */
 uint32_t packrank_commands_faults(void);
-packrank_time packrank_commands_next_step(void);
+packrank_time packrank_commands_timer(void);
 
 /* packrank_switches.c */
 
@@ -92,16 +123,73 @@ extern packrank_string_state packrank_string;
 void packrank_switches_start(void);
 void packrank_switches_read(void);
 void packrank_switches_adopt(void);
-void packrank_switches_move(const packrank_cells *target, bool live, packrank_time now);
-packrank_time packrank_switches_next_step(packrank_time now);
+void packrank_switches_move(const packrank_cells *target, bool live, bool keep_count, packrank_time now);
+packrank_time packrank_switches_timer(packrank_time now);
+bool packrank_switches_awaiting_feedback(void);
 
-/* packrank_trips.c */
+/* packrank_relays.c */
 
-uint32_t packrank_trips_readings(const packrank_pack_reading *pack, bool loaded, int32_t set_point_ua);
+typedef struct {
+    bool moved;    /* both have had the time to follow their coils */
+    bool isolated; /* the string is off the DC link, so every cell may be bypassed */
+} packrank_relay_state;
+
+extern packrank_relay_state packrank_relays;
+
+void packrank_relays_start(void);
+void packrank_relays_drive(bool contactor, bool precharge, packrank_time now);
+packrank_time packrank_relays_timer(packrank_time now);
+
+/* packrank_sensors.c */
+
+typedef struct {
+    packrank_cells distrusted;
+    bool all_frozen;
+} packrank_sensor_state;
+
+extern packrank_sensor_state packrank_sensors;
+
+void packrank_sensors_start(void);
+void packrank_sensors_forget(void);
+void packrank_sensors_audit(int32_t current_ua, const packrank_cells *unread);
+
+/* packrank_tracking.c */
+
+void packrank_tracking_start(void);
+void packrank_tracking_set(int32_t current_ua, int64_t power_uw, int32_t pack_voltage_100uv, packrank_time now);
+void packrank_tracking_pause(packrank_time now);
+uint32_t packrank_tracking_judge(const packrank_pack_reading *pack, packrank_time now);
+packrank_time packrank_tracking_timer(void);
+
+/* packrank_trips.c, which also holds readings.py and survey.py */
+
+typedef struct {
+    uint32_t charge_ua, discharge_ua; /* the BMS's limits */
+    int32_t mean_100uv;               /* of the engaged cells */
+} packrank_reading_state;
+
+extern packrank_reading_state packrank_readings;
+
+static inline uint32_t packrank_bms_limit(int32_t current_ua)
+{
+    return current_ua > 0 ? packrank_readings.discharge_ua : packrank_readings.charge_ua;
+}
+
+void packrank_trips_start(void);
+void packrank_trips_forget(void);
+uint32_t packrank_trips_readings(const packrank_pack_reading *pack, bool connected, int32_t set_point_ua,
+                                 bool audit, packrank_time now);
 bool packrank_trips_surge(const packrank_pack_reading *pack);
 uint32_t packrank_trips_relays(const packrank_outputs *outputs);
+
+/* packrank_debounce.c */
+
+/* Conditions with no bit of their own on the bus. They end as an overcurrent and as a current mismatch. */
+#define PACKRANK_PAST_DERATING (UINT32_C(1) << 24)
+#define PACKRANK_CREPT (UINT32_C(1) << 25)
+
 void packrank_debounce_start(void);
 uint32_t packrank_debounce(uint32_t conditions, packrank_time now);
-packrank_time packrank_debounce_next_step(packrank_time now);
+packrank_time packrank_debounce_timer(packrank_time now);
 
 #endif

@@ -3,11 +3,21 @@
 
 #define BLOCKS(cells) (((cells) + PACKRANK_CELLS_PER_FRAME - 1u) / PACKRANK_CELLS_PER_FRAME)
 
-/* There is room for the largest pack, so that a command for another size is known for what it is. */
-enum { HEADER, CURRENT, POWER, SWITCHES, TRAILER = SWITCHES + BLOCKS(PACKRANK_MAX_CELLS), PLACES };
+/* There is room for the largest pack, so that a command for another size is known for what it is. The blocks
+ * past this pack's own are kept once, not for each set in flight.
+ */
+enum {
+    HEADER,
+    CURRENT,
+    POWER,
+    SWITCHES,
+    FOREIGN = SWITCHES + BLOCKS(PACKRANK_CELLS),
+    TRAILER = SWITCHES + BLOCKS(PACKRANK_MAX_CELLS),
+    PLACES
+};
 
 typedef struct {
-    uint64_t word[PLACES];
+    uint64_t word[FOREIGN], trailer;
     uint32_t held; /* one bit a place */
     uint8_t tag;
 } partial_set;
@@ -18,6 +28,7 @@ typedef struct {
 } mark;
 
 static partial_set partials[PACKRANK_SETS_IN_FLIGHT];
+static uint64_t foreign[TRAILER > FOREIGN ? TRAILER - FOREIGN : 1];
 static mark newest[PACKRANK_SENDERS_KEPT]; /* the most recent sender first */
 static mark run_continues_with;
 static unsigned senders, run;
@@ -36,11 +47,22 @@ static uint32_t crc_add(uint32_t crc, uint32_t four_bytes)
     return crc;
 }
 
+static uint32_t crc_add_word(uint32_t crc, uint64_t word)
+{
+    return crc_add(crc_add(crc, (uint32_t)word), (uint32_t)(word >> 32));
+}
+
 uint32_t packrank_set_crc(const uint64_t *body, unsigned words, uint64_t trailer)
 {
     uint32_t crc = UINT32_MAX;
-    for (unsigned i = 0; i < words; i++) crc = crc_add(crc_add(crc, (uint32_t)body[i]), (uint32_t)(body[i] >> 32));
+    for (unsigned i = 0; i < words; i++) crc = crc_add_word(crc, body[i]);
     return ~crc_add(crc, (uint32_t)trailer);
+}
+
+static uint64_t *word_at(partial_set *set, unsigned place)
+{
+    if (place == TRAILER) return &set->trailer;
+    return place < FOREIGN ? &set->word[place] : &foreign[place - FOREIGN];
 }
 
 static bool ahead(uint32_t counter, uint32_t last)
@@ -89,7 +111,7 @@ static unsigned place_of(uint32_t id, uint64_t word)
     }
 }
 
-static bool whole_and_intact(const partial_set *set)
+static bool whole_and_intact(partial_set *set)
 {
     unsigned cells = (unsigned)packrank_get_command_header_count(set->word[HEADER]);
     if (packrank_get_command_header_version(set->word[HEADER]) != PACKRANK_VERSION) return false;
@@ -98,18 +120,20 @@ static bool whole_and_intact(const partial_set *set)
     unsigned words = SWITCHES + BLOCKS(cells);
     uint32_t needed = ((UINT32_C(1) << words) - 1) | UINT32_C(1) << TRAILER;
     if ((set->held & needed) != needed) return false;
-    uint64_t trailer = set->word[TRAILER];
-    return packrank_set_crc(set->word, words, trailer) == packrank_get_command_trailer_crc(trailer);
+    uint32_t crc = UINT32_MAX;
+    for (unsigned place = 0; place < words; place++) crc = crc_add_word(crc, *word_at(set, place));
+    return ~crc_add(crc, (uint32_t)set->trailer) == packrank_get_command_trailer_crc(set->trailer);
 }
 
-static void decode(const uint64_t *word, packrank_command *command)
+static void decode(const partial_set *set, packrank_command *command)
 {
+    const uint64_t *word = set->word;
     command->cells = (uint16_t)packrank_get_command_header_count(word[HEADER]);
     command->sender = (uint16_t)packrank_get_command_header_sender(word[HEADER]);
     command->current_ua = packrank_get_command_current_current(word[CURRENT]);
     command->power_uw = packrank_get_command_power_power(word[POWER]);
-    command->connect = packrank_get_command_trailer_connect(word[TRAILER]) != 0;
-    command->reset = packrank_get_command_trailer_reset(word[TRAILER]) != 0;
+    command->connect = packrank_get_command_trailer_connect(set->trailer) != 0;
+    command->reset = packrank_get_command_trailer_reset(set->trailer) != 0;
     command->engaged = (packrank_cells){{0}};
     if (command->cells != PACKRANK_CELLS) return;
     for (unsigned cell = 0; cell < PACKRANK_CELLS; cell++) {
@@ -130,12 +154,12 @@ bool packrank_sets_feed(const packrank_frame *frame, packrank_command *command)
     partial_set *set = &partials[tag % PACKRANK_SETS_IN_FLIGHT];
     if (set->tag != tag) set->held = 0;
     set->tag = tag;
-    set->word[place] = word;
+    *word_at(set, place) = word;
     set->held |= UINT32_C(1) << place;
     /* After a bad CRC the frames stay: the wrong one may be a leftover whose replacement is still to come. */
     if (!whole_and_intact(set)) return false;
 
     set->held = 0;
-    decode(set->word, command);
+    decode(set, command);
     return fresh((mark){(uint32_t)packrank_get_command_header_counter(set->word[HEADER]), command->sender});
 }

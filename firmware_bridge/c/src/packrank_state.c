@@ -1,7 +1,10 @@
-/* The state set: encoded at one instant, then sent as fast as the port takes it. */
+/* The state set, behind a detail set if the BMS gives limits: encoded at one instant, then sent as fast as the port takes it. */
 #include "packrank_internal.h"
 
 enum {
+    DETAIL_HEADER,
+    DETAIL_LIMITS,
+    DETAIL_TRAILER,
     HEADER,
     PACK,
     CELLS,
@@ -57,6 +60,22 @@ static void encode_cells(bool stale, const packrank_cells *lost)
     }
 }
 
+static int64_t limit_steps(uint32_t most_ua)
+{
+    if (most_ua == PACKRANK_NO_LIMIT) return PACKRANK_NO_VALUE;
+    return most_ua / (1000000 / PACKRANK_DETAIL_LIMITS_CHARGE_PER_UNIT);
+}
+
+static void encode_details(void)
+{
+    uint64_t tag = packrank_put_detail_trailer_tag(counter);
+    word[DETAIL_HEADER] = packrank_put_detail_header_counter(counter) | packrank_put_detail_header_sender(own_number) |
+                          packrank_put_detail_header_version(PACKRANK_VERSION);
+    word[DETAIL_LIMITS] = tag | packrank_put_detail_limits_charge(limit_steps(packrank_readings.charge_ua)) |
+                          packrank_put_detail_limits_discharge(limit_steps(packrank_readings.discharge_ua));
+    word[DETAIL_TRAILER] = tag | packrank_put_detail_trailer_crc(packrank_set_crc(word, DETAIL_TRAILER, tag));
+}
+
 void packrank_state_encode(const packrank_pack_reading *pack, const packrank_cells *lost)
 {
     /* An old reading under a new counter would pass for a fresh one. */
@@ -73,14 +92,19 @@ void packrank_state_encode(const packrank_pack_reading *pack, const packrank_cel
     word[TRAILER] = packrank_put_state_trailer_mode(packrank_get_mode()) |
                     packrank_put_state_trailer_contactor(packrank_string.feedback.contactor_closed) |
                     packrank_put_state_trailer_faults(packrank_get_faults());
-    for (unsigned i = 0; i < FRAMES; i++) word[i] |= packrank_put_state_trailer_tag(counter);
-    word[TRAILER] |= packrank_put_state_trailer_crc(packrank_set_crc(word, TRAILER, word[TRAILER]));
+    for (unsigned i = HEADER; i < FRAMES; i++) word[i] |= packrank_put_state_trailer_tag(counter);
+    word[TRAILER] |= packrank_put_state_trailer_crc(packrank_set_crc(&word[HEADER], TRAILER - HEADER, word[TRAILER]));
+    bool limited = packrank_readings.charge_ua != PACKRANK_NO_LIMIT || packrank_readings.discharge_ua != PACKRANK_NO_LIMIT;
+    sent = limited && !stale ? DETAIL_HEADER : HEADER;
+    if (sent == DETAIL_HEADER) encode_details();
     counter++;
-    sent = 0;
 }
 
 static uint32_t id_of(unsigned place)
 {
+    if (place == DETAIL_HEADER) return PACKRANK_ID_DETAIL_HEADER;
+    if (place == DETAIL_LIMITS) return PACKRANK_ID_DETAIL_LIMITS;
+    if (place == DETAIL_TRAILER) return PACKRANK_ID_DETAIL_TRAILER;
     if (place == HEADER) return PACKRANK_ID_STATE_HEADER;
     if (place == PACK) return PACKRANK_ID_STATE_PACK;
     if (place < VOLTAGES) return PACKRANK_ID_STATE_CELL;

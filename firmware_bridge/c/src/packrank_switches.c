@@ -4,7 +4,7 @@
 packrank_string_state packrank_string;
 
 static packrank_cells series, bypass, in_dead_time;
-static packrank_time broke_at, make_at, give_up_at;
+static packrank_time broke_at, make_at, give_up_at, next_wave_at;
 static int old_count;
 static bool written;
 
@@ -12,7 +12,7 @@ void packrank_switches_start(void)
 {
     packrank_string = (packrank_string_state){0};
     in_dead_time = (packrank_cells){{0}};
-    make_at = 0;
+    make_at = next_wave_at = 0;
     give_up_at = PACKRANK_NEVER;
     written = false;
 }
@@ -20,15 +20,6 @@ void packrank_switches_start(void)
 static uint32_t all_cells(unsigned w)
 {
     return w + 1 < PACKRANK_WORDS ? UINT32_MAX : UINT32_MAX >> (32 * PACKRANK_WORDS - PACKRANK_CELLS);
-}
-
-static int count(const packrank_cells *cells)
-{
-    int found = 0;
-    PACKRANK_EACH_WORD(w) {
-        for (uint32_t rest = cells->word[w]; rest; rest &= rest - 1) found++;
-    }
-    return found;
 }
 
 static packrank_cells conducting(void)
@@ -46,7 +37,7 @@ void packrank_switches_read(void)
 void packrank_switches_adopt(void)
 {
     packrank_string.engaged = conducting();
-    old_count = count(&packrank_string.engaged);
+    old_count = packrank_count(&packrank_string.engaged);
 }
 
 /* The switches that may be closed: those whose partner reports open, and has had the dead time. */
@@ -109,28 +100,39 @@ static bool confirmed(bool live, packrank_time now)
 /* A cell in its dead time may count as in or out, depending on which diode conducts. Either way a live string
  * stays within one cell of the range from its old count to its new one, and keeps at least one.
  */
-static packrank_cells next_wave(const packrank_cells *wanted, bool live)
+static packrank_cells next_wave(const packrank_cells *target, bool live, bool keep_count, packrank_time now)
 {
     const packrank_cells *engaged = &packrank_string.engaged;
-    packrank_cells wave, target = packrank_without(*wanted, &packrank_string.lost);
+    packrank_cells wave;
 
     /* The string is open at a lost cell, or already without it. */
     PACKRANK_EACH_WORD(w) wave.word[w] = engaged->word[w] & packrank_string.lost.word[w];
-    if (packrank_any(&wave)) return wave;
+    if (packrank_any(&wave) || (live && now < next_wave_at)) return wave;
 
-    int present = count(engaged), new_count = count(&target);
+    int present = packrank_count(engaged), new_count = packrank_count(target);
     int fewest = (old_count < new_count ? old_count : new_count) - 1;
     int may_leave = present - (fewest > 1 ? fewest : 1);
     int may_join = (old_count > new_count ? old_count : new_count) + 1 - present;
+    if (PACKRANK_WAVE_INTERVAL_US != 0 && may_leave > 1) may_leave = 1;
+    if (PACKRANK_WAVE_INTERVAL_US != 0 && may_join > 1) may_join = 1;
     for (unsigned cell = 0; cell < PACKRANK_CELLS; cell++) {
         bool in = packrank_has(engaged, cell);
-        if (in == packrank_has(&target, cell)) continue;
+        if (in == packrank_has(target, cell)) continue;
         if (!live || (in ? may_leave-- : may_join--) > 0) packrank_add(&wave, cell);
     }
-    return wave;
+    return keep_count && packrank_count(&wave) < 2 ? (packrank_cells){{0}} : wave;
 }
 
-void packrank_switches_move(const packrank_cells *target, bool live, packrank_time now)
+static bool stands(const packrank_cells *target)
+{
+    PACKRANK_EACH_WORD(w) {
+        if (packrank_string.engaged.word[w] != target->word[w]) return false;
+    }
+    return true;
+}
+
+/* With `keep_count`, cells only change places. */
+void packrank_switches_move(const packrank_cells *wanted, bool live, bool keep_count, packrank_time now)
 {
     packrank_string.settled = false;
     /* Dead time counts from the step after the break, as the break came some time after its step's `now`. */
@@ -139,12 +141,15 @@ void packrank_switches_move(const packrank_cells *target, bool live, packrank_ti
     for (;;) {
         write_switches(live);
         if (packrank_any(&in_dead_time) || !confirmed(live, now)) return;
-        in_dead_time = next_wave(target, live);
-        if (!packrank_any(&in_dead_time)) {
-            old_count = count(&packrank_string.engaged);
+        packrank_cells target = packrank_without(*wanted, &packrank_string.lost);
+        if (stands(&target)) {
+            old_count = packrank_count(&packrank_string.engaged);
             packrank_string.settled = true;
             return;
         }
+        in_dead_time = next_wave(&target, live, keep_count, now);
+        if (!packrank_any(&in_dead_time)) return;
+        next_wave_at = now + PACKRANK_WAVE_INTERVAL_US;
         PACKRANK_EACH_WORD(w) packrank_string.engaged.word[w] ^= in_dead_time.word[w];
         write_switches(live);
         if (PACKRANK_DEAD_TIME_US != 0) {
@@ -156,8 +161,14 @@ void packrank_switches_move(const packrank_cells *target, bool live, packrank_ti
     }
 }
 
-packrank_time packrank_switches_next_step(packrank_time now)
+packrank_time packrank_switches_timer(packrank_time now)
 {
     if (packrank_any(&in_dead_time)) return make_at == PACKRANK_NEVER ? now + 1 : make_at;
-    return packrank_string.settled ? PACKRANK_NEVER : now + PACKRANK_POLL_US;
+    if (give_up_at != PACKRANK_NEVER) return give_up_at;
+    return packrank_string.settled ? PACKRANK_NEVER : next_wave_at;
+}
+
+bool packrank_switches_awaiting_feedback(void)
+{
+    return !packrank_string.settled && !packrank_any(&in_dead_time);
 }

@@ -1,0 +1,42 @@
+"""Functions of one variable, as points joined by straight lines. The ends hold beyond them."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+
+import numpy as np
+
+from firmware_bridge.arrays import Floats
+from firmware_bridge.protocol.bits import to_bools
+
+Curve = tuple[tuple[float, float], ...]
+
+
+def at(curve: Curve, x: float) -> float:
+    after = bisect_right(curve, (x,))
+    if after == 0:
+        return curve[0][1]
+    if after == len(curve):
+        return curve[-1][1]
+    (x0, y0), (x1, y1) = curve[after - 1], curve[after]
+    return y0 + (y1 - y0) * (x - x0) / (x1 - x0)
+
+
+def resampled(curve: Curve, xs: Iterable[float]) -> Curve:
+    return tuple((x, at(curve, x)) for x in xs)
+
+
+def widened(curve: Curve, margin: float) -> Curve:
+    """A curve that is nowhere below the highest value of `curve` within `margin` of that place."""
+
+    def highest(x: float) -> float:
+        peaks = (y for corner, y in curve if abs(corner - x) <= margin)
+        return max(at(curve, x - margin), at(curve, x + margin), *peaks)
+
+    places = {round(x + shift, 6) for x, _ in curve for shift in (-margin, margin)}
+    return tuple((x, highest(x)) for x in sorted(places))
+
+
+def least(curve: Curve, xs: Floats, among: int) -> float:
+    """The lowest value at the places that `among` has a bit for, passing over NaN."""
+    values = np.interp(xs[to_bools(among, len(xs))], *zip(*curve, strict=True))
+    return float(np.fmin.reduce(values, initial=np.inf))
