@@ -169,12 +169,3 @@ def can_ids() -> frozenset[int]:
 def optional_ids() -> frozenset[int]:
     """The identifiers that a pack can do without, where another device on its bus has them."""
     return frozenset(found.can_id for name, found in messages().items() if name.startswith(OPTIONAL_SETS))
-
-
-@cache
-def database():  # type: ignore[no-untyped-def]
-    from cantools.database import load_file
-
-    from firmware_bridge.protocol.dbc import DBC_PATH
-
-    return load_file(DBC_PATH)
