@@ -150,13 +150,13 @@ class CellModel:
     @cython.cfunc
     @cython.exceptval(check=False)
     def soc_at(self, open_circuit_v: float, side: float) -> float:
-        """The inverse of `open_circuit_v`, as far as the table goes."""
+        """The inverse of `open_circuit_v`. Past the table, the cell may be empty or full."""
         below: Int = 0
         above: Int = self.ocv.last
         if open_circuit_v <= self.point_v(below, side):
-            return self.ocv.x[below]
+            return 0.0
         if open_circuit_v >= self.point_v(above, side):
-            return self.ocv.x[above]
+            return 1.0
         while above - below > 1:
             middle: Int = (below + above) >> 1
             if self.point_v(middle, side) <= open_circuit_v:

@@ -1,65 +1,258 @@
-"""The estimator of a whole string."""
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+# unit: cell
+"""The estimator of a whole string: it counts charge, and decides how far to believe each voltage."""
 
+import cython
 import numpy as np
 
-from firmware_bridge.arrays import Bools, Floats
-from firmware_bridge.cell.model import CellModel, SlowResponse
+from firmware_bridge.arrays import Floats
+from firmware_bridge.compiled.native import Bool, ConstDoubles, ConstFlags, Doubles, Doubles2, Int, fabs, isfinite, isnan, sqrt
 from firmware_bridge.config.cell import Cell
 from firmware_bridge.config.estimator import Estimator
+from firmware_bridge.estimator.filter import ChargeFilter
+from firmware_bridge.estimator.gauge import EARLIER_AT_REST, EARLIER_C_RATE, Gauge
+
+OFFSET_C_RATE = 0.005
+PATIENCE_S = cython.declare(cython.double, 300.0)
+"""How long a voltage that has jumped must last before it is believed."""
+FINEST_SIGMA = cython.declare(cython.double, 0.002)
+FRESH_SOC = cython.declare(cython.double, 0.25)
+"""Readings this far apart in SOC have errors of their own..."""
+MOST_READINGS = cython.declare(cython.double, 9.0)
+"""...but a cell comes back to the same ones, so that all together count as this many at most."""
+FOLLOW_S = cython.declare(cython.double, 900.0)
+EDGE_S = cython.declare(cython.double, 60.0)
+"""The time constant with which an estimate that the voltage rules out is drawn back."""
+MAX_SIGMA = cython.declare(cython.double, 0.5)
 
 
+@cython.final
+@cython.cclass
 class StringEstimator:
-    """Each cell's SOC, capacity and resistance. `soc` is NaN until it is given or a first voltage comes."""
+    """Arrays have one value for each cell, and NaN for no reading. Results change in place."""
+
+    soc = cython.declare(object, visibility="readonly")
+    """NaN until it is given, or a first voltage comes."""
+    soc_sigma = cython.declare(object, visibility="readonly")
+    soh = cython.declare(object, visibility="readonly")
+    soh_sigma = cython.declare(object, visibility="readonly")
+    resistance = cython.declare(object, visibility="readonly")
+    """As a factor on the described r0 and r1."""
+    filter = cython.declare(ChargeFilter, visibility="readonly")
+    gauge = cython.declare(Gauge, visibility="readonly")
+
+    cells: Int
+    time_constant_s: float
+    results: Doubles2
+    # Of each cell's last believed reading: the range of SOC that it allowed, moved on by the charge since.
+    lowest: Doubles
+    highest: Doubles
+    last_sigma: Doubles
+    since_s: Doubles
+    since_soc: Doubles
+    trusted_s: Doubles
+    """How long readings had agreed by then."""
 
     def __init__(self, cell: Cell, cells: int, settings: Estimator | None = None) -> None:
         settings = settings or Estimator()
-        self._model = CellModel(cell, cells)
-        self._slow = SlowResponse(self._model)
-        self._ocv_soc, self._ocv_v = np.array(cell.ocv_table).T.copy()
-        self._rc_a, self._temperature_c = np.zeros(cells), np.full(cells, 25.0)
-        self._elapsed_s = np.zeros(cells)
-        self.soc = np.full(
-            cells, np.nan if settings.initial_soc is None else settings.initial_soc, dtype=float
+        self.cells, self.time_constant_s = cells, settings.time_constant_s
+        self.gauge = Gauge(cell, cells, settings)
+        offset_a = settings.current_offset_a
+        self.filter = ChargeFilter(
+            np.full(cells, np.nan if settings.initial_soc is None else settings.initial_soc, dtype=float),
+            settings.initial_soc_sigma,
+            np.full(cells, settings.soh, dtype=float),
+            settings.soh_sigma,
+            OFFSET_C_RATE * float(np.mean(cell.capacity_ah)) if offset_a is None else offset_a,
         )
-        self.soc_sigma = np.full(cells, settings.initial_soc_sigma)
-        self.soh = np.full(cells, settings.soh, dtype=float)
-        self.soh_sigma = np.full(cells, settings.soh_sigma)
-        self.resistance = np.ones(cells)
-        self.current_offset_a = 0.0
+        self.results = results = np.empty((4, cells))
+        self.soc, self.soc_sigma, self.soh, self.soh_sigma = results
+        self.resistance = self.gauge.table[0]
+        self.lowest, self.highest, self.last_sigma, self.since_s, self.since_soc, self.trusted_s = np.zeros((6, cells))
+        self.start()
 
-    def advance(self, dt_s: float, current_a: float, engaged: Bools, temperature_c: Floats) -> None:
-        """The measured `current_a` has flowed through the `engaged` cells for `dt_s`."""
-        values, cell_a = self._model.values, engaged * current_a
-        self._temperature_c = np.where(np.isnan(temperature_c), self._temperature_c, temperature_c)
-        self.soc = np.clip(self.soc - cell_a * dt_s / (3600 * values["capacity_ah"] * self.soh), 0, 1)
-        self._rc_a += np.expm1(-dt_s / (values["r1_ohm"] * values["c1_farad"])) * (self._rc_a - cell_a)
-        self._slow.advance(cell_a, dt_s, np.nan_to_num(self.soc, nan=0.5), self._temperature_c)
-        self._elapsed_s += dt_s
+    def start(self) -> None:
+        """Take the filter's state as it stands for what the first readings must agree with."""
+        i: Int
+        for i in range(self.cells):
+            reach: float = 3 * sqrt(self.filter.variance(i))
+            self.lowest[i], self.highest[i] = self.filter.soc[i] - reach, self.filter.soc[i] + reach
+            self.last_sigma[i], self.trusted_s[i] = MAX_SIGMA, PATIENCE_S
+            self.gauge.move(i, 0.0, 0.0, self.known_soc(i), self.gauge.temperature_c[i])
+        self.publish()
 
-    def drop_v(self, current_a: float, engaged: Bools) -> Floats:
-        """How far each cell would now read below its open-circuit voltage under this load."""
-        circuit = self._model.circuit(np.nan_to_num(self.soc, nan=0.5), self._temperature_c)
-        return circuit.r0_ohm * engaged * current_a + circuit.r1_ohm * self._rc_a - self._slow.offset_v
-
-    def correct(
-        self, voltage_v: Floats, current_a: float, engaged: Bools, doubt_v: Floats | None = None
-    ) -> None:
-        """Learn from voltages (NaN for none) that hold now, under this load, to within `doubt_v`."""
-        open_v, drop_v = voltage_v + self.drop_v(current_a, engaged), self.drop_v(current_a, engaged)
-        band_v = 0.015 + 0.3 * np.abs(drop_v) + (0.0 if doubt_v is None else doubt_v)
-        low, middle, high = (np.interp(open_v + k * band_v, self._ocv_v, self._ocv_soc) for k in (-1, 0, 1))
-        read = ~np.isnan(voltage_v)
-        moved = self.soc + np.minimum(self._elapsed_s / 10, 0.25) * (np.clip(self.soc, low, high) - self.soc)
-        self.soc = np.where(read, np.where(np.isnan(self.soc), middle, moved), self.soc)
-        self._elapsed_s[read] = 0.0
-
-    def set_soh(self, soh: Floats) -> None:
-        """Take capacities that are known from elsewhere; NaN leaves a cell's to be learned."""
-        self.soh = np.where(np.isnan(soh), self.soh, soh)
+    @property
+    def current_offset_a(self) -> float:
+        """What the sensor reads at no current."""
+        return self.filter.offset_a
 
     def step(
-        self, dt_s: float, voltage_v: Floats, temperature_c: Floats, current_a: float, engaged: Bools
+        self, dt_s: float, voltage_v: ConstDoubles, temperature_c: ConstDoubles, current_a: float, engaged: ConstFlags
     ) -> None:
         """For readings taken together, at the end of `dt_s` under one load."""
-        self.advance(dt_s, current_a, engaged, temperature_c)
-        self.correct(voltage_v, current_a, engaged)
+        self.count(dt_s, current_a, engaged, temperature_c)
+        self.weigh(voltage_v, current_a, engaged, voltage_v, False)
+
+    def advance(self, dt_s: float, current_a: float, engaged: ConstFlags, temperature_c: ConstDoubles) -> None:
+        """The measured `current_a` has flowed through the `engaged` cells for `dt_s`."""
+        self.count(dt_s, current_a, engaged, temperature_c)
+        self.publish()
+
+    def correct(
+        self, voltage_v: ConstDoubles, current_a: float, engaged: ConstFlags, doubt_v: object = None
+    ) -> None:
+        """Learn from voltages that hold now, under this load, to within the array `doubt_v`."""
+        self.weigh(voltage_v, current_a, engaged, voltage_v if doubt_v is None else doubt_v, doubt_v is not None)
+
+    def drop_v(self, current_a: float, engaged: ConstFlags) -> Floats:
+        """How far each cell would now read below its open-circuit voltage under this load."""
+        gauge: Gauge = self.gauge
+        gauge.model.require(len(engaged))
+        result = np.empty(self.cells)
+        out: Doubles = result
+        i: Int
+        for i in range(self.cells):
+            cell_a: float = current_a - self.filter.offset_a if engaged[i] else 0.0
+            out[i] = gauge.resistor.factor[i] * gauge.resistive_v(i, cell_a) + gauge.response.second_v[i]
+        return result
+
+    def set_soh(self, soh: ConstDoubles) -> None:
+        """Take capacities that are known from elsewhere. NaN leaves a cell's to be learned."""
+        self.gauge.model.require(len(soh))
+        i: Int
+        for i in range(self.cells):
+            if soh[i] > 0:
+                self.filter.fix_soh(i, soh[i])
+        self.publish()
+
+    @cython.cfunc
+    def count(self, dt_s: float, current_a: float, engaged: ConstFlags, temperature_c: ConstDoubles) -> cython.void:
+        gauge: Gauge = self.gauge
+        gauge.model.require(len(engaged))
+        gauge.model.require(len(temperature_c))
+        if not (dt_s >= 0 and isfinite(dt_s)):
+            raise ValueError(f"time cannot move on by {dt_s} s")
+        measured: Bool = isfinite(current_a)
+        any_engaged: Bool = False
+        self.filter.age(dt_s)
+        gauge.running_s += dt_s
+        i: Int
+        for i in range(self.cells):
+            cell_a: float = 0.0
+            if engaged[i] and measured:
+                any_engaged, cell_a = True, current_a - self.filter.offset_a
+                fall_per_a: float = dt_s / gauge.model.capacity_as[i]
+                self.filter.count(i, current_a, fall_per_a)
+                fall: float = cell_a * fall_per_a * self.filter.drain[i]
+                self.lowest[i] -= fall + fabs(fall) / 2
+                self.highest[i] -= fall - fabs(fall) / 2
+                self.since_soc[i] += fabs(fall)
+            self.since_s[i] += dt_s
+            gauge.move(i, cell_a, dt_s, self.known_soc(i), temperature_c[i])
+        if measured and not any_engaged:
+            self.zero(dt_s, current_a)
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def zero(self, dt_s: float, current_a: float) -> cython.void:
+        """With no cell in the string, the sensor reads its offset."""
+        variance: float = self.filter.first_offset_variance
+        if dt_s > 0 and current_a * current_a < 25 * variance and self.filter.offset_variance > variance / 25:
+            self.filter.observe_offset(current_a, variance * max(self.time_constant_s / dt_s, 1.0))
+            self.filter.settle()
+
+    @cython.cfunc
+    def weigh(
+        self, voltage_v: ConstDoubles, current_a: float, engaged: ConstFlags, doubt_v: ConstDoubles, in_doubt: Bool
+    ) -> cython.void:
+        gauge: Gauge = self.gauge
+        for values in (len(voltage_v), len(engaged), len(doubt_v)):
+            gauge.model.require(values)
+        i: Int
+        for i in range(self.cells):
+            cell_a: float = current_a - self.filter.offset_a if engaged[i] else 0.0
+            each_v: float = doubt_v[i] if in_doubt else 0.0
+            if not isfinite(voltage_v[i] + cell_a + each_v):
+                continue
+            if isnan(gauge.earlier_rate):
+                resting: Bool = 3600 * fabs(cell_a) < 0.05 * gauge.model.capacity_as[i]
+                gauge.earlier_rate = EARLIER_C_RATE / 3600 * (EARLIER_AT_REST if resting else 1.0)
+            gauge.learn_resistance(i, voltage_v[i], cell_a, self.known_soc(i), each_v)
+            if gauge.read(i, voltage_v[i], cell_a, each_v):
+                self.believe(i)
+        self.filter.settle()
+        self.publish()
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def believe(self, i: Int) -> cython.void:
+        """Use the gauge's reading, unless it has jumped. It counts for no more than the one before it."""
+        gauge: Gauge = self.gauge
+        lowest: float = gauge.soc(i, -1.0)
+        read: float = gauge.soc(i, 0.0)
+        highest: float = gauge.soc(i, 1.0)
+        sigma: float = max(max(read - lowest, highest - read) / 2, FINEST_SIGMA)
+        dt_s: float = self.since_s[i]
+        agrees: Bool = lowest <= self.highest[i] + FINEST_SIGMA and highest >= self.lowest[i] - FINEST_SIGMA
+        if agrees:
+            self.tighten(i, read, max(sigma, self.last_sigma[i]), dt_s)
+            self.confine(i, min(lowest, self.lowest[i]), read, max(highest, self.highest[i]), dt_s)
+            self.trusted_s[i] = min(self.trusted_s[i] + dt_s, PATIENCE_S)
+        elif isnan(self.filter.soc[i]):
+            self.filter.restart(i, read, sigma * sigma)
+            self.trusted_s[i] = 0.0
+        elif dt_s > self.trusted_s[i]:
+            self.trusted_s[i] = 0.0
+        else:
+            return
+        self.lowest[i], self.highest[i], self.last_sigma[i] = lowest, highest, sigma
+        self.since_s[i] = self.since_soc[i] = 0.0
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def tighten(self, i: Int, read: float, sigma: float, dt_s: float) -> cython.void:
+        """Readings share their errors. They make the estimate as sure as one, and surer only as SOC moves."""
+        ratio: float = sigma * sigma / self.filter.variance(i)
+        weight: float = min(dt_s / self.time_constant_s, 1.0) * max(1 - ratio, 0.0)
+        weight += min(self.since_soc[i] / FRESH_SOC, 1.0) * max(1 - ratio / MOST_READINGS, 0.0)
+        following: float = min(dt_s / FOLLOW_S, 1.0) * max(1 - ratio / 2, 0.0)
+        if weight + following > 0:
+            self.filter.observe(i, read, sigma * sigma / (weight + following), weight / (weight + following))
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def confine(self, i: Int, lowest: float, read: float, highest: float, dt_s: float) -> cython.void:
+        """Even a range too wide to teach anything rules SOC out. An estimate far outside it was too sure."""
+        soc: float = self.filter.soc[i]
+        if lowest <= soc <= highest or dt_s == 0:
+            return
+        way: float = -1.0 if soc < lowest else 1.0
+        edge: float = self.gauge.soc(i, 1.5 * way)
+        if (soc - edge) * way <= 0:
+            return
+        share: float = min(dt_s / EDGE_S, 0.5)
+        blur: float = max(fabs(self.gauge.soc(i, 2 * way) - edge), FINEST_SIGMA)
+        variance: float = self.filter.variance(i)
+        if fabs(edge - soc) > 2 * sqrt(variance):
+            self.filter.soc_variance[i] += share * max((read - soc) * (read - soc) - variance, 0.0)
+            variance = self.filter.variance(i)
+        self.filter.observe(i, edge, (variance + blur * blur) / share - variance, 0.0)
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def known_soc(self, i: Int) -> float:
+        return 0.5 if isnan(self.filter.soc[i]) else min(max(self.filter.soc[i], 0.0), 1.0)
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def publish(self) -> cython.void:
+        kalman: ChargeFilter = self.filter
+        i: Int
+        for i in range(self.cells):
+            unknown: Bool = isnan(kalman.soc[i])
+            soh: float = 1 / kalman.drain[i]
+            from_offset: float = kalman.drain_per_a[i] * kalman.drain_per_a[i] * kalman.offset_variance
+            self.results[0, i] = kalman.soc[i] if unknown else self.known_soc(i)
+            self.results[1, i] = MAX_SIGMA if unknown else min(sqrt(kalman.variance(i)), MAX_SIGMA)
+            self.results[2, i] = soh
+            self.results[3, i] = soh * soh * sqrt(max(kalman.drain_variance[i], 0.0) + from_offset)
