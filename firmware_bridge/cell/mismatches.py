@@ -37,7 +37,7 @@ def _of_size(config: PackConfig) -> Iterator[str]:
         yield f"limits.current_a: {largest_a:g} A would empty {size} in under a minute"
     switch_ohm = config.pack.switch_ohm
     if switch_ohm > 2 * ohm:
-        yield f"pack.switch_ohm: each switch of {1e3 * switch_ohm:.3g} mΩ loses over twice as much as its cell"
+        yield f"pack.switch_ohm: each switch of {1e3 * switch_ohm:.3g} mΩ loses over twice what its cell does"
 
 
 def _of_voltage(config: PackConfig) -> Iterator[str]:
@@ -54,6 +54,6 @@ def _of_voltage(config: PackConfig) -> Iterator[str]:
     usable = min(highest, config.limits.soc[1]) - max(lowest, config.limits.soc[0])
     if usable < 0.6 * wanted:
         yield (
-            f"limits.cell_voltage_v: {low_v:g} to {high_v:g} V allows only SOC {lowest:.2f} to {highest:.2f}; "
+            f"limits.cell_voltage_v: {low_v:g} to {high_v:g} V allows SOC {lowest:.2f} to {highest:.2f}; "
             "is the OCV table for another chemistry?"
         )

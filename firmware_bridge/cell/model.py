@@ -224,9 +224,13 @@ class SlowResponse:
         rc: float = _arrhenius(model.rc_activation_k, temperature_c)
         slowness: float = _arrhenius(model.diffusion_activation_k, temperature_c)
         lead: float = rate * model.lag_s * slowness * model.diffusion_by_soc.at(soc)
-        self.side[i] = follow(self.side[i], -1.0 if rate > 0 else 1.0, fabs(rate) * dt_s / model.hysteresis_soc)
+        self.side[i] = follow(
+            self.side[i], -1.0 if rate > 0 else 1.0, fabs(rate) * dt_s / model.hysteresis_soc
+        )
         self.first_a[i] = follow(self.first_a[i], current_a, dt_s / (model.r1_ohm[i] * model.c1_farad[i]))
-        self.second_ohmic_v[i] = follow(self.second_ohmic_v[i], model.r2_ohm * rc * current_a, dt_s / model.rc2_s)
+        self.second_ohmic_v[i] = follow(
+            self.second_ohmic_v[i], model.r2_ohm * rc * current_a, dt_s / model.rc2_s
+        )
         self.lead[i] = follow(self.lead[i], lead, dt_s / (model.diffusion_s * slowness))
 
         self.r0_ohm[i] = model.r0_ohm[i] * model.r0_factor(soc, temperature_c)
@@ -237,7 +241,9 @@ class SlowResponse:
     @cython.exceptval(check=False)
     def rest_v(self, i: Int, soc: float) -> float:
         """The cell's voltage at the instant its current stops."""
-        return self.model.open_circuit_v(soc - self.lead[i], self.side[i]) - self.first_v[i] - self.second_v[i]
+        return (
+            self.model.open_circuit_v(soc - self.lead[i], self.side[i]) - self.first_v[i] - self.second_v[i]
+        )
 
 
 def replay(

@@ -16,7 +16,7 @@ class Estimator(Section):
     """The longest time between saves while the estimate changes."""
     initial_soc: Fraction | tuple[Fraction, ...] | None = None
     """One value or a list, used until there is a state file. Default: from voltage."""
-    initial_soc_sigma: Annotated[Number, Field(gt=0, le=1)] = 0.01
+    initial_soc_sigma: Fraction = 0.01
     """The standard deviation of `initial_soc`."""
     soh: Health | tuple[Health, ...] = 1.0
     """Capacity as a share of `cell.capacity_ah`, until it has been learned. One value or a list."""

@@ -26,6 +26,7 @@ class Timing(Section):
     model_config = ConfigDict(extra="ignore")
 
     period_s: Annotated[Number, Field(ge=MIN_PERIOD_S, le=MAX_PERIOD_S)] = 1.0
+    """The time between control steps."""
 
 
 class PackConfig(Section):

@@ -37,16 +37,18 @@ class ChargeFilter:
     drain_variance: Doubles
     soc_per_a: Doubles
     drain_per_a: Doubles
-    table = cython.declare(object, visibility="readonly")
+    table: Floats
     """The seven arrays above, as rows."""
-    offset_a = cython.declare(cython.double, visibility="public")
-    offset_variance = cython.declare(cython.double, visibility="public")
+    offset_a: float
+    offset_variance: float
     first_offset_variance: float
     # What this round's readings say of the offset.
     information: float
     pull: float
 
-    def __init__(self, soc: Floats, soc_sigma: float, soh: Floats, soh_sigma: float, offset_sigma_a: float) -> None:
+    def __init__(
+        self, soc: Floats, soc_sigma: float, soh: Floats, soh_sigma: float, offset_sigma_a: float
+    ) -> None:
         self.cells = len(soc)
         self.table = np.zeros((7, self.cells))
         self.table[:5] = np.broadcast_arrays(soc, 1 / soh, soc_sigma**2, 0.0, (soh_sigma / soh**2) ** 2)

@@ -10,6 +10,7 @@ It is narrowest for a bypassed cell, and on LFP's plateau it is tens of points w
 import cython
 import numpy as np
 
+from firmware_bridge.arrays import Floats
 from firmware_bridge.cell.model import OVERHANG_V, REFERENCE_C, CellModel, SlowResponse, follow
 from firmware_bridge.compiled.native import Bool, Doubles, Int, exp, fabs, isnan, sqrt
 from firmware_bridge.config.cell import Cell
@@ -21,7 +22,7 @@ UNDESCRIBED_HYSTERESIS_V = cython.declare(cython.double, 0.01)
 ENTROPY_V_PER_K = cython.declare(cython.double, 0.0002)
 OHMIC_SHARE = cython.declare(cython.double, 0.05)
 SECOND_SHARE = cython.declare(cython.double, 0.6)
-LOAD_SHARE = cython.declare(cython.double, 0.6)
+LOAD_SHARE = cython.declare(cython.double, 0.8)
 LOAD_S = cython.declare(cython.double, 100.0)
 SIDE_DOUBT = cython.declare(cython.double, 0.3)
 LEAD_SHARE = cython.declare(cython.double, 0.35)
@@ -46,7 +47,7 @@ class Gauge:
     recent_rate: Doubles
     recent_a: Doubles
     """The size of the current, whichever way."""
-    table = cython.declare(object, visibility="readonly")
+    table: Floats
     """What outlasts a restart: the resistance, the side of the hysteresis, and the doubt of each."""
     running_s: float
     earlier_rate: float
@@ -60,7 +61,9 @@ class Gauge:
     def __init__(self, cell: Cell, cells: int, settings: Estimator) -> None:
         self.model = CellModel(cell, cells)
         self.response = SlowResponse(self.model)
-        self.rest_error_v = settings.voltage_error_v + (0.0 if cell.hysteresis_v else UNDESCRIBED_HYSTERESIS_V)
+        self.rest_error_v = settings.voltage_error_v + (
+            0.0 if cell.hysteresis_v else UNDESCRIBED_HYSTERESIS_V
+        )
         self.resistance_error = settings.resistance_error
         self.temperature_c = np.full(cells, REFERENCE_C)
         self.table = np.repeat([[1.0], [settings.resistance_error**2], [0.0], [1.0]], cells, axis=1)
@@ -97,8 +100,12 @@ class Gauge:
 
     @cython.cfunc
     @cython.exceptval(check=False)
-    def learn_resistance(self, i: Int, voltage_v: float, current_a: float, soc: float, doubt_v: float) -> cython.void:
-        self.resistor.learn(i, self.slow_v(i, soc), voltage_v, self.resistive_v(i, current_a), doubt_v, self.running_s)
+    def learn_resistance(
+        self, i: Int, voltage_v: float, current_a: float, soc: float, doubt_v: float
+    ) -> cython.void:
+        self.resistor.learn(
+            i, self.slow_v(i, soc), voltage_v, self.resistive_v(i, current_a), doubt_v, self.running_s
+        )
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -130,7 +137,9 @@ class Gauge:
 
         rest_v: float = self.rest_error_v + ENTROPY_V_PER_K * fabs(self.temperature_c[i] - REFERENCE_C)
         self.band_v = sqrt(rest_v * rest_v + load_v * load_v)
-        beyond_v: float = max(model.ocv.y[0] - self.open_circuit_v, self.open_circuit_v - model.ocv.y[model.ocv.last])
+        beyond_v: float = max(
+            model.ocv.y[0] - self.open_circuit_v, self.open_circuit_v - model.ocv.y[model.ocv.last]
+        )
         return beyond_v < OVERHANG_V + self.band_v
 
     @cython.cfunc

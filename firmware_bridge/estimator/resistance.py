@@ -56,11 +56,15 @@ class Resistance:
 
     @cython.cfunc
     @cython.exceptval(check=False)
-    def learn(self, i: Int, behind_v: float, voltage_v: float, drop_v: float, doubt_v: float, now_s: float) -> cython.void:
+    def learn(
+        self, i: Int, behind_v: float, voltage_v: float, drop_v: float, doubt_v: float, now_s: float
+    ) -> cython.void:
         """`drop_v` is across r0 and r1 as described, and `behind_v` is the model's voltage without it."""
         step_v: float = drop_v - self.last[i, 1]
         missed_v: float = behind_v - voltage_v - self.last[i, 0] - self.factor[i] * step_v
-        noise_v: float = NOISE_V + fabs(behind_v - self.last[i, 2]) + doubt_v + self.last[i, 3] + sqrt(self.scatter[i])
+        noise_v: float = (
+            NOISE_V + fabs(behind_v - self.last[i, 2]) + doubt_v + self.last[i, 3] + sqrt(self.scatter[i])
+        )
         self.last[i, 0], self.last[i, 1] = behind_v - voltage_v, drop_v
         self.last[i, 2], self.last[i, 3] = behind_v, doubt_v
         if fabs(missed_v) > 4 * noise_v + MAX_FACTOR * fabs(step_v):
@@ -88,8 +92,12 @@ class Resistance:
         """One step of a scalar Kalman filter, between this window's means and the last's."""
         step_v: float = self.sums[i, 1] - self.means[i, 1]
         missed_v: float = self.sums[i, 0] - self.means[i, 0] - self.factor[i] * step_v
-        noise_v: float = NOISE_V + fabs(self.sums[i, 2] - self.means[i, 2]) + self.sums[i, 3] + self.means[i, 3]
-        variance: float = (self.variance[i] + square(STEP_SHARE)) * square(step_v) + square(noise_v) + self.scatter[i]
+        noise_v: float = (
+            NOISE_V + fabs(self.sums[i, 2] - self.means[i, 2]) + self.sums[i, 3] + self.means[i, 3]
+        )
+        variance: float = (
+            (self.variance[i] + square(STEP_SHARE)) * square(step_v) + square(noise_v) + self.scatter[i]
+        )
         gain: float = self.variance[i] * step_v / variance
         missed_v = min(max(missed_v, -3 * sqrt(variance)), 3 * sqrt(variance))
         self.factor[i] = min(max(self.factor[i] + gain * missed_v, MIN_FACTOR), MAX_FACTOR)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import queue
 import threading
 import zlib
 from pathlib import Path
@@ -17,13 +18,23 @@ from firmware_bridge.files import write_atomically
 
 log = structlog.get_logger()
 
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 1 << 20
 CLOSE_TIMEOUT_S = 3.0
+UNSAVED_SOC = 0.005
+"""A change that is saved at once, and so the most that a power cut loses..."""
+SOONEST_S = 1.0
+"""...unless it came within this time of the last save."""
+STILL_SOC = 1e-4
+"""A smaller change is not worth an SD card's wear."""
+VERSION_1_SIGMA = 0.03
+"""That format held SOC alone, which could be a minute old."""
+
+State = dict[str, Floats]
 
 
-def load_soc(path: Path, cells: int) -> Floats | None:
-    """Return the saved SOC, or None if there is none. A damaged file is reported and gives NaN."""
+def load_state(path: Path, cells: int) -> State | None:
+    """Return what was saved, or None if there is no file. A damaged one is reported, and knows no SOC."""
     try:
         with path.open("rb") as file:
             saved = json.loads(file.read(MAX_BYTES))
@@ -31,41 +42,52 @@ def load_soc(path: Path, cells: int) -> Floats | None:
             raise InputError(
                 f"{path}: written by a newer packrank (version {saved['version']}); upgrade this one"
             )
-        if saved["crc32"] != _checksum(saved["soc"]):
+        if saved["version"] == 1:
+            checked, rows = saved["soc"], {"soc": saved["soc"], "soc_variance": [VERSION_1_SIGMA**2] * cells}
+        else:
+            checked = rows = saved["cells"]
+        if saved["crc32"] != _checksum(checked):
             raise ValueError("the checksum is wrong")
-        soc = np.array(saved["soc"], dtype=float)
-        if soc.shape != (cells,) or (soc < 0).any() or (soc > 1).any():
+        state = {name: np.array(values, dtype=float) for name, values in dict(rows).items()}
+        if (
+            any(values.shape != (cells,) for values in state.values())
+            or (abs(state["soc"] - 0.5) > 1.5).any()
+        ):
             raise ValueError(f"it holds no SOC for {cells} cells")
+        state["soc_variance"] += UNSAVED_SOC**2
     except FileNotFoundError:
         return None
     except (OSError, ValueError, LookupError, TypeError, RecursionError, OverflowError) as error:
         log.warning("saved SOC is unusable; starting from voltage", file=str(path), cause=str(error))
-        return np.full(cells, np.nan)
-    return soc
+        return {"soc": np.full(cells, np.nan), "soc_variance": np.zeros(cells)}
+    return state
 
 
-def save_soc(path: Path, soc: Floats) -> None:
-    values = [None if math.isnan(value) else value for value in soc.tolist()]
+def load_soc(path: Path, cells: int) -> Floats | None:
+    state = load_state(path, cells)
+    return None if state is None else state["soc"].clip(0, 1)
+
+
+def save_state(path: Path, state: State) -> None:
+    rows = {name: [None if math.isnan(x) else x for x in values.tolist()] for name, values in state.items()}
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(
-        path, json.dumps({"version": VERSION, "soc": values, "crc32": _checksum(values)}).encode()
-    )
+    write_atomically(path, json.dumps({"version": VERSION, "cells": rows, "crc32": _checksum(rows)}).encode())
 
 
 def _checksum(values: object) -> int:
     return zlib.crc32(json.dumps(values).encode())
 
 
-class SocSaver:
-    """Saves the latest offered SOC from a thread, every `every_s` and on leaving the context."""
+class StateKeeper:
+    """Restores an estimator from `path`, and saves it there from a thread, as `keep` finds that due."""
 
-    def __init__(self, path: Path, every_s: float) -> None:
-        self._path = path
-        self._every_s = every_s
-        self._offered: Floats | None = None
-        self._saved: Floats | None = None
+    def __init__(self, estimator: StringEstimator, path: Path, every_s: float) -> None:
+        self._estimator, self._path, self._every_s = estimator, path, every_s
+        if (state := load_state(path, len(estimator.soc))) is not None:
+            estimator.restore(state)
+        self._saved_soc, self._saved_s = np.full(len(estimator.soc), -1.0), -math.inf
         self._failing = False
-        self._closing = threading.Event()
+        self._waiting: queue.SimpleQueue[State | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._run, name="soc-saver", daemon=True)
 
     def __enter__(self) -> Self:
@@ -73,41 +95,44 @@ class SocSaver:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._closing.set()
+        if not np.isnan(self._estimator.soc).all():
+            self._waiting.put(self._estimator.state())
+        self._waiting.put(None)
         self._thread.join(CLOSE_TIMEOUT_S)
 
-    def offer(self, soc: Floats) -> None:
-        self._offered = soc.copy()
+    def keep(self, now_s: float) -> None:
+        if now_s - self._saved_s < SOONEST_S or not self._waiting.empty():
+            return
+        soc = np.nan_to_num(self._estimator.soc, nan=-1.0)
+        change = math.inf if self._failing else np.abs(soc - self._saved_soc).max()
+        overdue = now_s - self._saved_s >= self._every_s
+        if (change > STILL_SOC and overdue) or (change >= UNSAVED_SOC and not self._failing):
+            self._saved_soc, self._saved_s = soc, now_s
+            self._waiting.put(self._estimator.state())
 
     def _run(self) -> None:
-        while not self._closing.wait(self._every_s):
-            self._save()
-        self._save()
-
-    def _save(self) -> None:
-        soc = self._offered
-        if soc is None or np.isnan(soc).all():
-            return
-        if self._saved is not None and np.allclose(soc, self._saved, rtol=0, atol=1e-5, equal_nan=True):
-            return  # a pack at rest should not wear out an SD card
-        try:
-            save_soc(self._path, soc)
-        except OSError as error:
-            if not self._failing:
-                log.warning("cannot save SOC", file=str(self._path), cause=error.strerror)
-            self._failing = True
-        else:
-            self._saved, self._failing = soc, False
+        while (state := self._waiting.get()) is not None:
+            try:
+                save_state(self._path, state)
+            except OSError as error:
+                if not self._failing:
+                    log.warning("cannot save SOC", file=str(self._path), cause=error.strerror)
+                self._failing = True
+            else:
+                self._failing = False
 
 
-class StateKeeper(SocSaver):
-    """Restores the estimator from `path`, and saves it there whenever `offer` finds that due."""
+class SocSaver:
+    """Saves SOC alone, on leaving the context."""
 
-    def __init__(self, estimator: StringEstimator, path: Path, every_s: float) -> None:
-        super().__init__(path, every_s)
-        self._estimator = estimator
-        if (soc := load_soc(path, len(estimator.soc))) is not None:
-            estimator.soc = soc
+    def __init__(self, path: Path, every_s: float) -> None:
+        self._path, self._soc = path, np.empty(0)
 
-    def keep(self, now_s: float) -> None:
-        self.offer(self._estimator.soc)
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        save_state(self._path, {"soc": self._soc, "soc_variance": np.zeros(len(self._soc))})
+
+    def offer(self, soc: Floats) -> None:
+        self._soc = soc.copy()

@@ -6,12 +6,29 @@ import cython
 import numpy as np
 
 from firmware_bridge.arrays import Floats
-from firmware_bridge.compiled.native import Bool, ConstDoubles, ConstFlags, Doubles, Doubles2, Int, fabs, isfinite, isnan, sqrt
+from firmware_bridge.compiled.native import (
+    Bool,
+    ConstDoubles,
+    ConstFlags,
+    Doubles,
+    Doubles2,
+    Int,
+    fabs,
+    isfinite,
+    isnan,
+    sqrt,
+)
 from firmware_bridge.config.cell import Cell
 from firmware_bridge.config.estimator import Estimator
 from firmware_bridge.estimator.filter import ChargeFilter
 from firmware_bridge.estimator.gauge import EARLIER_AT_REST, EARLIER_C_RATE, Gauge
+from firmware_bridge.estimator.resistance import square
 
+LEARNED = (
+    *("soc", "drain", "soc_variance", "covariance", "drain_variance", "soc_per_a", "drain_per_a"),
+    *("resistance", "resistance_variance", "side", "side_doubt", "offset_a", "offset_variance"),
+)
+PREMISES = ("capacity_ah", "r0_ohm", "first_soh", "first_soh_sigma", "first_offset_sigma_a")
 OFFSET_C_RATE = 0.005
 PATIENCE_S = cython.declare(cython.double, 300.0)
 """How long a voltage that has jumped must last before it is believed."""
@@ -38,12 +55,13 @@ class StringEstimator:
     soh_sigma = cython.declare(object, visibility="readonly")
     resistance = cython.declare(object, visibility="readonly")
     """As a factor on the described r0 and r1."""
-    filter = cython.declare(ChargeFilter, visibility="readonly")
-    gauge = cython.declare(Gauge, visibility="readonly")
 
+    filter: ChargeFilter
+    gauge: Gauge
     cells: Int
     time_constant_s: float
     results: Doubles2
+    premises: object
     # Of each cell's last believed reading: the range of SOC that it allowed, moved on by the charge since.
     lowest: Doubles
     highest: Doubles
@@ -57,21 +75,42 @@ class StringEstimator:
         settings = settings or Estimator()
         self.cells, self.time_constant_s = cells, settings.time_constant_s
         self.gauge = Gauge(cell, cells, settings)
-        offset_a = settings.current_offset_a
-        self.filter = ChargeFilter(
-            np.full(cells, np.nan if settings.initial_soc is None else settings.initial_soc, dtype=float),
-            settings.initial_soc_sigma,
-            np.full(cells, settings.soh, dtype=float),
-            settings.soh_sigma,
-            OFFSET_C_RATE * float(np.mean(cell.capacity_ah)) if offset_a is None else offset_a,
+        values, offset_a = cell.per_cell(cells), settings.current_offset_a
+        offset_a = OFFSET_C_RATE * values["capacity_ah"].mean() if offset_a is None else offset_a
+        soc = np.full(cells, np.nan if settings.initial_soc is None else settings.initial_soc, dtype=float)
+        soh = np.full(cells, settings.soh, dtype=float)
+        self.filter = ChargeFilter(soc, settings.initial_soc_sigma, soh, settings.soh_sigma, offset_a)
+        self.premises = np.broadcast_arrays(
+            values["capacity_ah"], values["r0_ohm"], soh, settings.soh_sigma, offset_a
         )
         self.results = results = np.empty((4, cells))
         self.soc, self.soc_sigma, self.soh, self.soh_sigma = results
         self.resistance = self.gauge.table[0]
-        self.lowest, self.highest, self.last_sigma, self.since_s, self.since_soc, self.trusted_s = np.zeros((6, cells))
+        self.lowest, self.highest, self.last_sigma, self.since_s, self.since_soc, self.trusted_s = np.zeros(
+            (6, cells)
+        )
         self.start()
 
-    def start(self) -> None:
+    def state(self) -> dict[str, Floats]:
+        """A copy of all that has been learned, and of the settings from which it was."""
+        shared = np.outer([self.filter.offset_a, self.filter.offset_variance], np.ones(self.cells))
+        rows = np.vstack([self.filter.table, self.gauge.table, shared, self.premises])
+        return dict(zip((*LEARNED, *PREMISES), rows, strict=True))
+
+    def restore(self, state: dict[str, Floats]) -> None:
+        """Go on from a `state`. If it had other premises, or lacks the rest, only its SOC is taken."""
+        kalman: ChargeFilter = self.filter
+        if all(map(np.array_equal, map(state.get, PREMISES), self.premises)) and state.keys() >= set(LEARNED):
+            rows = np.array([state[name] for name in LEARNED])
+            kalman.table[:], self.gauge.table[:] = rows[:7], rows[7:11]
+            kalman.offset_a, kalman.offset_variance = rows[11:, 0]
+        else:
+            from_offset = state.get("soc_per_a", 0.0) ** 2 * state.get("offset_variance", 0.0)
+            kalman.table[0], kalman.table[2] = state["soc"], state["soc_variance"] + from_offset
+        self.start()
+
+    @cython.cfunc
+    def start(self) -> cython.void:
         """Take the filter's state as it stands for what the first readings must agree with."""
         i: Int
         for i in range(self.cells):
@@ -87,13 +126,20 @@ class StringEstimator:
         return self.filter.offset_a
 
     def step(
-        self, dt_s: float, voltage_v: ConstDoubles, temperature_c: ConstDoubles, current_a: float, engaged: ConstFlags
+        self,
+        dt_s: float,
+        voltage_v: ConstDoubles,
+        temperature_c: ConstDoubles,
+        current_a: float,
+        engaged: ConstFlags,
     ) -> None:
         """For readings taken together, at the end of `dt_s` under one load."""
         self.count(dt_s, current_a, engaged, temperature_c)
         self.weigh(voltage_v, current_a, engaged, voltage_v, False)
 
-    def advance(self, dt_s: float, current_a: float, engaged: ConstFlags, temperature_c: ConstDoubles) -> None:
+    def advance(
+        self, dt_s: float, current_a: float, engaged: ConstFlags, temperature_c: ConstDoubles
+    ) -> None:
         """The measured `current_a` has flowed through the `engaged` cells for `dt_s`."""
         self.count(dt_s, current_a, engaged, temperature_c)
         self.publish()
@@ -102,7 +148,9 @@ class StringEstimator:
         self, voltage_v: ConstDoubles, current_a: float, engaged: ConstFlags, doubt_v: object = None
     ) -> None:
         """Learn from voltages that hold now, under this load, to within the array `doubt_v`."""
-        self.weigh(voltage_v, current_a, engaged, voltage_v if doubt_v is None else doubt_v, doubt_v is not None)
+        self.weigh(
+            voltage_v, current_a, engaged, voltage_v if doubt_v is None else doubt_v, doubt_v is not None
+        )
 
     def drop_v(self, current_a: float, engaged: ConstFlags) -> Floats:
         """How far each cell would now read below its open-circuit voltage under this load."""
@@ -126,7 +174,9 @@ class StringEstimator:
         self.publish()
 
     @cython.cfunc
-    def count(self, dt_s: float, current_a: float, engaged: ConstFlags, temperature_c: ConstDoubles) -> cython.void:
+    def count(
+        self, dt_s: float, current_a: float, engaged: ConstFlags, temperature_c: ConstDoubles
+    ) -> cython.void:
         gauge: Gauge = self.gauge
         gauge.model.require(len(engaged))
         gauge.model.require(len(temperature_c))
@@ -163,7 +213,12 @@ class StringEstimator:
 
     @cython.cfunc
     def weigh(
-        self, voltage_v: ConstDoubles, current_a: float, engaged: ConstFlags, doubt_v: ConstDoubles, in_doubt: Bool
+        self,
+        voltage_v: ConstDoubles,
+        current_a: float,
+        engaged: ConstFlags,
+        doubt_v: ConstDoubles,
+        in_doubt: Bool,
     ) -> cython.void:
         gauge: Gauge = self.gauge
         for values in (len(voltage_v), len(engaged), len(doubt_v)):
@@ -212,7 +267,7 @@ class StringEstimator:
     @cython.exceptval(check=False)
     def tighten(self, i: Int, read: float, sigma: float, dt_s: float) -> cython.void:
         """Readings share their errors. They make the estimate as sure as one, and surer only as SOC moves."""
-        ratio: float = sigma * sigma / self.filter.variance(i)
+        ratio: float = square(sigma) / max(self.filter.variance(i), 1e-12)
         weight: float = min(dt_s / self.time_constant_s, 1.0) * max(1 - ratio, 0.0)
         weight += min(self.since_soc[i] / FRESH_SOC, 1.0) * max(1 - ratio / MOST_READINGS, 0.0)
         following: float = min(dt_s / FOLLOW_S, 1.0) * max(1 - ratio / 2, 0.0)

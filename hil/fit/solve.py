@@ -66,7 +66,9 @@ def solve(traces: Sequence[Trace], sweeps: Sweeps) -> Solution:
     compared = [_compared_rows(trace) for trace in traces]
 
     ocv_v = np.array(typical.ocv_table)[:, 1]
-    miscounted_v = [np.interp(soc + SOC_ERROR, GRID, ocv_v) - np.interp(soc - SOC_ERROR, GRID, ocv_v) for soc in socs]
+    miscounted_v = [
+        np.interp(soc + SOC_ERROR, GRID, ocv_v) - np.interp(soc - SOC_ERROR, GRID, ocv_v) for soc in socs
+    ]
     expected_v = [np.hypot(ERROR_V, each_v / 2) for each_v in miscounted_v]
 
     def runs(cell: Cell, unknowns: Floats) -> list[Run]:
@@ -76,7 +78,9 @@ def solve(traces: Sequence[Trace], sweeps: Sweeps) -> Solution:
 
     def residuals(unknowns: Floats) -> Floats:
         parts = [unknowns]
-        for run, rows, scale_v in zip(runs(_cell(unknowns, sweeps), unknowns), compared, expected_v, strict=True):
+        for run, rows, scale_v in zip(
+            runs(_cell(unknowns, sweeps), unknowns), compared, expected_v, strict=True
+        ):
             error = run.error_v[rows] / scale_v[rows]
             parts.append(error / (1 + error**2) ** 0.25 * np.sqrt(INDEPENDENT_ROWS / len(error)))
         return np.concatenate(parts)

@@ -106,7 +106,9 @@ class Sweeps:
     def _branch(self, sweep: Sweep, cell: Cell) -> Floats:
         trace, rows, soc = sweep.trace, sweep.rows, self.soc(sweep)
         dt_s = np.concatenate([[0.0], trace.dt_s[rows][1:]])
-        modelled = replay(cell, dt_s, trace.held_a[rows], trace.log.current_a[rows], soc, trace.temperature_c[rows], 0)
+        modelled = replay(
+            cell, dt_s, trace.held_a[rows], trace.log.current_a[rows], soc, trace.temperature_c[rows], 0
+        )
         # The mean near each point of the grid. The first row stands alone, as the cell had rested.
         bins = 1 + np.searchsorted((GRID[1:] + GRID[:-1]) / 2, soc)
         bins[0] = len(GRID) + 1 if sweep.discharges else 0
