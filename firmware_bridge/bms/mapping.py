@@ -1,22 +1,15 @@
 """From the names and patterns of a mapping to one signal for each reading."""
 
 import re
-from dataclasses import dataclass
 
-from firmware_bridge.bms.dbc import Dbc, SignalRef
-from firmware_bridge.config.bms import Names, Reading, Sweep, Temperatures
+from firmware_bridge.bms.dbc import Dbc
+from firmware_bridge.bms.decoder import Source
+from firmware_bridge.config.bms import Incoming, Names, Reading, Sweep, Temperatures
 from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.text import quoted
 
 DEFAULT_MAX_AGE_S = 2.0
 _PLACEHOLDER = re.compile(r"\{(n|module)(?::0?(\d)d?)?\}")
-
-
-@dataclass(frozen=True)
-class Source:
-    signal: SignalRef
-    index: tuple[str, int] | None = None
-    """The reading is in the frames whose signal of this name has this value."""
 
 
 def sources(dbc: Dbc, reading: Reading, names: Names, count: int, key: str) -> list[Source]:
@@ -25,11 +18,11 @@ def sources(dbc: Dbc, reading: Reading, names: Names, count: int, key: str) -> l
         return _indexed(dbc, reading, reading.index, names, count, key)
     if isinstance(names, tuple):
         if len(names) != count:
-            raise InputError(f"{dbc.path}: {key} lists {len(names)} signals, where {count} are needed")
+            raise InputError(f"{dbc.name}: {key} lists {len(names)} signals, where {count} are needed")
         found = [Source(dbc.find(name, key)) for name in names]
     elif isinstance(reading, Sweep) and _PLACEHOLDER.search(names):
         if "{module" in names and reading.per_module is None:
-            raise InputError(f"{dbc.path}: {key} has {{module}} in it, so per_module is needed too")
+            raise InputError(f"{dbc.name}: {key} has {{module}} in it, so per_module is needed too")
         first = reading.first
         if first is None:
             first = 0 if _expand(names, 0, 0, reading.per_module) in dbc else 1
@@ -44,10 +37,21 @@ def value_sources(dbc: Dbc, reading: Reading, count: int, key: str, *, distinct:
     found = sources(dbc, reading, reading.signal, count, key)
     if distinct and len(set(found)) < count:
         raise InputError(
-            f"{dbc.path}: {key} gives several cells the signal {quoted(found[-1].signal.name)}; "
+            f"{dbc.name}: {key} gives several cells the signal {quoted(found[-1].signal.name)}; "
             "put {n} where the number goes, or name an index signal"
         )
     return found
+
+
+def listed_sources(dbc: Dbc, table: Incoming, key: str, address: int | None) -> list[Source]:
+    """One for each signal that `table` names."""
+    names = [table.signal] if isinstance(table.signal, str) else table.signal
+    address = source_address(table, address)
+    return [Source(dbc.find(name, f"{key}.signal"), source_address=address) for name in names]
+
+
+def source_address(table: Incoming, default: int | None) -> int | None:
+    return default if table.source_address is None else table.source_address
 
 
 def sensor_of_cell(temperature: Temperatures, cells: int) -> list[int]:
@@ -83,11 +87,11 @@ def _expand(pattern: str, position: int, first: int, per_module: int | None) -> 
 
 def _indexed(dbc: Dbc, sweep: Sweep, index: str, names: Names, count: int, key: str) -> list[Source]:
     if sweep.first is None:
-        raise InputError(f"{dbc.path}: {key} goes by an index, so first, its lowest value, is needed too")
+        raise InputError(f"{dbc.name}: {key} goes by an index, so first, its lowest value, is needed too")
     slots = [dbc.find(name, key) for name in ((names,) if isinstance(names, str) else names)]
-    selector = dbc.find(index, key.rpartition(".")[0] + ".index", near=slots[0])
+    selector = dbc.find(index, key.rpartition(".")[0] + ".index", near=[slots[0].message])
     if any(slot.message != selector.message for slot in slots):
-        raise InputError(f"{dbc.path}: {key} and its index are not all in one message")
+        raise InputError(f"{dbc.name}: {key} and its index are not all in one message")
     return [
         Source(slots[i % len(slots)], (selector.name, sweep.first + i // len(slots) * sweep.index_step))
         for i in range(count)

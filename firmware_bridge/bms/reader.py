@@ -1,22 +1,18 @@
 """A BMS's frames in, its latest readings out. One with no valid value young enough is NaN."""
 
 import math
-from collections import defaultdict
-from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-from cantools.database import DecodeError
-from cantools.database.can import Message, Signal
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.bms import mapping
+from firmware_bridge.bms.conditions import Conditions
 from firmware_bridge.bms.dbc import Dbc
-from firmware_bridge.bms.mapping import Source
+from firmware_bridge.bms.decoder import Decoder, Source
 from firmware_bridge.bms.units import conversion
-from firmware_bridge.config.bms import Bms, Current, Reading, Sweep
-from firmware_bridge.errors import InputError
+from firmware_bridge.config.bms import Bms, Current, Reading, Sweep, Voltages
 from firmware_bridge.inputs.text import quoted
 from firmware_bridge.protocol.messages import Frame
 
@@ -31,151 +27,166 @@ class Quantity(StrEnum):
     LINK_VOLTAGE = "link_voltage"
     SOC = "soc"
     SOH = "soh"
+    CHARGE_LIMIT = "charge_limit"
+    DISCHARGE_LIMIT = "discharge_limit"
 
 
-_UNITS = {Quantity.TEMPERATURE: "degC", Quantity.CURRENT: "A", Quantity.SOC: "%", Quantity.SOH: "%"}
+_UNITS = {
+    Quantity.TEMPERATURE: "degC",
+    Quantity.CURRENT: "A",
+    Quantity.CHARGE_LIMIT: "A",
+    Quantity.DISCHARGE_LIMIT: "A",
+    Quantity.SOC: "%",
+    Quantity.SOH: "%",
+}
 
 
 class Sample(NamedTuple):
     quantity: Quantity
     position: int
     value: float
+    held_s: float = 0.0
+    """How long the BMS kept it for its turn in the sweep."""
 
 
-class _Latest:
-    """The last value of each of several signals, and when it came."""
+class _Slot:
+    """One reading. The last good value stands until it is too old, so one bad frame stops nothing."""
 
-    def __init__(self, count: int) -> None:
-        self.value = np.full(count, np.nan)
-        self.time_s = np.full(count, -np.inf)
-
-
-class _Channel:
-    """One quantity. The last good reading stands until it is too old, so one bad frame stops nothing."""
-
-    def __init__(self, count: int, valid_when: int | None) -> None:
-        self.values, self.flags, self.good = _Latest(count), _Latest(count), _Latest(count)
+    def __init__(self, quantity: Quantity, position: int, source: Source, valid_when: int | None) -> None:
+        self.quantity, self.position, self.source = quantity, position, source
+        self.factor, self.offset, self.held_s, self.max_age_s = 1.0, 0.0, 0.0, math.inf
+        self.hot = math.inf
+        """Above this, a value counts whatever its flag says: a BMS may well take a runaway for an outlier."""
+        self.value, self.good_s = math.nan, -math.inf
         self.valid_when = valid_when
-        self.max_age_s = math.inf
+        self.flag, self.flag_s = math.nan, -math.inf
+        self.heard, self.heard_s = math.nan, -math.inf
 
-    def accept(self, position: int, now_s: float) -> bool:
-        value = self.values.value[position]
-        flagged_valid = self.valid_when is None or (
-            self.flags.value[position] == self.valid_when
-            and now_s - self.flags.time_s[position] <= self.max_age_s
+    def take(self, value: float, now_s: float) -> bool:
+        self.heard, self.heard_s = value * self.factor + self.offset, now_s
+        valid = self.valid_when is None or (
+            self.flag == self.valid_when and now_s - self.flag_s <= self.max_age_s
         )
-        if math.isnan(value) or not flagged_valid:
+        if math.isnan(value) or not (valid or self.heard > self.hot):
             return False
-        self.good.value[position], self.good.time_s[position] = value, now_s
+        self.value, self.good_s = self.heard, now_s
         return True
 
-    def read(self, now_s: float) -> Floats:
-        return np.where(now_s - self.good.time_s <= self.max_age_s, self.good.value, np.nan)
-
-
-class _Route(NamedTuple):
-    """Where one signal's value goes. `quantity` is None for a flag."""
-
-    latest: _Latest
-    position: int
-    quantity: Quantity | None
-    selector: tuple[str, int] | None
-    factor: float = 1.0
-    offset: float = 0.0
-    lowest: float = -math.inf
-    highest: float = math.inf
-
-
-@dataclass
-class _Layout:
-    message: Message
-    routes: dict[str, list[_Route]] = field(default_factory=lambda: defaultdict(list))
+    def read(self, now_s: float) -> float:
+        return self.value if now_s <= self.good_s + self.max_age_s else math.nan
 
 
 class BmsReader:
     """Values are in V, A (positive for discharge), °C and fractions. Times are on any monotonic clock."""
 
-    def __init__(self, config: Bms, cells: int) -> None:
+    def __init__(self, config: Bms, cells: int, hot_c: float = math.inf) -> None:
+        """A temperature above `hot_c` is believed even if it is flagged invalid."""
         dbc = Dbc(config.dbc)
         self.delay_s = config.delay_s
-        self._sensor_of_cell = mapping.sensor_of_cell(config.temperature, cells)
-        self._channels: dict[Quantity, _Channel] = {}
+        self.alarms = Conditions(dbc, config.alarm, "bridge.bms.alarm", config.source_address)
+        self.doubts: list[str] = []
+        """What in the mapping loads, but is probably wrong."""
+        self._sensor_of_cell = np.array(mapping.sensor_of_cell(config.temperature, cells))
+        self._slots: dict[Quantity, list[_Slot]] = {}
         readings: dict[Quantity, Reading] = {q: getattr(config, q) for q in Quantity if getattr(config, q)}
-        found = {q: _find(dbc, q, reading, config, cells) for q, reading in readings.items()}
-        layouts = _parse(dbc, [source for values, flags in found.values() for source in values + flags])
-        for quantity, (values, flags) in found.items():
-            self._channels[quantity] = _connect(dbc, layouts, quantity, readings[quantity], values, flags)
-        self._layouts = {(x.message.frame_id, x.message.is_extended_frame): x for x in layouts.values()}
-        if len(self._layouts) < len(layouts):
-            raise InputError(
-                f"{dbc.path}: two of the messages at lines {sorted(layouts)} share an identifier"
-            )
+        flagged: list[tuple[_Slot, Source]] = []
+        for quantity, reading in readings.items():
+            values, flags = _find(dbc, quantity, reading, config, cells)
+            slots = [_Slot(quantity, n, source, reading.valid_when) for n, source in enumerate(values)]
+            self._slots[quantity] = slots
+            flagged += zip(slots, flags, strict=False)
+        self._all = [slot for slots in self._slots.values() for slot in slots]
+        self._flagged = [slot for slot, _ in flagged]
+        self._decoder = Decoder(dbc, [flag for _, flag in flagged] + [slot.source for slot in self._all])
+        for quantity, reading in readings.items():
+            self._calibrate(quantity, reading)
+        for slot in self._slots[Quantity.TEMPERATURE]:
+            slot.hot = hot_c
+        self.can_ids = self._decoder.can_ids | self.alarms.can_ids
 
     def __contains__(self, quantity: Quantity) -> bool:
-        return quantity in self._channels
-
-    @property
-    def can_ids(self) -> frozenset[int]:
-        return frozenset(can_id for can_id, _ in self._layouts)
+        return quantity in self._slots
 
     def feed(self, frame: Frame, now_s: float) -> list[Sample]:
         """Take in any frame, and return the valid readings that it brought."""
-        layout = self._layouts.get((frame.can_id, frame.extended))
-        if layout is None:
-            return []
-        try:
-            decoded = layout.message.decode_simple(frame.data, decode_choices=False, allow_truncated=True)
-        except DecodeError:  # a multiplexer value for cells that this pack lacks
-            return []
-        arrived = []
-        for name, value in cast("dict[str, float]", decoded).items():
-            for route in layout.routes.get(name, ()):
-                if route.selector is None or decoded.get(route.selector[0]) == route.selector[1]:
-                    in_range = math.isfinite(value) and route.lowest <= value <= route.highest
-                    route.latest.value[route.position] = (
-                        value * route.factor + route.offset if in_range else np.nan
-                    )
-                    route.latest.time_s[route.position] = now_s
-                    if route.quantity is not None:
-                        arrived.append((route.quantity, route.position))
-        return [
-            Sample(quantity, position, float(self._channels[quantity].good.value[position]))
-            for quantity, position in arrived
-            if self._channels[quantity].accept(position, now_s)
-        ]
+        if frame.can_id in self.alarms.can_ids:
+            self.alarms.feed(frame, now_s)
+        flags, samples = len(self._flagged), []
+        for number, value in sorted(self._decoder.read(frame)):  # which puts the flags first
+            if number < flags:
+                slot = self._flagged[number]
+                slot.flag, slot.flag_s = value, now_s
+            elif (slot := self._all[number - flags]).take(value, now_s):
+                samples.append(Sample(slot.quantity, slot.position, slot.value, slot.held_s))
+        return samples
 
     @property
     def current_max_age_s(self) -> float:
-        return self._channels[Quantity.CURRENT].max_age_s
+        return self._slots[Quantity.CURRENT][0].max_age_s
+
+    @property
+    def longest_held_s(self) -> float:
+        return max(slot.held_s for slot in self._all)
+
+    def expires_s(self, now_s: float) -> float:
+        """The last moment at which every reading that is good now still is."""
+        ends_s = [end_s for slot in self._all if (end_s := slot.good_s + slot.max_age_s) >= now_s]
+        return min(ends_s, default=math.inf)
 
     def taken_s(self, quantity: Quantity) -> float:
-        """The earliest that the BMS can have taken its latest readings of `quantity`."""
-        return float(self._channels[quantity].good.time_s.min()) - self.delay_s
+        """The earliest that the BMS can have taken its latest value of a quantity that has only one."""
+        return self._slots[quantity][0].good_s - self.delay_s
+
+    def values(self, quantity: Quantity, now_s: float) -> Floats:
+        return np.array([slot.read(now_s) for slot in self._slots[quantity]])
 
     def per_cell(self, quantity: Quantity, now_s: float) -> Floats:
-        values = self._channels[quantity].read(now_s)
+        values = self.values(quantity, now_s)
         return values[self._sensor_of_cell] if quantity is Quantity.TEMPERATURE else values
 
     def value(self, quantity: Quantity, now_s: float) -> float:
-        return float(self._channels[quantity].read(now_s)[0])
+        return self._slots[quantity][0].read(now_s)
 
     def missing(self, now_s: float) -> list[str]:
         """Say, for each quantity with a NaN, what is wrong with the first such reading."""
         problems = []
-        for quantity, channel in self._channels.items():
-            for position in np.flatnonzero(np.isnan(channel.read(now_s)))[:1]:
-                age_s = now_s - channel.values.time_s[position]
-                if math.isinf(age_s):
-                    cause = "never received"
-                elif age_s > channel.max_age_s:
-                    cause = f"older than {channel.max_age_s:g} s"
-                elif math.isnan(channel.values.value[position]):
-                    cause = "outside its range in the DBC"
-                else:
-                    cause = "not flagged valid"
-                number = f" {position + 1}" if len(channel.values.value) > 1 else ""
-                problems.append(f"{quantity}{number}: {cause}")
+        for quantity, slots in self._slots.items():
+            if slot := next((slot for slot in slots if math.isnan(slot.read(now_s))), None):
+                number = f" {slot.position + 1}" if len(slots) > 1 else ""
+                problems.append(f"{quantity}{number}: {self._cause(slot, now_s)}")
         return problems
+
+    def _cause(self, slot: _Slot, now_s: float) -> str:
+        if math.isinf(slot.heard_s):
+            return self._decoder.never_received(slot.source)
+        if now_s > slot.heard_s + slot.max_age_s:
+            return f"older than {slot.max_age_s:g} s"
+        return "outside its range in the DBC" if math.isnan(slot.heard) else "not flagged valid"
+
+    def _calibrate(self, quantity: Quantity, reading: Reading) -> None:
+        key, slots = f"bridge.bms.{quantity}", self._slots[quantity]
+        frames: dict[object, int] = {}
+        for slot in slots:
+            source, signal = slot.source, self._decoder.signal(slot.source)
+            place = f"{source.signal.message}: signal {quoted(signal.name)}"
+            unit = reading.unit or signal.unit
+            slot.factor, slot.offset = conversion(unit, _UNITS.get(quantity, "V"), place, key)
+            never_negative = not signal.is_signed and min(signal.scale, signal.offset, slot.offset) >= 0
+            two_sided = quantity in (Quantity.CURRENT, Quantity.TEMPERATURE) and not signal.is_float
+            if two_sided and never_negative and reading.signed is None and slot is slots[0]:
+                self.doubts.append(
+                    f"{place} is declared unsigned, so a value below zero would read as a huge one; "
+                    f"set {key}.signed to true if it is two's complement, or else to false"
+                )
+            if isinstance(reading, Current):
+                slot.factor *= -1 if reading.positive == "charge" else 1
+                slot.offset -= reading.offset_a
+            frame = (source.signal.message, source.index, *(signal.multiplexer_ids or ())[:1])
+            turn = frames.setdefault(frame, len(frames))
+            if isinstance(reading, Voltages) and reading.snapshot:
+                slot.held_s = turn * (reading.frame_period_s or 0.0)
+        for slot in slots:
+            slot.max_age_s = mapping.max_age_s(reading, len(frames))
 
 
 def _find(
@@ -188,48 +199,8 @@ def _find(
     distinct = quantity in (Quantity.VOLTAGE, Quantity.SOC)
     values = mapping.value_sources(dbc, reading, count, f"{key}.signal", distinct=distinct)
     flags = mapping.sources(dbc, reading, reading.valid, count, f"{key}.valid") if reading.valid else []
-    return values, flags
-
-
-def _parse(dbc: Dbc, sources: list[Source]) -> dict[int, _Layout]:
-    used: dict[int, set[str]] = defaultdict(set)
-    for source in sources:
-        used[source.signal.message] |= {source.signal.name, *(source.index or ())[:1]}
-    return {line: _Layout(dbc.message(line, names)) for line, names in used.items()}
-
-
-def _connect(
-    dbc: Dbc,
-    layouts: dict[int, _Layout],
-    quantity: Quantity,
-    reading: Reading,
-    values: list[Source],
-    flags: list[Source],
-) -> _Channel:
-    channel = _Channel(len(values), reading.valid_when)
-    sign = -1 if isinstance(reading, Current) and reading.positive == "charge" else 1
-    frames = set()
-    for position, source in enumerate(values):
-        line, name = source.signal
-        signal = layouts[line].message.get_signal_by_name(name)
-        place = f"{dbc.path}:{line}: signal {quoted(name)}"
-        unit = reading.unit or signal.unit
-        factor, offset = conversion(unit, _UNITS.get(quantity, "V"), place, f"bridge.bms.{quantity}")
-        route = _Route(
-            channel.values, position, quantity, source.index, sign * factor, offset, *_range(signal)
-        )
-        layouts[line].routes[name].append(route)
-        frames.add((line, source.index, *(signal.multiplexer_ids or ())[:1]))
-    for position, source in enumerate(flags):
-        route = _Route(channel.flags, position, None, source.index)
-        layouts[source.signal.message].routes[source.signal.name].append(route)
-    channel.max_age_s = mapping.max_age_s(reading, len(frames))
-    return channel
-
-
-def _range(signal: Signal) -> tuple[float, float]:
-    """cantools checks no range on decoding, yet a value beyond it is the usual sign for "not available"."""
-    if signal.minimum is None or signal.maximum is None or signal.minimum >= signal.maximum:
-        return -math.inf, math.inf
-    rounding = 0.0 if signal.is_float else abs(signal.scale) / 2
-    return signal.minimum - rounding, signal.maximum + rounding
+    address = mapping.source_address(reading, config.source_address)
+    return (
+        [source._replace(signed=reading.signed, source_address=address) for source in values],
+        [source._replace(source_address=address) for source in flags],
+    )

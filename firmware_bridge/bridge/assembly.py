@@ -5,25 +5,33 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
-import numpy as np
+import structlog
 
-from firmware_bridge.arrays import Floats
-from firmware_bridge.bms.converter import SetPointEncoder
+from firmware_bridge.bms.conditions import Conditions
+from firmware_bridge.bms.converter import ConverterEncoder
+from firmware_bridge.bms.dbc import Dbc
 from firmware_bridge.bms.reader import BmsReader
 from firmware_bridge.bridge.config import RigConfig
+from firmware_bridge.bridge.converter import ConverterPort, OrderSink
+from firmware_bridge.bridge.limits import LimitsRelay
 from firmware_bridge.bridge.lines import Lines
-from firmware_bridge.bridge.rig import ConverterPort, Rig, SetPointSink
+from firmware_bridge.bridge.rig import Listeners, Rig
 from firmware_bridge.bridge.sensing import Sensing
 from firmware_bridge.bridge.switchgear import Switchgear
 from firmware_bridge.bus import FrameLink, open_link
 from firmware_bridge.config.bus import Bus
 from firmware_bridge.errors import InputError
-from firmware_bridge.estimator.store import SocSaver, load_soc
+from firmware_bridge.estimator.store import StateKeeper
+from firmware_bridge.estimator.string import StringEstimator
 from firmware_bridge.node import PackNode
-from firmware_bridge.protocol import CommandAssembler, can_ids
+from firmware_bridge.protocol import CommandAssembler, NodeMode, StateAssembler, can_ids, optional_ids
 from firmware_bridge.runtime.node_loop import NodeLoop
 
+log = structlog.get_logger()
+
+Wire = tuple[str, str | int]
 LinkOpener = Callable[[Bus, set[int]], AbstractContextManager[FrameLink]]
 
 
@@ -34,68 +42,101 @@ class Equipment:
     lines: AbstractContextManager[Lines]
     open_link: LinkOpener | None = None
     clock: Callable[[], float] = time.monotonic
-    converter: Callable[[SetPointEncoder | None], SetPointSink] | None = None
-    """If given, it makes what gets the set-point in place of the converter."""
+    converter: Callable[[ConverterEncoder | None], OrderSink] | None = None
+    """If given, it makes what gets the orders in place of the converter."""
+    sender: int | None = None
+    """The node's name on the bus. By default a random one."""
+
+
+class Assembled(NamedTuple):
+    rig: Rig
+    link: FrameLink
+    """To the gateway."""
+    withheld: frozenset[int]
+    """Identifiers that the node must not send there."""
 
 
 @contextmanager
-def open_rig(config: RigConfig, equipment: Equipment) -> Iterator[tuple[Rig, FrameLink]]:
-    """Yield the drivers, and the link to the gateway."""
-    bridge, cells, clock = config.bridge, config.pack.cells, equipment.clock
-    reader = BmsReader(bridge.bms, cells)
-    encoder = SetPointEncoder(bridge.converter, config.limits.current_a) if bridge.converter else None
-    bms_bus = bridge.bms.bus or config.bus
-    converter_bus = (bridge.converter and bridge.converter.bus) or config.bus
-    if _same_wire(bms_bus, config.bus):
-        _refuse_clash("bms", reader.can_ids)
-    if encoder and _same_wire(converter_bus, config.bus):
-        _refuse_clash("converter", frozenset({encoder.can_id}))
-    soc = _starting_soc(config)
+def open_rig(
+    config: RigConfig, equipment: Equipment, estimator: StringEstimator | None = None
+) -> Iterator[Assembled]:
+    bridge, clock, settings = config.bridge, equipment.clock, config.bridge.converter
+    reader = BmsReader(bridge.bms, config.pack.cells, hot_c=config.limits.temperature_c[1])
+    for doubt in reader.doubts:
+        log.warning(doubt)
+    relay = LimitsRelay(config)
+    gateway_bus = config.bus
+    bms_bus, converter_bus = bridge.bms.bus or gateway_bus, (settings and settings.bus) or gateway_bus
+    wanted = [(gateway_bus, CommandAssembler().can_ids | relay.can_ids), (bms_bus, reader.can_ids)]
+    withheld = _withheld(config, "bms", bms_bus, reader.can_ids, relay)
+    encoder = status = None
+    if settings:
+        encoder = ConverterEncoder(settings, config.limits)
+        tables = [settings.status] if settings.status else []
+        status = Conditions(Dbc(settings.dbc), tables, "bridge.converter.status")
+        wanted.append((converter_bus, status.can_ids))
+        withheld |= _withheld(config, "converter", converter_bus, encoder.can_ids | status.can_ids, relay)
+    sensing = Sensing(config, reader, estimator or _new_estimator(config), clock())
     opener = equipment.open_link or partial(open_link, send_budget_s=config.control.period_s)
 
     with ExitStack() as stack:
         lines = stack.enter_context(equipment.lines)
-        opened: list[tuple[Bus, FrameLink]] = []
+        links: dict[Wire, FrameLink] = {}
+        buses: dict[Wire, Listeners] = {}
 
-        def link_to(bus: Bus) -> FrameLink:
-            for other, link in opened:
-                if _same_wire(bus, other):
-                    return link
-            wanted = set(CommandAssembler().can_ids) if _same_wire(bus, config.bus) else set()
-            wanted |= reader.can_ids if _same_wire(bus, bms_bus) else set()
-            opened.append((bus, stack.enter_context(opener(bus, wanted))))
-            return opened[-1][1]
+        def join(bus: Bus) -> Listeners:
+            wire = _wire(bus)
+            if wire not in links:
+                identifiers = {i for other, ids in wanted if _wire(other) == wire for i in ids}
+                links[wire] = stack.enter_context(opener(bus, identifiers))
+                buses[wire] = Listeners(None if wire == _wire(gateway_bus) else links[wire], [])
+            return buses[wire]
 
-        link, bms_link = link_to(config.bus), link_to(bms_bus)
-        converter: SetPointSink | None = None
+        join(gateway_bus).feeds.append(relay.feed)
+        join(bms_bus).feeds.append(sensing.feed)
+        converter: OrderSink | None = None
         if equipment.converter:
             converter = equipment.converter(encoder)
-        elif encoder and bridge.converter:
-            converter = ConverterPort(encoder, link_to(converter_bus), bridge.converter.period_s)
-        switchgear = Switchgear(bridge.gpio, lines, cells, clock)
-        sensing = Sensing(config, reader, bridge.estimator, soc, clock())
-        rig = Rig(switchgear, sensing, converter, None if bms_link is link else bms_link, clock)
+        elif settings and encoder and status:
+            listeners = join(converter_bus)
+            converter = ConverterPort(settings, encoder, status, links[_wire(converter_bus)])
+            listeners.feeds.append(converter.feed)
+        switchgear = Switchgear(bridge.gpio, lines, config.pack.cells, clock)
+        rig = Rig(switchgear, sensing, converter, relay, list(buses.values()), clock)
         stack.callback(rig.let_go)
-        yield rig, link
+        yield Assembled(rig, links[_wire(gateway_bus)], withheld)
 
 
 @contextmanager
 def open_bridge(config: RigConfig, equipment: Equipment) -> Iterator[NodeLoop]:
     """Yield the pack node's loop on the rig, ready to run."""
-    estimator = config.bridge.estimator
+    settings, estimator = config.bridge.estimator, _new_estimator(config)
     with ExitStack() as stack:
-        saver = estimator.state_file and stack.enter_context(
-            SocSaver(estimator.state_file, estimator.save_every_s)
+        keeper = settings.state_file and stack.enter_context(
+            StateKeeper(estimator, settings.state_file, settings.save_every_s)
         )
-        rig, link = stack.enter_context(open_rig(config, equipment))
+        rig, link, withheld = stack.enter_context(open_rig(config, equipment, estimator))
+        node = PackNode(_paced_by_bms(config, rig.sensing.reader), rig, sender=equipment.sender)
 
         def after(now_s: float) -> None:
-            rig.after(now_s)
-            if saver:
-                saver.offer(rig.sensing.estimated_soc)
+            rig.after(now_s, connected=node.mode is NodeMode.CONNECTED)
+            if keeper:
+                keeper.keep(now_s)
 
-        node = PackNode(_paced_by_bms(config, rig.sensing.reader), rig)
-        yield NodeLoop(node, link, rig.before, after, rig.unload, clock=equipment.clock)
+        yield NodeLoop(
+            node,
+            link,
+            rig.before,
+            after,
+            rig.unload,
+            clock=equipment.clock,
+            due_s=rig.due_s,
+            withheld=withheld,
+        )
+
+
+def _new_estimator(config: RigConfig) -> StringEstimator:
+    return StringEstimator(config.cell, config.pack.cells, config.bridge.estimator)
 
 
 def _paced_by_bms(config: RigConfig, reader: BmsReader) -> RigConfig:
@@ -108,21 +149,24 @@ def _paced_by_bms(config: RigConfig, reader: BmsReader) -> RigConfig:
     )
 
 
-def _starting_soc(config: RigConfig) -> Floats:
-    estimator, cells = config.bridge.estimator, config.pack.cells
-    saved = load_soc(estimator.state_file, cells) if estimator.state_file else None
-    if saved is not None:
-        return saved
-    return np.full(cells, np.nan if estimator.initial_soc is None else estimator.initial_soc, dtype=float)
+def _wire(bus: Bus) -> Wire:
+    return bus.interface, bus.channel
 
 
-def _same_wire(one: Bus, other: Bus) -> bool:
-    return (one.interface, one.channel) == (other.interface, other.channel)
-
-
-def _refuse_clash(device: str, identifiers: frozenset[int]) -> None:
-    if clashes := identifiers & set(can_ids()):
-        raise InputError(
-            f"bridge.{device}: identifier {min(clashes):#x} is one of packrank's own; "
-            f"put the {device} on another bus, with [bridge.{device}.bus]"
+def _withheld(
+    config: RigConfig, device: str, bus: Bus, identifiers: frozenset[int], relay: LimitsRelay
+) -> frozenset[int]:
+    """Refuse a device that has an identifier which packrank needs, and give way on those that it does not."""
+    if _wire(bus) != _wire(config.bus):
+        return frozenset()
+    advice = f"put the {device} on another bus, with [bridge.{device}.bus]"
+    if clashes := identifiers & (can_ids() - optional_ids() | relay.can_ids):
+        raise InputError(f"bridge.{device}: identifier {min(clashes):#x} is one of packrank's own; {advice}")
+    details = StateAssembler().can_ids & optional_ids()
+    if clashes := identifiers & details:
+        log.warning(
+            f"the {device} has identifier {min(clashes):#x}, so the gateway is not sent "
+            f"the BMS's current limits or the uncertainty of SOC; {advice}"
         )
+        return details
+    return frozenset()

@@ -35,6 +35,15 @@ class RigConfig(PackConfig):
             raise KeyProblem("node.dead_time_s", "must be above zero where each switch has its own line")
         return self
 
+    @model_validator(mode="after")
+    def _converter_suits_load(self) -> Self:
+        converter = self.bridge.converter
+        if converter and converter.limits and not self.load.leads:
+            raise KeyProblem(
+                "bridge.converter.limits", "is only for load.leads = true"
+            )
+        return self
+
 
 def load_rig(path: Path) -> RigConfig:
     return load(path, RigConfig)

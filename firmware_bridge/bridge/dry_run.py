@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 
-from firmware_bridge.bms.converter import SetPointEncoder
+from firmware_bridge.bms.converter import ConverterEncoder, Orders
 from firmware_bridge.bridge.assembly import Equipment
 from firmware_bridge.bridge.config import RigConfig
 from firmware_bridge.config.bridge import CELL_ROLES, OUTPUT_ROLES, Gpio
+from firmware_bridge.protocol import Frame
 
 
 class ShownLines:
@@ -34,20 +35,35 @@ class ShownLines:
         return self._levels[role]
 
 
-class ShownSetPoint:
-    reachable = True
-
-    def __init__(self, encoder: SetPointEncoder | None, show: Callable[[str], object]) -> None:
+class ShownOrders:
+    def __init__(self, encoder: ConverterEncoder | None, leads: bool, show: Callable[[str], object]) -> None:
         self._encoder = encoder
+        self._leads = leads
         self._show = show
-        self._shown: tuple[float, bool] | None = None
+        self._shown: Orders | None = None
 
-    def update(self, current_a: float, enabled: bool, now_s: float) -> None:
-        if (current_a, enabled) != self._shown:
-            self._shown = current_a, enabled
-            frame = self._encoder and self._encoder.frame(current_a, enabled)
-            wire = f" as {frame.can_id:03X}#{frame.data.hex().upper()}" if frame else ""
-            self._show(f"{'converter':<11} {'on' if enabled else 'off':<4} {current_a:.3f} A{wire}")
+    def update(self, orders: Orders, now_s: float) -> None:
+        if orders != self._shown:
+            self._shown = orders
+            text = f"{orders.current_a:.3f} A"
+            if self._leads:
+                text = "{:.2f} to {:.2f} A, {:.1f} to {:.1f} V".format(
+                    *orders.limits.current_a, *orders.limits.voltage_v
+                )
+            frames = self._encoder.frames(orders) if self._encoder else []
+            wire = " ".join(f"{frame.can_id:03X}#{frame.data.hex().upper()}" for frame in frames)
+            self._show(
+                f"{'converter':<11} {'on' if orders.enabled else 'off':<4} {text}{wire and f' as {wire}'}"
+            )
+
+    def feed(self, frame: Frame, now_s: float) -> None:
+        """The converter may well be off, so its status is not asked for."""
+
+    def problems(self, now_s: float) -> list[str]:
+        return []
+
+    def due_s(self) -> list[float]:
+        return []
 
 
 def dry_rig(config: RigConfig, show: Callable[[str], object]) -> tuple[RigConfig, Equipment]:
@@ -57,5 +73,5 @@ def dry_rig(config: RigConfig, show: Callable[[str], object]) -> tuple[RigConfig
     estimator = bridge.estimator.model_copy(update={"state_file": None})
     bridge = bridge.model_copy(update={"bms": bms, "estimator": estimator})
     lines = nullcontext(ShownLines(bridge.gpio, show))
-    equipment = Equipment(lines, converter=lambda encoder: ShownSetPoint(encoder, show))
+    equipment = Equipment(lines, converter=lambda encoder: ShownOrders(encoder, config.load.leads, show))
     return config.model_copy(update={"bridge": bridge}), equipment

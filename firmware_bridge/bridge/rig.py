@@ -3,89 +3,85 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import structlog
 
 from firmware_bridge.arrays import Bools
-from firmware_bridge.bms.converter import SetPointEncoder
+from firmware_bridge.bms.converter import Orders
+from firmware_bridge.bridge.converter import OrderSink
+from firmware_bridge.bridge.limits import LimitsRelay
 from firmware_bridge.bridge.sensing import Sensing
 from firmware_bridge.bridge.switchgear import Switchgear
 from firmware_bridge.bus import Arrival, FrameLink
 from firmware_bridge.node import Feedback, Measurements
+from firmware_bridge.protocol import Frame
 
 log = structlog.get_logger()
 
 REPORT_EVERY_S = 2.0
+JUST_AFTER_S = 1e-6
 
 
-class SetPointSink(Protocol):
-    @property
-    def reachable(self) -> bool: ...
+class Listeners(NamedTuple):
+    """Who hears one bus."""
 
-    def update(self, current_a: float, enabled: bool, now_s: float) -> None: ...
-
-
-class ConverterPort:
-    """Sends the set-point when it changes and every `period_s`, as converters time out without it."""
-
-    def __init__(self, encoder: SetPointEncoder, link: FrameLink, period_s: float) -> None:
-        self._encoder = encoder
-        self._link = link
-        self._period_s = period_s
-        self._sent: tuple[float, bool] | None = None
-        self._due_s = -math.inf
-
-    @property
-    def reachable(self) -> bool:
-        health = self._link.health
-        return health.up and not health.bus_off
-
-    def update(self, current_a: float, enabled: bool, now_s: float) -> None:
-        if (current_a, enabled) != self._sent or now_s >= self._due_s:
-            self._link.send([self._encoder.frame(current_a, enabled)])
-            self._sent, self._due_s = (current_a, enabled), now_s + self._period_s
+    link: FrameLink | None
+    """None for the gateway's bus, whose frames the loop brings."""
+    feeds: list[Callable[[Frame, float], None]]
 
 
 class Rig:
-    """Implements `Drivers`, and the `before` and `after` of a `NodeLoop`.
-
-    `bms_link` is the BMS's own link, or None if its frames come with the node's.
-    """
+    """Implements `Drivers`, and the `before` and `after` of a `NodeLoop`."""
 
     def __init__(
         self,
         switchgear: Switchgear,
         sensing: Sensing,
-        converter: SetPointSink | None = None,
-        bms_link: FrameLink | None = None,
+        converter: OrderSink | None,
+        relay: LimitsRelay,
+        buses: Sequence[Listeners],
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.switchgear = switchgear
         self.sensing = sensing
-        self._converter = converter
-        self._bms_link = bms_link
         self.clock = clock
+        self._converter = converter
+        self._relay = relay
+        self._buses = buses
         self._current_a = 0.0
+        self._connected = False
+        self._bms_limit_a: tuple[float, float] | None = None
         self._engaged: Bools | None = None
-        self._missing: list[str] = []
+        self._reported: dict[str, list[str]] = {}
         self._report_at_s = clock() + REPORT_EVERY_S
+        self._stepped_s = -math.inf
+
+    def due_s(self) -> float:
+        """When something next happens here without a frame or a change on an input line."""
+        due_s = [self.sensing.expires_s, self.sensing.reader.alarms.expires_s, self._relay.expires_s]
+        due_s += self.switchgear.due_s() + (self._converter.due_s() if self._converter else [])
+        return min((at_s for at_s in due_s if at_s >= self._stepped_s), default=math.inf) + JUST_AFTER_S
 
     def before(self, arrivals: list[Arrival], now_s: float) -> None:
-        for received_s, frame in arrivals if self._bms_link is None else self._bms_link.receive():
-            self.sensing.feed(frame, received_s)
+        self._stepped_s = now_s
+        for link, feeds in self._buses:
+            for received_s, frame in arrivals if link is None else link.receive():
+                for feed in feeds:
+                    feed(frame, received_s)
 
-    def after(self, now_s: float) -> None:
+    def after(self, now_s: float, connected: bool = False) -> None:
+        """`connected` is false from the moment that the node starts to stop."""
+        self._connected = connected
         self.switchgear.beat(now_s)
         self._tell_converter()
         self._note_switches(now_s)
         if now_s >= self._report_at_s:
             self._report_at_s = now_s + REPORT_EVERY_S
-            missing = self.sensing.reader.missing(now_s)
-            if missing and missing != self._missing:
-                log.warning("BMS readings are missing", readings="; ".join(missing))
-            self._missing = missing
+            self._report("BMS readings are missing", self.sensing.reader.missing(now_s))
+            self._report("BMS alarm", self.sensing.reader.alarms.problems(now_s))
+            self._report("converter fault", self._converter.problems(now_s) if self._converter else [])
 
     def set_switches(self, series: Bools, bypass: Bools) -> None:
         self.switchgear.set_switches(series, bypass)
@@ -108,13 +104,13 @@ class Rig:
     def measure(self) -> Measurements:
         now_s = self.clock()
         self._note_switches(now_s)
-        # With no way to the converter, the current can no longer be brought to zero.
-        return self.sensing.read(now_s, alarm=self._converter is not None and not self._converter.reachable)
+        measured = self.sensing.read(now_s, bool(self._converter and self._converter.problems(now_s)))
+        self._bms_limit_a = measured.current_limit_a
+        return measured
 
     def unload(self) -> None:
-        self._current_a = 0.0
-        if self._converter is not None:
-            self._converter.update(0.0, False, self.clock())
+        self._current_a, self._connected = 0.0, False
+        self._order(enabled=False)
 
     def let_go(self) -> None:
         """The last act before the lines are released, for when the node could not finish its sequence.
@@ -127,10 +123,20 @@ class Rig:
                 relay.set(False)
 
     def _tell_converter(self) -> None:
+        contactor = self.switchgear.contactor
+        self._order(enabled=contactor.commanded and contactor.closed)
+
+    def _order(self, enabled: bool) -> None:
         if self._converter is not None:
-            contactor = self.switchgear.contactor
-            self._converter.update(self._current_a, contactor.commanded and contactor.closed, self.clock())
+            now_s = self.clock()
+            limits = self._relay.limits(self._connected, self._bms_limit_a, now_s)
+            self._converter.update(Orders(self._current_a, enabled, limits), now_s)
 
     def _note_switches(self, now_s: float) -> None:
         if self._engaged is not None:
             self.sensing.switched(self._engaged, now_s)
+
+    def _report(self, event: str, problems: list[str]) -> None:
+        if problems and problems != self._reported.get(event):
+            log.warning(event, cause="; ".join(problems))
+        self._reported[event] = problems

@@ -10,6 +10,8 @@ from firmware_bridge.bridge.lines import Lines
 from firmware_bridge.config.bridge import Gpio
 from firmware_bridge.node import Feedback
 
+_CELL_FEEDBACK = ("series_feedback", "bypass_feedback")
+
 
 class Relay:
     """Without a feedback line it counts as closed until it has had time to open, at the start too."""
@@ -34,8 +36,11 @@ class Relay:
             return self._lines.read(f"{self._role}_feedback")[0]
         if self._role not in self._lines:
             return self.commanded
-        moving = self._clock() < self._moved_s + self._operating_s
-        return self.commanded != moving
+        return self.commanded != (self._clock() < self.settles_s)
+
+    @property
+    def settles_s(self) -> float:
+        return self._moved_s + self._operating_s
 
 
 class Switchgear:
@@ -43,6 +48,9 @@ class Switchgear:
         self.lines = lines
         self.contactor = Relay(lines, "contactor", gpio.relay_time_s, clock)
         self.precharge = Relay(lines, "precharge", gpio.relay_time_s, clock)
+        relays = {"contactor": self.contactor, "precharge": self.precharge}
+        self._unwatched = [relay for role, relay in relays.items() if f"{role}_feedback" not in lines]
+        self._sensed: tuple[object, Feedback] | None = None
         self._series: Bools = np.zeros(cells, bool)
         self._bypass: Bools = np.zeros(cells, bool)
         self._selected: Bools = np.zeros(cells, bool)
@@ -65,14 +73,27 @@ class Switchgear:
             self.lines.write("series", self._selected.tolist())
             self._series, self._bypass = series, bypass
         self._enable(enabled)
+        self._sensed = None
 
     def feedback(self) -> Feedback:
-        series, bypass = self._sensed("series", self._series), self._sensed("bypass", self._bypass)
-        if "bypass" not in self.lines:
-            driven = self._series | self._bypass
-            series, bypass = series & driven, bypass & driven
+        """The same object for as long as nothing has changed, which spares the node its work."""
+        inputs = [self.lines.read(role) if role in self.lines else None for role in _CELL_FEEDBACK]
         pressed = "emergency_stop" in self.lines and self.lines.read("emergency_stop")[0]
-        return Feedback(series, bypass, self.contactor.closed, self.precharge.closed, pressed)
+        others = self.contactor.closed, self.precharge.closed, pressed
+        if self._sensed is None or self._sensed[0] != (inputs, others):
+            series, bypass = (
+                commanded if levels is None else np.array(levels)
+                for levels, commanded in zip(inputs, (self._series, self._bypass), strict=True)
+            )
+            if "bypass" not in self.lines:
+                driven = self._series | self._bypass
+                series, bypass = series & driven, bypass & driven
+            self._sensed = (inputs, others), Feedback(series, bypass, *others)
+        return self._sensed[1]
+
+    def due_s(self) -> list[float]:
+        """When the heartbeat toggles, and when each relay without feedback counts as having moved."""
+        return [self._beat_at_s, *(relay.settles_s for relay in self._unwatched)]
 
     def beat(self, now_s: float) -> None:
         """Toggle the heartbeat when due. Only the loop that runs the node may call this."""
@@ -92,8 +113,3 @@ class Switchgear:
         if "enable" in self.lines and enabled != self._enabled:
             self.lines.write("enable", [enabled])
             self._enabled = enabled
-
-    def _sensed(self, role: str, commanded: Bools) -> Bools:
-        return (
-            np.array(self.lines.read(f"{role}_feedback")) if f"{role}_feedback" in self.lines else commanded
-        )

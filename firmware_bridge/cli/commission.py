@@ -51,7 +51,7 @@ def commission(
     if dry_run:
         config, equipment = dry_rig(config, click.echo)
     verdicts: Counter[Verdict] = Counter()
-    with stop_on_signal() as stop, open_rig(config, equipment) as (rig, link):
+    with stop_on_signal() as stop, open_rig(config, equipment) as (rig, link, _):
         test = Commissioning(config, rig, link, stop, hold_s)
         try:
             for result in test.run([cell - 1 for cell in cells] or list(range(config.pack.cells))):

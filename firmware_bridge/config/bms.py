@@ -1,42 +1,56 @@
-"""The [bridge.bms], [bridge.converter] and [bridge.estimator] tables."""
+"""The [bridge.bms] and [bridge.converter] tables."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from firmware_bridge.config.bus import Bus
-from firmware_bridge.config.section import (
-    FilePath,
-    Fraction,
-    KeyProblem,
-    NonNegative,
-    Number,
-    Positive,
-    Section,
-)
+from firmware_bridge.config.estimator import Estimator as Estimator
+from firmware_bridge.config.section import FilePath, KeyProblem, NonNegative, Number, Positive, Section
 
 MAPPINGS = Path(__file__).parents[1] / "bms" / "mappings"
+_HOTTEST, _COLDEST = re.compile("hot|high|max", re.IGNORECASE), re.compile("cold|low|min", re.IGNORECASE)
+
+
+def as_list(value: Any) -> Any:
+    """For a key that takes one item or a list of them."""
+    return value if isinstance(value, list | tuple) else [value]
+
 
 Count = Annotated[int, Field(strict=True, ge=1, le=4096)]
 Index = Annotated[int, Field(strict=True, ge=0)]
+Address = Annotated[int, Field(strict=True, ge=0, le=255)]
+Values = Annotated[tuple[Number, ...], BeforeValidator(as_list), Field(min_length=1)]
 Names = str | Annotated[tuple[str, ...], Field(min_length=1)]
-"""A name, a pattern or a list of names, each `Signal` or `Message.Signal`."""
+"""A name, a pattern or a list of names, each `Signal`, `Message.Signal` or `file:Message.Signal`."""
 Direction = Literal["discharge", "charge"]
-Health = Annotated[Number, Field(gt=0, le=1.2)]
 
 
-class Reading(Section):
+class Incoming(Section):
+    signal: Names
+    """`Signal` or `Message.Signal`. For cells, a pattern or a list in cell order."""
+    source_address: Address | None = None
+    """The J1939 sender: the last byte of a 29-bit identifier. Default: the BMS's, or else the DBC's."""
+
+
+class Reading(Incoming):
     """Where the BMS reports one value."""
 
-    signal: Names
     unit: str | None = None
-    """By default, the DBC's."""
+    """V, mV, A, mA, degC, K, degF, % or fraction. Default: the DBC's."""
+    signed: bool | None = None
+    """Whether the value is two's complement. Default: as the DBC says."""
     valid: Names | None = None
+    """A flag that says whether the reading is good, named like `signal`."""
     valid_when: Index | None = None
+    """The flag's value for a good reading."""
     max_age_s: Positive | None = None
+    """How old a reading may get. Default: two sweeps and three frames, or 2 s without `frame_period_s`."""
     frame_period_s: Positive | None = None
+    """The time from one of its frames to the next."""
 
     @model_validator(mode="after")
     def _flag_has_polarity(self) -> Self:
@@ -47,23 +61,51 @@ class Reading(Section):
 
 class Current(Reading):
     positive: Direction
+    """What a positive value does to the battery."""
+    offset_a: Number = 0.0
+    """What `packrank status` shows while no current flows. It is taken off every reading."""
 
 
 class Sweep(Reading):
     """Where the BMS reports a value for each cell."""
 
     first: Index | None = None
-    """The BMS's number for the first cell (and first module, and first index). By default 0 or 1."""
+    """The BMS's number for the first cell, module or index. Default: 0 if the DBC has that signal, else 1."""
     per_module: Count | None = None
+    """Cells in a module, for a pattern with `{module}`."""
     index: str | None = None
     """A signal that says which cells a frame is about, where the DBC declares no multiplexing."""
     index_step: Count = 1
+    """How much the index grows from one frame to the next."""
+
+
+class Voltages(Sweep):
+    snapshot: bool = False
+    """The BMS samples all cells as a sweep starts, so each later frame is `frame_period_s` older."""
+
+    @model_validator(mode="after")
+    def _snapshot_has_period(self) -> Self:
+        if self.snapshot and self.frame_period_s is None:
+            raise KeyProblem("snapshot", "needs frame_period_s")
+        return self
 
 
 class Temperatures(Sweep):
     sensors: Count | None = None
+    """How many there are. Default: one for each signal listed, or for each cell."""
     sensor_of_cell: tuple[Count, ...] | None = None
-    """For each cell, its sensor counted from 1. By default the sensors are spread evenly."""
+    """For each cell, its sensor counted from 1. Default: the sensors are spread evenly."""
+    extremes: bool | None = None
+    """The signals are the pack's hottest and coldest, and hold for every cell. Default: if so named."""
+
+    @property
+    def are_extremes(self) -> bool:
+        if self.extremes is not None or self.sensor_of_cell or isinstance(self.signal, str):
+            return bool(self.extremes)
+        names = [name.rpartition(".")[2] for name in self.signal]
+        return len(names) == 2 and any(
+            _HOTTEST.search(hot) and _COLDEST.search(cold) for hot, cold in (names, names[::-1])
+        )
 
     @model_validator(mode="after")
     def _sensors_exist(self) -> Self:
@@ -74,19 +116,51 @@ class Temperatures(Sweep):
         return self
 
 
+class Condition(Incoming):
+    """Signals that must keep coming, and keep saying that all is well."""
+
+    ok_when: Values | None = None
+    """The value, or values, with which all is well. Default: any."""
+    timeout_s: Positive = 2.0
+    """Silence for this long counts as a fault."""
+
+
+class Alarm(Condition):
+    ok_when: Values = (0.0,)
+    """The value, or values, with which all is well."""
+
+
 class Bms(Section):
-    dbc: FilePath
+    dbc: FilePath | Annotated[tuple[FilePath, ...], Field(min_length=1)]
+    """The BMS's DBC, or a list where a current sensor or other modules have their own."""
     mapping: str | None = None
+    """A shipped mapping to start from: "foxbms2"."""
     bus: Bus | None = None
+    """The BMS's own bus, with the keys of [bus]. Default: that bus."""
+    source_address: Address | None = None
+    """The J1939 sender: the last byte of each 29-bit identifier. Default: the DBC's."""
     delay_s: Annotated[NonNegative, Field(le=10)] = 0.1
-    """The longest from taking a voltage or current sample to its frame's arrival."""
-    voltage: Sweep
+    """The longest from taking a voltage or current sample to its frame's arrival, filtering included."""
+    voltage: Voltages
+    """Each cell's voltage."""
     temperature: Temperatures
+    """The cells' temperatures."""
     current: Current
+    """The pack current."""
     pack_voltage: Reading | None = None
+    """On the string's side of the contactor. Default: the engaged cells' sum."""
     link_voltage: Reading | None = None
+    """On the converter's side of the contactor. Without it, precharge goes by time."""
     soc: Sweep | None = None
+    """Each cell's SOC, not the pack's. Default: estimated."""
     soh: Sweep | None = None
+    """Each cell's capacity as a share of new, or one value for all. Default: learned."""
+    charge_limit: Reading | None = None
+    """The most charge current that the BMS allows, of either sign."""
+    discharge_limit: Reading | None = None
+    """The most discharge current that the BMS allows, of either sign."""
+    alarm: Annotated[tuple[Alarm, ...], BeforeValidator(as_list)] = ()
+    """Signals with which the BMS stops the pack: one table, or a list of them."""
 
     @model_validator(mode="before")
     @classmethod
@@ -97,32 +171,71 @@ class Bms(Section):
         if table["mapping"] not in shipped:
             raise ValueError(f"there is no mapping {table['mapping']!r}; packrank has {', '.join(shipped)}")
         merged = tomllib.loads((MAPPINGS / f"{table['mapping']}.toml").read_text(encoding="utf-8"))
+        known = merged.pop("optional", {}) | merged
         for key, value in table.items():
-            if value is False and key in ("pack_voltage", "link_voltage"):
-                value = None
-            both_tables = isinstance(value, dict) and isinstance(merged.get(key), dict)
-            merged[key] = merged[key] | value if both_tables else value
+            if key in known and isinstance(value, dict | bool):
+                merged[key] = known[key] | (value if isinstance(value, dict) else {})
+                if value is False:
+                    del merged[key]
+            else:
+                merged[key] = value
         return merged
 
 
+class ConverterLimits(Section):
+    """Signals that tell a leading load what it may do."""
+
+    charge_a: str | None = None
+    """The signal for the charge current limit."""
+    discharge_a: str | None = None
+    """The signal for the discharge current limit."""
+    lowest_v: str | None = None
+    """The signal for the bottom of the voltage range."""
+    highest_v: str | None = None
+    """The signal for the top of the voltage range."""
+    negative: Direction | None = None
+    """The current limit that is sent as a negative number. Default: neither."""
+
+    @model_validator(mode="after")
+    def _limits_a_current(self) -> Self:
+        if self.charge_a is None and self.discharge_a is None:
+            raise ValueError("give charge_a, discharge_a or both")
+        return self
+
+
+class ConverterStatus(Condition):
+    startup_s: Positive | None = None
+    """For a converter that needs the DC link to run: judge it only this long after connecting."""
+
+
 class Converter(Section):
-    dbc: FilePath
-    signal: str
-    positive: Direction
+    dbc: FilePath | Annotated[tuple[FilePath, ...], Field(min_length=1)]
+    """The converter's DBC, or a list of them."""
+    signal: str | None = None
+    """The current set-point's `Signal` or `Message.Signal`. Needed unless the load leads."""
+    positive: Direction | None = None
+    """What a positive set-point does to the battery."""
     unit: str | None = None
+    """A or mA, for the set-point and the current limits. Default: the DBC's."""
+    limits: ConverterLimits | None = None
+    """Where the limits go, when the load leads."""
     enable: str | None = None
+    """A signal that is 1 while the contactor is closed."""
     counter: str | None = None
+    """A signal that counts its frames."""
     constants: dict[str, Number | str] = Field(default_factory=dict)
+    """A number or value name for every other signal of these messages, except their multiplexers."""
     period_s: Annotated[Number, Field(ge=0.01)] = 0.1
+    """The frames go out this often, and at once on a change."""
+    status: ConverterStatus | None = None
+    """Signals from the converter. The pack stops while they are missing or report a fault."""
     bus: Bus | None = None
+    """The converter's own bus, with the keys of [bus]. Default: that bus."""
 
-
-class Estimator(Section):
-    state_file: FilePath | None = None
-    save_every_s: Annotated[Number, Field(ge=1)] = 60.0
-    initial_soc: Fraction | tuple[Fraction, ...] | None = None
-    soh: Health | tuple[Health, ...] = 1.0
-    voltage_error_v: Positive = 0.015
-    """How far a rested cell may read from its OCV table: hysteresis, table error and noise."""
-    resistance_error: Fraction = 0.3
-    time_constant_s: Positive = 10.0
+    @model_validator(mode="after")
+    def _has_something_to_send(self) -> Self:
+        if self.signal is None and self.limits is None:
+            raise KeyProblem("signal", "is needed, or limits for a load that leads")
+        if self.signal is not None and self.positive is None:
+            raise KeyProblem("positive", 'is needed: "discharge" or "charge"')
+        return self

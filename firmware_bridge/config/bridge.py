@@ -1,10 +1,12 @@
 """The [bridge] section: the rig's lines, BMS and converter."""
 
-from typing import Annotated, Any, Literal, NamedTuple, Self
+import re
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from firmware_bridge.config.bms import Bms, Converter, Estimator, Index
+from firmware_bridge.config.bms import Bms, Converter, Index, as_list
+from firmware_bridge.config.estimator import Estimator
 from firmware_bridge.config.section import KeyProblem, Number, Positive, Section
 
 Bias = Literal["as_is", "pull_up", "pull_down", "disabled"]
@@ -22,6 +24,7 @@ INPUT_ROLES = (
 
 class Pin(NamedTuple):
     chip: str
+    """A path, or a label."""
     line: int | str
     active_low: bool
     bias: Bias
@@ -29,8 +32,11 @@ class Pin(NamedTuple):
 
 class _Wiring(Section):
     chip: str | None = None
+    """The chip's label, name or path. Default: `bridge.gpio.chip`."""
     active_low: bool = False
+    """The line is low when active."""
     bias: Bias = "as_is"
+    """The chip's own pull resistor."""
 
 
 class Line(_Wiring):
@@ -40,33 +46,42 @@ class Line(_Wiring):
 
 class Lines(_Wiring):
     lines: tuple[Index | str, ...]
+    """An offset or name for each cell, in order."""
 
 
-def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, dict) else value
-
-
-CellLines = Annotated[tuple[Lines, ...], BeforeValidator(_as_list)]
+CellLines = Annotated[tuple[Lines, ...], BeforeValidator(as_list)]
 """A line for each cell in order: one table, or a list of them where the lines are on several chips."""
 
 
 class Gpio(Section):
     chip: str = "/dev/gpiochip0"
+    """For lines that name none. Prefer a label from `gpiodetect`, as numbers change between kernels."""
     series: CellLines
+    """Outputs: the cell is in the string."""
     bypass: CellLines | None = None
-    """Without it, `series` chooses between the two switches and the gate driver keeps the dead time."""
+    """Outputs: the bypass switch is closed. Without them, an inactive `series` line means bypass."""
     enable: Line | None = None
+    """Output: the gate drivers may conduct. With one line a cell, the only way to open every switch."""
     contactor: Line
+    """Output: the contactor's coil."""
     precharge: Line | None = None
+    """Output: the precharge relay's coil."""
     heartbeat: Line | None = None
+    """Output: toggles for as long as the node runs without error."""
     series_feedback: CellLines | None = None
+    """Inputs: the series switch is closed."""
     bypass_feedback: CellLines | None = None
+    """Inputs: the bypass switch is closed."""
     contactor_feedback: Line | None = None
+    """Input: the contactor is closed."""
     precharge_feedback: Line | None = None
+    """Input: the precharge relay is closed."""
     emergency_stop: Line | None = None
+    """Input: stop. Wire it so that a broken wire reads active."""
     relay_time_s: Positive = 0.05
     """How long a relay with no feedback line is taken to need."""
     heartbeat_period_s: Annotated[Number, Field(ge=0.04, le=10)] = 0.1
+    """A whole cycle of the heartbeat line."""
 
     def pins(self) -> dict[str, list[Pin]]:
         """The lines of each role that is wired."""
@@ -95,11 +110,15 @@ class Gpio(Section):
 
 
 def _device(chip: str) -> str:
-    return chip if "/" in chip else f"/dev/{chip}"
+    return f"/dev/{chip}" if re.fullmatch(r"gpiochip\d+", chip) else chip
 
 
 class Bridge(Section):
     gpio: Gpio
+    """The lines to the switches and relays."""
     bms: Bms
+    """Where the measurements are in the BMS's frames."""
     converter: Converter | None = None
+    """How the converter is told its current, or its limits."""
     estimator: Estimator = Estimator()
+    """The estimate of each cell's SOC and capacity."""

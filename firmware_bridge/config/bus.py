@@ -13,9 +13,13 @@ RESERVED_OPTIONS = ("interface", "bustype", "channel", "bitrate", "fd", "ignore_
 
 class Bus(Section):
     interface: str = IPC
+    """A python-can interface, such as "socketcan" or "slcan". The default is the virtual bus."""
     channel: str | int = "packrank"
+    """The interface's channel, such as "can0" or "/dev/ttyACM0"."""
     bitrate: int | None = Field(default=None, gt=0, strict=True)
+    """In bit/s, for adapters that take it. SocketCAN's is set with `ip link`."""
     fd: bool = False
+    """Open the bus for CAN FD. packrank's own frames stay classic."""
     options: dict[str, str | bool | int | float] = Field(default_factory=dict)
     """Further keyword arguments for the python-can driver."""
 

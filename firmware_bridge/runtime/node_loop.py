@@ -1,5 +1,6 @@
 """A pack node in real time, for real and simulated drivers alike."""
 
+import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -55,10 +56,19 @@ class NodeLoop:
     """Zeroes the current without the node, when the node's own step keeps failing."""
     notifier: Notifier = field(default_factory=Notifier)
     clock: Callable[[], float] = time.monotonic
+    due_s: Callable[[], float] = lambda: math.inf
+    """When the drivers next need a step for their own sake."""
+    withheld: frozenset[int] = frozenset()
+    """Identifiers of the node's that another device on this bus has."""
 
     def __post_init__(self) -> None:
         self._reported: tuple[NodeMode, NodeFault] | None = None
         self._fed_s = self.clock()
+
+    @property
+    def next_step_s(self) -> float:
+        """When a step is due if no frame comes and no input line changes."""
+        return min(self.node.next_step_s, self.due_s())
 
     def run(self, stop: Stop) -> bool:
         """Run until `stop` is requested, and return whether the pack then reached the safe state.
@@ -82,13 +92,14 @@ class NodeLoop:
         self.after(now_s)
 
     def _wait(self) -> tuple[list[Arrival], float]:
-        arrivals = self.link.receive(min(max(self.node.next_step_s - self.clock(), 0.0), POLL_S))
+        arrivals = self.link.receive(min(max(self.next_step_s - self.clock(), 0.0), POLL_S))
         return arrivals, self.clock()
 
     def _step_node(self, arrivals: list[Arrival], now_s: float) -> None:
         # A command that sat out its timeout while this loop was held up must not pass for a new one.
         oldest_s = now_s - self.node.settings.command_timeout_us / 1e6
-        self.link.send(self.node.step([frame for at_s, frame in arrivals if at_s > oldest_s], now_s))
+        sent = self.node.step([frame for at_s, frame in arrivals if at_s > oldest_s], now_s)
+        self.link.send([frame for frame in sent if frame.can_id not in self.withheld])
         if now_s - self._fed_s >= WATCHDOG_S:
             self._fed_s = now_s
             self.notifier.watchdog()

@@ -48,8 +48,10 @@ def page(number, first_mv, second_mv, bad=0):
 
 @pytest.fixture
 def make(tmp_path):
+    path = tmp_path / "bms.dbc"
+    path.write_text(DBC)
+
     def make(content=DBC, **tables):
-        path = tmp_path / "bms.dbc"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         mapping = {
             "voltage": {"signal": "M{module}_V{n}", "per_module": 2},
@@ -61,6 +63,7 @@ def make(tmp_path):
             reader.feed(frame, 0.0)
         return reader
 
+    make.path = path
     return make
 
 
@@ -133,7 +136,7 @@ def test_float_signals_are_read_as_floats(make):
     extra = 'BO_ 9 Shunt: 4 BMS\n SG_ I : 0|32@1- (1,0) [0|0] "mA" Host\nSIG_VALTYPE_ 9 I : 1;\n'
     reader = make(DBC + extra, current={"signal": "I", "positive": "discharge"})
     assert reader.feed(Frame(9, np.float32("inf").tobytes()), 0.0) == []
-    assert reader.feed(Frame(9, np.float32(1500).tobytes()), 0.0) == [(Quantity.CURRENT, 0, 1.5)]
+    assert reader.feed(Frame(9, np.float32(1500).tobytes()), 0.0) == [(Quantity.CURRENT, 0, 1.5, 0.0)]
 
 
 @pytest.mark.parametrize(
@@ -169,15 +172,65 @@ def test_no_frame_makes_it_raise():
     feed()
 
 
+def test_a_hot_reading_counts_though_it_is_flagged_invalid(make):
+    config = Bms.model_validate(
+        {
+            "dbc": make.path,
+            "voltage": {"signal": "M{module}_V{n}", "per_module": 2},
+            "temperature": {"signal": "Hot", "valid": "Pack.Bare", "valid_when": 0},
+            "current": {"signal": "Amps", "positive": "charge"},
+        }
+    )
+    reader = BmsReader(config, cells=4, hot_c=44.0)
+    for now_s, celsius, flag, believed_c in [
+        (0, 25, 0, 25),
+        (1, -40, 1, 25),
+        (2, 90, 1, 90),
+        (5, 30, 1, np.nan),
+    ]:
+        reader.feed(Frame(256, bytes([0, 0, celsius + 40, 0, 0, 0, flag, 0])), now_s)
+        assert reader.per_cell(Quantity.TEMPERATURE, now_s)[0] == pytest.approx(believed_c, nan_ok=True)
+
+
+def test_the_offset_is_taken_off_the_current_as_packrank_shows_it(make):
+    reader = make(current={"signal": "Amps", "positive": "charge", "offset_a": 0.25})
+    assert reader.value(Quantity.CURRENT, 0.0) == pytest.approx(9.75)
+
+
+def test_signals_may_come_from_several_files_that_share_names(make, tmp_path):
+    shunt = tmp_path / "shunt.dbc"
+    shunt.write_text('BO_ 1313 Pack: 6 Shunt\n SG_ Amps : 23|32@0- (1,0) [0|0] "mA" Host\n')
+    with pytest.raises(InputError, match=r"as bms:Message\.Signal"):
+        make(dbc=[make.path, shunt])
+    reader = make(dbc=[make.path, shunt], current={"signal": "shunt:Pack.Amps", "positive": "discharge"})
+    reader.feed(Frame(1313, bytes(2) + (-1500).to_bytes(4, signed=True)), 0.0)
+    assert reader.value(Quantity.CURRENT, 0.0) == -1.5
+    assert reader.per_cell(Quantity.VOLTAGE, 0.0) == pytest.approx(VOLTS)
+
+
+def test_an_alarm_is_a_bad_value_or_silence(make):
+    alarms = make(
+        alarm=[{"signal": "Bad"}, {"signal": "Pack.Bare", "ok_when": [0, 3], "timeout_s": 9}]
+    ).alarms
+    assert alarms.hold(2.0)
+    assert alarms.problems(2.1) == ["Bad: silent for over 2 s"]
+    for state, problems in [(3, []), (4, ["Bare is 4"]), (0, [])]:
+        alarms.feed(Frame(256, bytes([0, 0, 0, 0, 0, 0, state, 0])), 1.0)
+        assert (alarms.hold(1.0), alarms.problems(1.0)) == (not problems, problems)
+
+
 @needs_foxbms
 def test_foxbms_frames_worked_out_by_hand():
-    config = Bms.model_validate({"dbc": FOXBMS_DBC, "mapping": "foxbms2", "temperature": {"sensors": 6}})
+    tables = {"temperature": {"sensors": 6}, "link_voltage": True}
+    config = Bms.model_validate({"dbc": FOXBMS_DBC, "mapping": "foxbms2"} | tables)
     reader = BmsReader(config, cells=216)
     # Group 53: flags for cells 215 down to 212, then their 13-bit millivolts in order.
     bits = f"{53:08b}" + "1011" + "".join(f"{mv:013b}" for mv in (3300, 3301, 3302, 3303))
     reader.feed(Frame(0x250, int(bits, 2).to_bytes(8)), 0.0)
     reader.feed(Frame(0x260, bytes([0, 0x3F, 20, 21, 22, 23, 24, 0xFB])), 0.0)
-    reader.feed(Frame(0x233, (532 << 49 | 529 << 34 | -250 & 0x1FFFF).to_bytes(8)), 0.0)
+    reader.feed(Frame(0x240, bytes(8)), 0.0)
+    reader.feed(Frame(0x243, (5320 << 43).to_bytes(8)), 0.0)
+    reader.feed(Frame(0x233, (16383 << 49 | 529 << 34 | -250 & 0x1FFFF).to_bytes(8)), 0.0)
     last_four = reader.per_cell(Quantity.VOLTAGE, 10.9)[212:]
     assert last_four == pytest.approx([3.300, 3.301, np.nan, 3.303], nan_ok=True), "a sweep takes 5.4 s"
     assert reader.per_cell(Quantity.TEMPERATURE, 0.0)[::36].tolist() == [20, 21, 22, 23, 24, -5]

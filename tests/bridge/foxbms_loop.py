@@ -11,7 +11,8 @@ from firmware_bridge.bridge.assembly import open_bridge
 from firmware_bridge.config.loader import override
 from hil.config import load_sim_config
 from tests.bridge.bench import Bench, rig_config
-from tests.bridge.devices import FOXBMS_DBC, foxbms
+from tests.bridge.devices import FOXBMS_DBC
+from tests.bridge.foxbms import FoxBms
 
 NOISY = {"control.engine": "search", "plant.voltage_noise_v": 0.002, "plant.current_gain_error": 0.005}
 
@@ -42,11 +43,11 @@ class FoxLoop:
 
 
 @contextmanager
-def running(sim, cells, initial_soc, phase_s=0.15):
+def running(sim, cells, initial_soc, firmware=None, phase_s=0.15, **bms):
     """Start safe, and yield once connected. The gateway ticks `phase_s` after each state set."""
-    bms = {"dbc": str(FOXBMS_DBC), "mapping": "foxbms2"}
+    bms |= {"dbc": str(FOXBMS_DBC), "mapping": "foxbms2"}
     config = rig_config({"bridge.bms": bms, "bridge.estimator.initial_soc": initial_soc.tolist()})
-    bench = Bench(config, sim, cells, foxbms)
+    bench = Bench(config, sim, cells, firmware or FoxBms())
     with open_bridge(config, bench.equipment) as node_loop:
         loop = FoxLoop(sim, bench, node_loop)
         bench.run(node_loop, phase_s)

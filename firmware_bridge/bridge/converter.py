@@ -1,0 +1,60 @@
+"""The converter's end of the bridge: orders out, and whether it can be relied on to follow them."""
+
+import math
+from typing import Protocol
+
+from firmware_bridge.bms.conditions import Conditions
+from firmware_bridge.bms.converter import ConverterEncoder, Orders
+from firmware_bridge.bus import FrameLink
+from firmware_bridge.config.bms import Converter
+from firmware_bridge.protocol import Frame
+
+
+class OrderSink(Protocol):
+    def feed(self, frame: Frame, now_s: float) -> None: ...
+
+    def update(self, orders: Orders, now_s: float) -> None: ...
+
+    def problems(self, now_s: float) -> list[str]:
+        """Why the current may no longer be brought to zero, if so."""
+
+    def due_s(self) -> list[float]:
+        """When it next has something to do or to report."""
+
+
+class ConverterPort:
+    """Sends the orders when they change and every `period_s`, as converters time out without them."""
+
+    def __init__(
+        self, config: Converter, encoder: ConverterEncoder, status: Conditions, link: FrameLink
+    ) -> None:
+        self._encoder = encoder
+        self._status = status
+        self._link = link
+        self._period_s = config.period_s
+        self._startup_s = config.status and config.status.startup_s
+        self._sent: Orders | None = None
+        self._repeat_s = -math.inf
+        self._judged_from_s = math.inf if self._startup_s else -math.inf
+
+    def feed(self, frame: Frame, now_s: float) -> None:
+        if frame.can_id in self._status.can_ids:
+            self._status.feed(frame, now_s)
+
+    def update(self, orders: Orders, now_s: float) -> None:
+        if self._startup_s:
+            self._judged_from_s = (
+                min(self._judged_from_s, now_s + self._startup_s) if orders.enabled else math.inf
+            )
+        if orders != self._sent or now_s >= self._repeat_s:
+            self._link.send(self._encoder.frames(orders), urgent=True)
+            self._sent, self._repeat_s = orders, now_s + self._period_s
+
+    def problems(self, now_s: float) -> list[str]:
+        health = self._link.health
+        if not health.usable:
+            return [f"its bus is {'bus-off' if health.bus_off else f'down: {health.cause}'}"]
+        return [] if now_s < self._judged_from_s or self._status.hold(now_s) else self._status.problems(now_s)
+
+    def due_s(self) -> list[float]:
+        return [self._repeat_s, self._judged_from_s, self._status.expires_s]
