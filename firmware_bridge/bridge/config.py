@@ -39,9 +39,7 @@ class RigConfig(PackConfig):
     def _converter_suits_load(self) -> Self:
         converter = self.bridge.converter
         if converter and converter.limits and not self.load.leads:
-            raise KeyProblem(
-                "bridge.converter.limits", "is only for load.leads = true"
-            )
+            raise KeyProblem("bridge.converter.limits", "is only for load.leads = true")
         return self
 
 

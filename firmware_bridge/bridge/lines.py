@@ -1,17 +1,22 @@
 """GPIO lines by their role, through gpiod v2. True is the active level, whatever the polarity."""
 
 import errno
+import functools
+import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from firmware_bridge.config.bridge import OUTPUT_ROLES, Gpio, Pin
 from firmware_bridge.errors import InputError
+from firmware_bridge.extras import require_extra
 
 if TYPE_CHECKING:
     from gpiod import LineRequest
 
+DEVICES = Path("/dev")
 LINES_PER_REQUEST = 64
 """The kernel's limit."""
 _HINTS = {
@@ -54,18 +59,14 @@ class GpiodLines:
 
 
 @contextmanager
-def open_lines(gpio: Gpio) -> Iterator[Lines]:
-    """Claim every line, with each output inactive from the first moment."""
-    try:
-        import gpiod
-        from gpiod.line import Bias, Direction
-    except ImportError as error:
-        raise InputError(
-            "driving switches needs gpiod 2: install packrank with its [bridge] extra"
-        ) from error
+def open_lines(gpio: Gpio, roles: Collection[str] | None = None) -> Iterator[Lines]:
+    """Claim the lines of `roles` (by default all), with each output inactive from the first moment."""
+    require_extra("bridge", "driving switches")
+    import gpiod
+    from gpiod.line import Bias, Direction
 
     # Every line is found before any is claimed, so a mistake in the map moves nothing.
-    pins = _with_offsets(gpio.pins())
+    pins = _located({role: pins for role, pins in gpio.pins().items() if roles is None or role in roles})
     requests = defaultdict(list)
     with ExitStack() as stack:
         for role in sorted(pins, key=lambda role: role not in ("enable", "contactor", "precharge")):
@@ -80,24 +81,53 @@ def open_lines(gpio: Gpio) -> Iterator[Lines]:
         yield GpiodLines(dict(requests))
 
 
-def _with_offsets(pins: dict[str, list[Pin]]) -> dict[str, list[Pin]]:
+def _located(pins: dict[str, list[Pin]]) -> dict[str, list[Pin]]:
+    """Turn each chip into a path, and each line into an offset."""
     import gpiod
 
-    found = defaultdict(list)
+    found, jobs = defaultdict(list), {}
+    path_of = functools.cache(_chip_path)
     for role, role_pins in pins.items():
         for pin in role_pins:
-            with _explained(pin.chip, role), gpiod.Chip(pin.chip) as chip:
+            path = path_of(pin.chip, role)
+            with _explained(path, role), gpiod.Chip(path) as chip:
                 count = chip.get_info().num_lines
                 try:
                     offset = chip.line_offset_from_id(pin.line)
                 except (OSError, ValueError, OverflowError):
                     offset = count
-                if offset >= count:
-                    raise InputError(
-                        f"{pin.chip}: no line {pin.line!r} among its {count}, for bridge.gpio.{role}"
-                    )
-                found[role].append(pin._replace(line=offset))
+            place = f"for bridge.gpio.{role}"
+            if offset >= count:
+                raise InputError(f"{pin.chip}: no line {pin.line!r} among its {count}, {place}")
+            line = os.path.realpath(path), offset
+            if line in jobs:
+                raise InputError(f"{pin.chip}: line {pin.line!r}, {place}, is already used by {jobs[line]}")
+            jobs[line] = role
+            found[role].append(pin._replace(chip=path, line=offset))
     return found
+
+
+def _chip_path(name: str, role: str) -> str:
+    """A path stands. Otherwise it is a label, or failing that a name in /dev."""
+    import gpiod
+
+    if name.startswith(("/", ".")):
+        return name
+    labels = {}
+    for path in sorted({str(path.resolve()) for path in DEVICES.glob("gpiochip*")}):
+        with _explained(path, role), gpiod.Chip(path) as chip:
+            labels[path] = chip.get_info().label
+    paths = [path for path, label in labels.items() if label == name]
+    if len(paths) > 1:
+        raise InputError(
+            f"{' and '.join(paths)} are both labelled {name!r}; for bridge.gpio.{role}, "
+            "give the path of a link that a udev rule makes"
+        )
+    paths += [str(path) for path in (DEVICES / name, Path(name)) if path.exists()]
+    if not paths:
+        known = ", ".join(map(repr, labels.values())) or "none"
+        raise InputError(f"no GPIO chip is labelled {name!r}, for bridge.gpio.{role}; the labels are {known}")
+    return paths[0]
 
 
 def _runs(pins: list[Pin]) -> list[list[Pin]]:

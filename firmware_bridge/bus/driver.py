@@ -9,6 +9,7 @@ from typing import Any
 import can
 
 from firmware_bridge.config.bus import Bus
+from firmware_bridge.extras import require_extra
 
 DEVICE_GONE = frozenset({errno.ENETDOWN, errno.ENODEV, errno.ENXIO, errno.EIO, errno.EBADF, errno.ENOENT})
 
@@ -19,6 +20,8 @@ class GarbledInputError(Exception):
 
 def open_bus(config: Bus) -> can.BusABC:
     """Open the configured bus, whatever python-can's own files and environment variables say."""
+    if config.interface == "slcan":
+        require_extra("serial", "a serial CAN adapter")
     options: dict[str, Any] = dict(config.options)
     if config.bitrate is not None:
         options["bitrate"] = config.bitrate

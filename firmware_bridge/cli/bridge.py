@@ -9,6 +9,7 @@ import structlog
 from firmware_bridge.bridge.assembly import Equipment, open_bridge
 from firmware_bridge.bridge.config import RigConfig, load_rig
 from firmware_bridge.bridge.dry_run import dry_rig
+from firmware_bridge.bridge.isolation import note_wiring
 from firmware_bridge.bridge.lines import open_lines
 from firmware_bridge.bridge.wiring import wiring_problems
 from firmware_bridge.logs import background_logging
@@ -30,6 +31,7 @@ def bridge(path: Path, dry_run: bool) -> None:
         config, equipment = dry_rig(config, click.echo)
     else:
         equipment = Equipment(open_lines(config.bridge.gpio))
+        note_wiring(config.bridge.gpio)
     _warn_of_wiring(config)
     with stop_on_signal() as stop, background_logging(), open_bridge(config, equipment) as loop:
         safe = loop.run(stop)

@@ -3,13 +3,17 @@
 import errno
 import os
 from contextlib import nullcontext
+from pathlib import Path
 from types import SimpleNamespace
 
 import gpiod
 import pytest
+from click.testing import CliRunner
 from gpiod.line import Bias, Direction, Value
 
+from firmware_bridge.bridge.isolation import note_wiring
 from firmware_bridge.bridge.lines import open_lines
+from firmware_bridge.cli.isolate import isolate
 from firmware_bridge.config.bridge import Gpio
 from firmware_bridge.errors import InputError
 
@@ -19,9 +23,10 @@ class Kernel:
 
     def __init__(self):
         self.high, self.settings = {}, {}
+        self.labels = {"gpiochip0": "pinctrl-rp1", "gpiochip1": "mcp23017"}
 
     def chip(self, path):
-        if path not in ("/dev/gpiochip0", "/dev/gpiochip1"):
+        if Path(path).name not in self.labels:
             raise OSError(errno.ENOENT, os.strerror(errno.ENOENT))
 
         def offset(line):
@@ -29,7 +34,7 @@ class Kernel:
                 raise FileNotFoundError
             return 99 if line == "MAIN" else line
 
-        info = SimpleNamespace(num_lines=100)
+        info = SimpleNamespace(num_lines=100, label=self.labels[Path(path).name])
         return nullcontext(SimpleNamespace(get_info=lambda: info, line_offset_from_id=offset))
 
     def request_lines(self, path, config, consumer):
@@ -61,8 +66,12 @@ class Kernel:
 
 
 @pytest.fixture
-def kernel(monkeypatch):
+def kernel(monkeypatch, tmp_path):
     kernel = Kernel()
+    for name in kernel.labels:
+        (tmp_path / name).touch()
+    (tmp_path / "gpiochip4").symlink_to("gpiochip0")  # as on a Raspberry Pi 5
+    monkeypatch.setattr("firmware_bridge.bridge.lines.DEVICES", tmp_path)
     monkeypatch.setattr(gpiod, "Chip", kernel.chip)
     monkeypatch.setattr(gpiod, "request_lines", kernel.request_lines)
     return kernel
@@ -96,12 +105,43 @@ def test_lines_keep_their_order_and_polarity_across_chips_and_requests(kernel):
         ({"line": 100}, "no line 100 among its 100"),
         ({"line": "PRE"}, "no line 'PRE'"),
         ({"chip": "gpiochip7", "line": 1}, "gpiochip7: cannot claim bridge.gpio.precharge"),
+        ({"chip": "pinctrl-bcm2711", "line": 1}, "the labels are 'pinctrl-rp1', 'mcp23017'"),
+        ({"line": 99}, "line 99, for bridge.gpio.precharge, is already used by contactor"),
     ],
 )
 def test_a_mistake_in_the_map_claims_no_line(kernel, precharge, message):
     with pytest.raises(InputError, match=message), open_lines(gpio(precharge=precharge)):
         pass
     assert not kernel.settings
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_a_label_finds_its_chip_whatever_its_number(kernel, swapped):
+    if swapped:
+        kernel.labels = dict(zip(kernel.labels, reversed(kernel.labels.values()), strict=True))
+    with open_lines(gpio(precharge={"chip": "pinctrl-rp1", "line": 90})):
+        (path,) = (path for path, offset in kernel.high if offset == 90)
+    assert Path(path).name == f"gpiochip{int(swapped)}"
+
+
+def test_a_label_that_two_chips_share_is_refused(kernel):
+    kernel.labels["gpiochip0"] = "mcp23017"
+    with pytest.raises(InputError, match="both labelled"), open_lines(gpio(chip="mcp23017")):
+        pass
+
+
+def test_isolate_drives_only_the_relays_of_the_run_that_ended(kernel, monkeypatch, tmp_path):
+    monkeypatch.setenv("RUNTIME_DIRECTORY", str(tmp_path))
+    note_wiring(gpio(precharge={"line": 90, "active_low": True}))
+    result = CliRunner().invoke(isolate, ["--config", str(tmp_path / "since deleted.toml")])
+    assert result.exit_code == 0
+    driven = {
+        offset: (s.direction, s.output_value, s.active_low) for (_, offset), s in kernel.settings.items()
+    }
+    assert driven == {
+        99: (Direction.OUTPUT, Value.INACTIVE, False),
+        90: (Direction.OUTPUT, Value.INACTIVE, True),
+    }
 
 
 def test_a_second_bridge_is_refused(kernel):
