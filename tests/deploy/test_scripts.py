@@ -43,6 +43,11 @@ def test_install_does_not_guess_among_wheels(tmp_path, versions):
     assert f"holds {len(versions)} wheels" in result.stderr
 
 
+def test_install_refuses_a_gurobipy_version_that_is_none(tmp_path):
+    result = run("install", "--gurobipy", "12; ls", "--python", tmp_path / "none")
+    assert (result.returncode, "looks like 12 or 12.0.3" in result.stderr) == (2, True)
+
+
 @pytest.fixture
 def can_up(tmp_path):
     """Runs can-up with an `ip` that only notes what it is asked to set."""
