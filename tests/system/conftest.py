@@ -18,7 +18,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def wheels(tmp_path_factory):
-    """Three folders: `wheels` for this version, `next` for a later one, and `index` to build it from."""
+    """`wheels` for this version, `next` for a later one, `index` to build it from, and an `older` gurobipy."""
     folder, source = tmp_path_factory.mktemp("wheels"), tmp_path_factory.mktemp("source") / "packrank"
     copy_sources(source)
     options = "--python", sys.executable, "--python-version", "3.11", "--arch", "x86_64"
@@ -30,6 +30,7 @@ def wheels(tmp_path_factory):
     pip = sys.executable, "-m", "pip"
     run(*pip, "wheel", "--no-deps", "--wheel-dir", folder / "next", source)
     run(*pip, "download", "--dest", folder / "index", "hatchling")
+    run(*pip, "download", "--no-deps", "--dest", folder / "older", "gurobipy==12.*")
     return folder
 
 
@@ -67,7 +68,7 @@ def guest(booted):
     guest, config = booted
     yield guest
     guest.run(
-        "systemctl stop packrank packrank-bridge packrank-plant;"
+        "systemctl stop packrank-monitor packrank packrank-bridge packrank-plant;"
         "rm -rf /var/lib/packrank/* /run/systemd/system/packrank*; systemctl daemon-reload"
     )
     guest.write(CONFIG, config)

@@ -1,8 +1,9 @@
-"""A small Debian root with systemd and Python, from this machine's own apt sources."""
+"""A small Debian root with systemd, Python and a C compiler, from this machine's own apt sources."""
 
 from tests.system.host import cached, run
 
 PACKAGES = "systemd,systemd-sysv,dbus,udev,kmod,iproute2,can-utils,procps,python3,python3-venv"
+COMPILER = "gcc,libc6-dev,python3-dev"
 
 
 def unpack_root(folder):
@@ -22,7 +23,7 @@ def _build(folder):
     run(
         "mmdebstrap",
         "--variant=apt",
-        f"--include={PACKAGES}",
+        f"--include={PACKAGES},{COMPILER}",
         *(f"--aptopt={option}" for option in transport.splitlines()),
         "bookworm",
         folder / "root.tar",

@@ -7,7 +7,17 @@ from pathlib import Path
 from tests.system.host import cached, run
 
 BOOT_MODULES = ("virtio_pci", "virtio_blk", "virtio_console", "crc32c_generic", "ext4")
-MODULES = ("kvaser_pci", "vcan", "can_raw", "configfs", "autofs4", "cdc_acm", "usbserial", "gpio-sim")
+MODULES = (
+    "kvaser_pci",
+    "vcan",
+    "can_raw",
+    "configfs",
+    "autofs4",
+    "cdc_acm",
+    "usbserial",
+    "gpio-sim",
+    "sch_plug",
+)
 SOURCES = ("drivers/gpio/gpio-sim.c", "drivers/gpio/gpiolib.h", "kernel/irq/irq_sim.c")
 
 INIT = """#!/busybox sh

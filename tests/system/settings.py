@@ -4,6 +4,7 @@ import json
 import tomllib
 
 CONFIG = "/etc/packrank/packrank.toml"
+FORM = "from firmware_bridge.compiled import status; print(status())"
 
 UNHURRIED = {
     "control.deadline_fraction": 0.9,

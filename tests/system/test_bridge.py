@@ -22,6 +22,7 @@ def rig(guest):
         "cell.ocv_table": "lfp-ocv.csv",
         "control.engine": "search",
         "service.enable_at_start": True,
+        "bridge.gpio.chip": "rig-0",
         # gpio-sim stands for a contact by the line's pull, so a bias would press the button.
         "bridge.gpio.emergency_stop.bias": "as_is",
         "bridge.converter.period_s": 0.5,
@@ -115,6 +116,22 @@ def test_the_safe_sequence_runs_on_sigterm(loaded):
     assert loaded.unit("packrank-bridge", "NRestarts") == "0"
     assert not levels.overlaps(levels.history(loaded))
     loaded.run("test -s /var/lib/packrank-bridge/soc.json")
+
+
+def test_the_contactor_drops_after_sigkill_even_if_the_configuration_has_since_broken(loaded):
+    """The trace keeps a released line at its last level, as a Raspberry Pi does."""
+    override = "/run/systemd/system/packrank-bridge.service.d/once.conf"
+    loaded.write(override, "[Service]\nRestart=no\n")
+    loaded.run(f"systemctl daemon-reload; mv {CONFIG} {CONFIG}.away")
+    moments = since(
+        loaded,
+        lambda: loaded.run("systemctl kill --signal KILL packrank-bridge"),
+        lambda: loaded.unit("packrank-bridge", "ActiveState") == "failed",
+    )
+    loaded.run(f"mv {CONFIG}.away {CONFIG}; rm {override}; systemctl daemon-reload; systemctl stop packrank")
+    assert CONTACTOR in moments[0].high
+    assert CONTACTOR not in moments[-1].high
+    assert moments[-1].series, "the cells stay in the string"
 
 
 def test_the_stop_button_opens_the_contactor_and_latches(loaded):

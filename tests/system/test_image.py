@@ -7,6 +7,7 @@ import shlex
 import pytest
 
 from tests.system.host import CHECKOUT, run
+from tests.system.settings import FORM
 
 
 class Image:
@@ -35,7 +36,7 @@ class Image:
 def image(new_tree, tmp_path_factory):
     base, storage = new_tree(), tmp_path_factory.mktemp("containers")
     base.use_local_index()
-    base.run("rm -r /srv/packrank /srv/wheels /srv/next")
+    base.run("rm -r /srv/packrank /srv/wheels /srv/next /srv/older")
     image = Image(storage)
     try:
         image.build(base.path)
@@ -51,6 +52,10 @@ def test_it_runs_as_a_user_who_cannot_change_the_program(image):
 
 def test_nothing_of_the_build_is_left(image):
     assert image.run("test", "-e", "/src", check=False).returncode == 1
+
+
+def test_it_is_compiled(image):
+    assert image.run("/opt/packrank/bin/python", "-c", FORM).stdout == "compiled\n"
 
 
 def test_a_simulation_runs_in_it(image):

@@ -2,6 +2,8 @@
 
 import pytest
 
+from tests.system.settings import FORM
+
 INSTALL = "/srv/packrank/deploy/install"
 
 
@@ -26,6 +28,10 @@ def release(tree, link="current"):
 def test_the_services_user_can_run_it(tree):
     tree.run("runuser -u packrank -- packrank simulate --engine search --config /etc/packrank/packrank.toml")
     assert tree.run("runuser -u packrank -- test -w /etc/packrank/packrank.toml", check=False).returncode == 1
+
+
+def test_it_is_compiled(tree):
+    assert tree.run(f"/opt/packrank/current/bin/python -c '{FORM}'").stdout == "compiled\n"
 
 
 def test_it_enables_nothing(tree):
@@ -58,6 +64,20 @@ def test_an_upgrade_keeps_one_release_to_go_back_to(tree):
     tree.run(f"{INSTALL} --wheels /srv/wheels")
     assert release(tree) == old
     assert files(tree, "etc/packrank") == config
+
+
+def test_a_chosen_gurobipy_is_kept_across_upgrades(tree):
+    def installed():
+        (found,) = (tree / "opt/packrank/releases" / release(tree)).glob("lib/*/*/gurobipy-*.dist-info")
+        return int(found.name.split("-")[1].partition(".")[0])
+
+    tree.run("cp -r /srv/wheels /srv/both; cp /srv/older/* /srv/both")
+    tree.run(f"{INSTALL} --wheels /srv/both --gurobipy 12")
+    assert installed() == 12
+    refused = tree.run(f"{INSTALL} --wheels /srv/next", check=False)
+    assert (refused.returncode, "gurobipy 12" in refused.stderr, installed()) == (2, True, 12)
+    tree.run(f"{INSTALL} --wheels /srv/wheels --gurobipy default")
+    assert installed() > 12
 
 
 def test_uninstall_leaves_only_configuration_and_recordings(tree):

@@ -62,7 +62,9 @@ def test_the_link_is_set_up_at_boot(wired):
     assert link(wired, "can0") == (True, 500_000, 100, 128)
 
 
-@pytest.mark.parametrize("unit", ["packrank", "packrank-bridge", "packrank-plant", "packrank-can@can0"])
+@pytest.mark.parametrize(
+    "unit", ["packrank", "packrank-bridge", "packrank-plant", "packrank-monitor", "packrank-can@can0"]
+)
 def test_exposure_is_at_most_2_5(wired, unit):
     verdict = wired.run(f"systemd-analyze security {unit}.service").splitlines()[-1]
     print(verdict)
@@ -83,7 +85,24 @@ def test_gurobi_closes_the_loop_inside_the_sandbox(running):
     worker = dict(re.findall(r"(\w+):\s+(\S+)", status))
     assert worker["Uid"] == running.run("id -u packrank") != "0"
     assert (worker["Seccomp"], worker["NoNewPrivs"], int(worker["CapBnd"], 16)) == ("2", "1", 0)
+
+
+def test_the_compiled_step_needs_no_memory_that_is_both_writable_and_executable(running):
     assert running.unit("packrank", "MemoryDenyWriteExecute") == "yes"
+    regions = [line.split() for line in running.run(f"cat /proc/{pid(running)}/maps").splitlines()]
+    assert any("x" in region[1] and "/compiled/built/" in region[-1] for region in regions)
+    assert not [region for region in regions if {"w", "x"} <= set(region[1])]
+
+
+def test_the_monitor_serves_what_the_service_says(running):
+    fetch = (
+        "import urllib.request as web; print(web.urlopen('http://127.0.0.1:9750/metrics').read().decode())"
+    )
+    running.run("systemctl start packrank-monitor")
+    running.until(lambda: 'packrank_cell_voltage_volts{cell="1"}' in running.run("python3 -", fetch))
+    assert running.run(f"ps -o user:20= -p {pid(running, 'packrank-monitor')}") == "packrank-monitor"
+    running.run("systemctl stop packrank-monitor")
+    assert running.unit("packrank-monitor", "Result") == "success"
 
 
 def test_real_time_priority_is_granted(running):
@@ -109,6 +128,19 @@ def test_it_rides_out_the_link_going_down_and_up(running):
     running.until_status("packrank", "running")
     deliver(running, 200)
     assert pid(running) == before
+
+
+def test_a_bus_that_takes_no_frames_is_down_and_the_kernel_holds_few_of_them(running):
+    """The emulated controllers need no acknowledge, so a plugged queue stands for a cable that is out."""
+    running.run("tc qdisc add dev can0 root plug limit 100000; sleep 12")
+    (queue,) = json.loads(running.run("tc -statistics -json qdisc show dev can0"))
+    status = running.unit("packrank", "StatusText")
+    running.run("tc qdisc change dev can0 root plug release_indefinite")
+    running.until_status("packrank", "running")
+    running.run("tc qdisc del dev can0 root")
+    print(f"{queue['qlen']} frames waited in the kernel")
+    assert "link_down" in status
+    assert 0 < queue["qlen"] <= 4
 
 
 def test_an_adapter_that_is_plugged_back_in_is_set_up_and_used(running):

@@ -7,7 +7,8 @@ from pathlib import Path
 from tests.system.debian import unpack_root
 from tests.system.host import CHECKOUT, run
 
-SOURCES = ("controller", "firmware_bridge", "hil", "deploy", "pyproject.toml", "constraints.txt", "README.md")
+PACKAGES = ("controller", "firmware_bridge", "hil", "packrank")
+SOURCES = (*PACKAGES, "deploy", "hatch_build.py", "pyproject.toml", "constraints.txt", "README.md")
 
 
 def copy_sources(folder):
