@@ -46,10 +46,11 @@ class FoxLoop:
 def running(sim, cells, initial_soc, firmware=None, phase_s=0.15, **bms):
     """Start safe, and yield once connected. The gateway ticks `phase_s` after each state set."""
     bms |= {"dbc": str(FOXBMS_DBC), "mapping": "foxbms2"}
-    config = rig_config({"bridge.bms": bms, "bridge.estimator.initial_soc": initial_soc.tolist()})
+    estimator = {"initial_soc": initial_soc.tolist(), "initial_soc_sigma": 0.05}
+    config = rig_config({"bridge.bms": bms, "bridge.estimator": estimator})
     bench = Bench(config, sim, cells, firmware or FoxBms())
     with open_bridge(config, bench.equipment) as node_loop:
         loop = FoxLoop(sim, bench, node_loop)
         bench.run(node_loop, phase_s)
-        assert any(loop.step([0.0])[0].mode is Mode.RUNNING for _ in range(15))
+        assert any(loop.step([0.0])[0].mode is Mode.RUNNING for _ in range(15)), "never connected"
         yield loop
