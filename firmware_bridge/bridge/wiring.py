@@ -19,7 +19,7 @@ def wiring_problems(bridge: Bridge) -> list[Problem]:
             True,
             "no bypass and no enable line: a crash or restart bypasses every cell, which shorts the DC link",
             "wire bridge.gpio.enable to the gate drivers, or give each bypass switch its own line",
-        ): gpio.bypass is None and gpio.enable is None,
+        ): not gpio.bypass and gpio.enable is None,
         Problem(
             True,
             "no precharge line and no link voltage: the contactor closes onto an empty capacitor",

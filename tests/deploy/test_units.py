@@ -17,7 +17,7 @@ from firmware_bridge.bridge.config import load_rig
 
 CHECKOUT = Path(__file__).parents[2]
 UNITS = CHECKOUT / "deploy/systemd"
-DAEMONS = ("packrank", "packrank-bridge", "packrank-plant")
+DAEMONS = ("packrank", "packrank-bridge", "packrank-plant", "packrank-monitor")
 
 needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
 
