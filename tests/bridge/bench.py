@@ -1,7 +1,5 @@
 """The example rig in simulated time: the real bridge, wired to a simulated pack, BMS and converter."""
 
-import math
-from collections import deque
 from contextlib import nullcontext
 
 import numpy as np
@@ -14,7 +12,8 @@ from firmware_bridge.protocol import Command, CommandEncoder, StateAssembler
 from hil.config import load_sim_config
 from hil.inputs.cells import at_rest
 from hil.plant import SimulatedPack
-from tests.bridge.devices import EXAMPLE, WiredPack, converter_set_point, example_bms
+from hil.rig.bms import Bms
+from tests.bridge.devices import EXAMPLE, WatchedLines, converter_set_point, example_bms
 
 CONVERTER_ID = 0x310
 BMS_PERIOD_S = 0.1
@@ -33,20 +32,23 @@ class Bench:
         sim = sim or load_sim_config()
         self.config = config
         self.pack = SimulatedPack(sim, cells or at_rest(sim, np.full(20, 0.6), np.ones(20)))
-        self.now_s = 0.0
         self.bms = bms
         self.health = BusHealth(up=True)
-        self.lines = WiredPack(config.bridge.gpio, self.pack, self.clock)
+        self.lines = WatchedLines(config.bridge.gpio, self.pack)
         self.equipment = Equipment(nullcontext(self.lines), lambda bus, wanted: nullcontext(self), self.clock)
         self.to_gateway = []
         self.set_points = []
         self.state = None
         self.patience_s = None
         """If set, how long `receive` waits, whatever it is asked."""
-        self._tick = 0
-        self._on_wire = deque()
+        self._bms = Bms(self.pack, lambda *sample: self.bms(*sample), BMS_PERIOD_S, BMS_LAG_S)
+        self._delivered = []
         self._commands = CommandEncoder()
         self._states = StateAssembler(cells=20)
+
+    @property
+    def now_s(self):
+        return self.pack.elapsed_s
 
     def clock(self):
         return self.now_s
@@ -63,26 +65,14 @@ class Bench:
                 self.state = self._states.feed(frame) or self.state
 
     def receive(self, wait_s=0.0):
-        end_s = self.now_s + max(wait_s if self.patience_s is None else self.patience_s, 1e-6)
-        while True:
-            sample_s = 0.03 + self._tick * BMS_PERIOD_S
-            arrival_s = self._on_wire[0][0] if self._on_wire else math.inf
-            next_s = min(end_s, sample_s, arrival_s)
-            if next_s > self.now_s:
-                self.pack.advance(next_s - self.now_s)
-                self.now_s = next_s
-            if next_s != sample_s:
-                break
-            frames = self.bms(self.pack.measure(), self._tick)
-            self._on_wire += [(sample_s + BMS_LAG_S, frame) for frame in frames]
-            self._tick += 1
-        arrived = []
-        while self._on_wire and self._on_wire[0][0] <= self.now_s:
-            arrived.append(self._on_wire.popleft())
-        return arrived
+        if not self._delivered:
+            wait_s = wait_s if self.patience_s is None else self.patience_s
+            self.pack.advance(max(min(wait_s, self._bms.next_arrival_s - self.now_s), 1e-6))
+        arrived, self._delivered = self._delivered, []
+        return arrived + self._bms.receive()
 
     def deliver(self, frames):
-        self._on_wire.extendleft((self.now_s, frame) for frame in reversed(frames))
+        self._delivered += [(self.now_s, frame) for frame in frames]
 
     def command(self, cells, current_a=0.0, connect=True):
         engaged = np.isin(np.arange(20), list(cells))
@@ -90,9 +80,9 @@ class Bench:
 
     def run(self, loop, seconds):
         """Skips the polls at which nothing can have changed, which keeps long runs quick."""
-        end_s = self.now_s + seconds
+        end_s = round(self.now_s + seconds, 6)
         while self.now_s < end_s:
-            self.patience_s = min(loop.node.next_step_s, end_s) - self.now_s
+            self.patience_s = min(loop.node.next_step_s, self.lines.next_move_s, end_s) - self.now_s
             loop.step()
         self.patience_s = None
 
