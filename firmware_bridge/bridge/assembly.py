@@ -120,6 +120,7 @@ def open_bridge(config: RigConfig, equipment: Equipment) -> Iterator[NodeLoop]:
 
         def after(now_s: float) -> None:
             rig.after(now_s, connected=node.mode is NodeMode.CONNECTED)
+            rig.sensing.voltages.distrusted = node.distrusted
             if keeper:
                 keeper.keep(now_s)
 

@@ -58,7 +58,7 @@ class Sensing:
     def read(self, now_s: float, converter_fault: bool = False) -> Measurements:
         """Each reading turns NaN at its own age limit. The age given is that of the current."""
         latest, reader = self._latest, self.reader
-        alarm = converter_fault or not reader.alarms.hold(now_s)
+        alarm = not reader.alarms.hold(now_s)
         if latest is None or now_s > self.expires_s:
             latest = self._assemble(now_s, alarm, converter_fault)
             self.expires_s = reader.expires_s(now_s)

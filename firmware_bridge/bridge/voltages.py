@@ -135,7 +135,7 @@ class Voltages:
         """A reading that current has not moved by a single bit tells nothing new, and may be frozen."""
         if voltage_v != self._last_v[cell]:
             self._last_v[cell], self._loaded[cell] = voltage_v, False
-        return not (self._loaded[cell] or self.distrusted[cell])
+        return not (self._loaded[cell] or self.distrusted[cell]) or math.isnan(self._estimator.soc[cell])
 
     def _place_string(self, voltage_v: float, moments: list[Moment]) -> None:
         open_circuit_v = _filled(self._open_circuit_v)

@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from firmware_bridge.config.bus import Bus
-from firmware_bridge.config.estimator import Estimator as Estimator
 from firmware_bridge.config.section import FilePath, KeyProblem, NonNegative, Number, Positive, Section
 
 MAPPINGS = Path(__file__).parents[1] / "bms" / "mappings"

@@ -114,6 +114,7 @@ class NodeLoop:
     def _make_safe(self) -> bool:
         settings = self.node.settings
         waits_us = settings.unload_timeout_us + settings.contactor_timeout_us + settings.switch_timeout_us
+        waits_us += settings.relay_time_us + settings.arc_time_us
         give_up_s = self.clock() + waits_us / 1e6 + SPARE_S
         self.node.shutdown()
         failures: set[str] = set()
