@@ -21,6 +21,10 @@ CURRENT_GAP_S = 5.0
 """A voltage that no current reading follows within this time cannot be placed, and is forgotten."""
 MAX_WAITING = 1024
 RESTING_C_RATE = 0.01
+SHARP_V = 0.03
+"""A wider range would blur what the estimator learns of resistance..."""
+PATIENCE_S = 30.0
+"""...so it is used only for a cell that has had no sharp one for this long."""
 
 
 class Moment(NamedTuple):
@@ -53,6 +57,7 @@ class Voltages:
         self._open_circuit_v = np.full(cells, np.nan)
         self._pack_offset_v = 0.0
         self._last_v = [math.nan] * cells
+        self._sharp_s = [now_s] * cells
         self._loaded: Bools = np.zeros(cells, bool)
         """Whether the cell has carried current since its reading last changed."""
 
@@ -93,7 +98,7 @@ class Voltages:
                     self._place_string(voltage_v, moments)
                     continue
                 lowest_v, highest_v = self._place_cell(cell, voltage_v, moments)
-                if self._is_evidence(cell, voltage_v):
+                if self._is_evidence(cell, voltage_v, highest_v - lowest_v, now_s):
                     evidence_v[cell], doubt_v[cell] = (lowest_v + highest_v) / 2, (highest_v - lowest_v) / 2
         self._estimator.correct(evidence_v - load.drop_v, load.current_a, load.engaged, doubt_v)
 
@@ -131,11 +136,15 @@ class Voltages:
         self._open_circuit_v[cell] = min(max(held_v, lowest_v), highest_v)
         return lowest_v, highest_v
 
-    def _is_evidence(self, cell: int, voltage_v: float) -> bool:
+    def _is_evidence(self, cell: int, voltage_v: float, range_v: float, now_s: float) -> bool:
         """A reading that current has not moved by a single bit tells nothing new, and may be frozen."""
         if voltage_v != self._last_v[cell]:
             self._last_v[cell], self._loaded[cell] = voltage_v, False
-        return not (self._loaded[cell] or self.distrusted[cell]) or math.isnan(self._estimator.soc[cell])
+        if range_v <= SHARP_V:
+            self._sharp_s[cell] = now_s
+        blurred = range_v > SHARP_V and now_s - self._sharp_s[cell] < PATIENCE_S
+        withheld = blurred or self._loaded[cell] or self.distrusted[cell]
+        return not withheld or math.isnan(self._estimator.soc[cell])
 
     def _place_string(self, voltage_v: float, moments: list[Moment]) -> None:
         open_circuit_v = _filled(self._open_circuit_v)
