@@ -10,6 +10,7 @@ OHM_AH = (0.003, 1.0)
 """Resistance times capacity. Lithium-ion cells of every size lie between 0.02 and 0.3."""
 JOULES_PER_K_AH = (4.0, 250.0)
 """Cells weigh 14 to 100 g for each Ah, at about 1 J/(g K)."""
+USUAL_JOULES_PER_K_AH = 20.0
 MAX_OVERHANG_V = 0.25
 """How far above a full cell's OCV its charging voltage may be."""
 MAX_C_RATE = 60.0
@@ -31,7 +32,8 @@ def _of_size(config: PackConfig) -> Iterator[str]:
         )
     heat_capacity = values["heat_capacity_j_per_k"]
     if not JOULES_PER_K_AH[0] <= heat_capacity / capacity_ah <= JOULES_PER_K_AH[1]:
-        yield f"cell.heat_capacity_j_per_k: is {heat_capacity:g}, but {size} has about {20 * capacity_ah:.0f}"
+        usual = USUAL_JOULES_PER_K_AH * capacity_ah
+        yield f"cell.heat_capacity_j_per_k: is {heat_capacity:g}, but {size} has about {usual:.0f}"
     largest_a = max(map(abs, config.limits.current_a))
     if largest_a > MAX_C_RATE * capacity_ah:
         yield f"limits.current_a: {largest_a:g} A would empty {size} in under a minute"

@@ -1,6 +1,5 @@
 """The [cell] section: what each cell is. A cell file holds the same section, and a version."""
 
-from collections.abc import Generator
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,6 +16,7 @@ from firmware_bridge.config.section import (
     NonNegative,
     Number,
     Positive,
+    Range,
     Section,
     beside_file,
 )
@@ -95,9 +95,6 @@ class Cell(Section):
     diffusion_activation_k: Activation = 0.0
     """Likewise for `diffusion_lag_s` and `diffusion_time_s`."""
 
-    def __iter__(self) -> Generator[tuple[str, Any], None, None]:
-        return (item for item in super().__iter__() if item[0] in (*PER_CELL_KEYS, "ocv_table"))
-
     def per_cell(self, cells: int) -> dict[str, Floats]:
         """The values of `PER_CELL_KEYS`, one for each cell."""
         return {key: np.full(cells, getattr(self, key), dtype=float) for key in PER_CELL_KEYS}
@@ -155,6 +152,8 @@ class Cell(Section):
 
 class CellFile(Section):
     version: int = Field(default=FILE_VERSION, ge=1)
+    voltage_v: Range | None = None
+    """The limits that the cell was cycled between, which `packrank init` takes. Default: the OCV's ends."""
     cell: Cell
 
     @model_validator(mode="before")

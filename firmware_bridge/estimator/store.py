@@ -120,19 +120,3 @@ class StateKeeper:
                 self._failing = True
             else:
                 self._failing = False
-
-
-class SocSaver:
-    """Saves SOC alone, on leaving the context."""
-
-    def __init__(self, path: Path, every_s: float) -> None:
-        self._path, self._soc = path, np.empty(0)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        save_state(self._path, {"soc": self._soc, "soc_variance": np.zeros(len(self._soc))})
-
-    def offer(self, soc: Floats) -> None:
-        self._soc = soc.copy()

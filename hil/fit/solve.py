@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from firmware_bridge.arrays import Floats
+from firmware_bridge.arrays import Floats, Ints
 from firmware_bridge.cell.model import replay
 from firmware_bridge.cell.trace import Trace
 from firmware_bridge.config.cell import Cell
@@ -56,6 +56,10 @@ def run_along(cell: Cell, trace: Trace, soc: Floats) -> Run:
     side = 1.0 if soc[0] >= FULL else -1.0 if soc[0] <= EMPTY else 0.0
     modelled = replay(cell, trace.dt_s, trace.held_a, trace.log.current_a, soc, trace.temperature_c, side)
     return Run(trace, soc, modelled.voltage_v)
+
+
+def predict(cell: Cell, trace: Trace, sweeps: Sweeps) -> Run:
+    return run_along(cell, trace, _first_soc(cell, trace, sweeps)[0])
 
 
 def solve(traces: Sequence[Trace], sweeps: Sweeps) -> Solution:
@@ -124,11 +128,11 @@ def _first_soc(cell: Cell, trace: Trace, sweeps: Sweeps) -> tuple[Floats, bool]:
     read = np.interp(trace.log.voltage_v[0] + ohmic_v, np.array(cell.ocv_table)[:, 1], GRID)
     if read >= FULL or read <= EMPTY:
         return counted + round(read), True
-    starts = np.linspace(-counted.min(), 1 - counted.max(), 21)
+    starts = np.linspace(-counted.min(), 1 - counted.max(), 101)
     return counted + min(starts, key=lambda start: run_along(cell, trace, counted + start).rms_v), False
 
 
-def _compared_rows(trace: Trace) -> slice | Floats:
+def _compared_rows(trace: Trace) -> slice | Ints:
     rows = len(trace.dt_s)
     if rows <= COMPARED_ROWS:
         return slice(None)
