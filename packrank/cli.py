@@ -15,6 +15,7 @@ COMMANDS = {
     "solve": ("controller.cli.solve", "Solve single problems from a JSON Lines file."),
     "simulate": ("hil.cli.simulate", "Drive a simulated pack through a demand cycle."),
     "init": ("controller.cli.init", "Write a commented configuration."),
+    "fit": ("hil.cli.fit", "Describe a cell from cycler logs."),
     "estimate": ("firmware_bridge.cli.estimate", "Estimate a cell's SOC and SOH along a log."),
     "check": ("controller.cli.check", "Test configuration, licence, bus and pack."),
     "run": ("controller.cli.run", "Run the gateway service."),
