@@ -105,7 +105,7 @@ class Control(Timing):
     relative_gap: Fraction = 1e-4
     """A plan this close to the lower bound is certified optimal."""
     search_effort: int = Field(default=30, ge=1, le=1_000_000)
-    """How much work the search may do in a step."""
+    """The search's allowance of work, for each second to the deadline. Lower it on a slow machine."""
     max_curtailment: Annotated[Number, Field(ge=0, lt=1)] = 0.01
     """The share of a request that a plan may leave unserved where that is cheaper."""
     end_of_life_soh: Positive = 0.80
@@ -125,8 +125,3 @@ class Control(Timing):
     def deadline_s(self) -> float:
         """How long after a tick the command must be ready."""
         return self.deadline_fraction * self.period_s
-
-    @property
-    def search_passes(self) -> float:
-        """The work that the search may do in a step. It shrinks with a period under 0.25 s."""
-        return self.search_effort * min(self.period_s / 0.25, 1.0)

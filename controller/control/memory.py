@@ -10,7 +10,7 @@ from controller.governor.holds import Holds, no_holds
 from firmware_bridge.arrays import Bools, Floats
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Memory:
     rc_current_a: Floats
     spread_bound: float

@@ -8,11 +8,12 @@ import numpy as np
 
 from controller.config import Config
 from controller.control.correction import Correction
+from controller.control.following import cells_in_play, rc_currents
 from controller.control.memory import Memory
 from controller.control.planner import Planned, make_plan
 from controller.engines.solver import Proposal, Solver
 from controller.governor.chooser import Choice
-from controller.governor.governor import CAUSES, ROUNDING, Governor, Verdict
+from controller.governor.governor import CAUSES, ROUNDING, Governor
 from controller.governor.holds import no_holds
 from controller.mpc.bounds import Bounds
 from controller.mpc.model import CellStates, PackModel
@@ -25,10 +26,11 @@ from firmware_bridge.protocol import LoadLimits, PackState
 __all__ = ["Controller", "Decision", "Memory", "Unit"]
 
 Unit = Literal["w", "a"]
+NOTHING = (0.0,)
 ORDINARY = (PlanStatus.OPTIMAL, PlanStatus.FEASIBLE)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Decision:
     problem: Problem
     """As the planner got it from the governor."""
@@ -74,12 +76,16 @@ class Controller:
 
     def __init__(self, config: Config, solver: Solver | None = None) -> None:
         self._control, self._solver, self._leads = config.control, solver, config.load.leads
+        self._horizon, self._corrects = config.control.horizon, config.control.voltage_correction
+        self._dwell_s = config.control.ranking.min_dwell_s
         self._model = PackModel.from_config(config)
         self._cell = None if config.cell.circuit_is_constant else CellModel(config.cell, config.pack.cells)
         self._governor = Governor(config, self._model, self.whole_string)
         self._limits = Bounds.from_config(config)
         self._bounds = Bounds.from_config(config, config.control.margins, ROUNDING)
-        self._positions = np.arange(config.pack.cells)
+        self._limit_v, self._no_cells = config.limits.cell_voltage_v, np.zeros(config.pack.cells, bool)
+        self._in_view: tuple[Memory, PackState, frozenset[int]] | None = None
+        """What the governor last looked at."""
 
     def start(self) -> Memory:
         """The memory of a pack that has been at rest."""
@@ -99,26 +105,31 @@ class Controller:
     ) -> Memory:
         """Take in a state whose current and switches have held for `elapsed_s`. Call it on every tick."""
         model, control = self._described(state), self._control
-        cell_current_a = state.engaged * state.current_a
-        rc_current_a = cell_current_a + model.rc_decay(elapsed_s) * (memory.rc_current_a - cell_current_a)
-        dwell_s = np.where(state.engaged != memory.engaged, control.ranking.min_dwell_s, memory.dwell_left_s)
-        dwell_s = np.maximum(dwell_s - elapsed_s, 0.0)
+        rc_current_a = rc_currents(
+            memory.rc_current_a, model.rc_decay(elapsed_s), state.engaged, state.current_a
+        )
+        dwell_s = memory.dwell_left_s
+        if self._dwell_s:
+            dwell_s = np.maximum(
+                np.where(state.engaged != memory.engaged, self._dwell_s, dwell_s) - elapsed_s, 0.0
+            )
 
         correction = memory.correction
-        if control.voltage_correction:
-            drop_v = model.r0_ohm * cell_current_a
+        if self._corrects:
+            drop_v = model.r0_ohm * (state.engaged * state.current_a)
             error_v = state.voltage_v - (model.rest_voltage(state.soc, rc_current_a) - drop_v)
-            lowest_v, highest_v = self._limits.cell_voltage_v
+            lowest_v, highest_v = self._limit_v
             alarming = (state.voltage_v < lowest_v) | (state.voltage_v > highest_v)
             correction = correction.updated(error_v, drop_v, alarming, elapsed_s)
             model = correction.applied_to(model)
 
-        in_play = _in_play(state, excluded)
-        lowest_soc = float(state.soc.min(where=in_play, initial=1.0))
+        in_play, lowest_soc = cells_in_play(state, excluded)
         spread_bound = next_spread_bound(control, memory.spread_bound, lowest_soc)
         self._governor.look(model, state, rc_current_a, in_play, self._dwelling(dwell_s))
         holds = self._governor.updated(memory.holds)
-        return Memory(rc_current_a, spread_bound, state.engaged, dwell_s, correction, holds)
+        memory = Memory(rc_current_a, spread_bound, state.engaged, dwell_s, correction, holds)
+        self._in_view = (memory, state, excluded)
+        return memory
 
     def decide(
         self,
@@ -129,38 +140,29 @@ class Controller:
         unit: Unit = "w",
     ) -> Decision:
         """Plan for a request and its preview. Past the preview's end, its last value is taken to last."""
-        governor, model, dwelling = (
-            self._governor,
-            self._corrected(memory, state),
-            self._dwelling(memory.dwell_left_s),
-        )
-        governor.look(model, state, memory.rc_current_a, _in_play(state, excluded), dwelling)
-        verdict = governor.judge(memory.holds, request[0], unit == "a")
-        choice = verdict.choice
-        whole = self._whole(
-            memory, state, model, governor.bounds(choice) if choice else self._bounds, request
-        )
-        if choice is None:
-            problem, planned = whole, Planned(safe_plan(1, model.switches), None)
-        else:
-            problem, planned = self._planned(whole, verdict, choice, memory, unit == "w" and not self._leads)
-
-        plan, proposal = planned
+        governor = self._governor
+        if self._in_view != (memory, state, excluded):
+            self._look(memory, state, excluded)
+        choice, limits, discharge_w, charge_w = governor.judge(memory.holds, request[0], unit == "a")
         request_a = float(request[0]) if unit == "a" and not self._leads else None
-        request_w = float(plan.power_w[0] if self._leads else request[0])
-        if request_a is not None:
-            request_w *= choice.voltage_v if choice else 0.0
-        if plan.status is PlanStatus.SAFE:
-            nothing = LoadLimits((0.0, 0.0), verdict.limits.voltage_v)
-            return Decision(problem, plan, proposal, 0.0, 0.0, nothing, request_w, request_a)
+        request_w = float(request[0]) if unit == "w" and not self._leads else 0.0
+        if choice is None:
+            problem = self.problem(memory, state, NOTHING, excluded)
+            plan, proposal = safe_plan(1, len(state.soc)), None
+        else:
+            problem, (plan, proposal) = self._planned(memory, choice, request if request_w else NOTHING)
+            if self._leads:
+                request_w = float(plan.power_w[0])
+            elif request_a:
+                request_w = request_a * choice.voltage_v
+        if choice is None or plan.status is PlanStatus.SAFE:
+            return Decision(problem, plan, proposal, 0.0, 0.0, governor.no_current, request_w, request_a)
+
         impaired = plan.status is PlanStatus.RELAXED
-        if choice and choice.cause:
-            missing_a = abs(request_w / choice.voltage_v - choice.current_a)
-            plan = replace(plan, limited_by=CAUSES[choice.cause], slack_a=plan.slack_a + missing_a)
-            if missing_a * choice.voltage_v > self._control.max_curtailment * abs(request_w):
-                plan = replace(plan, status=PlanStatus.RELAXED, bound=None)
+        if choice.cause:
+            plan = self._held_back(plan, choice, request_w)
         return Decision(
-            problem, plan, proposal, *verdict.available_w, verdict.limits, request_w, request_a, impaired
+            problem, plan, proposal, discharge_w, charge_w, limits, request_w, request_a, impaired
         )
 
     def plan(self, problem: Problem) -> Planned:
@@ -175,46 +177,49 @@ class Controller:
         excluded: frozenset[int] = frozenset(),
     ) -> Problem:
         """The paper's problem for the cells in play, as it would be with no governor."""
-        problem = self._whole(memory, state, self._corrected(memory, state), self._bounds, request_w)
-        problem = replace(
-            problem, bounds=self._bounds.yielding_to(problem.model, problem.state, self._limits)
+        model = self._corrected(memory, state)
+        cells = CellStates(state.soc, state.soh, memory.rc_current_a, state.temperature_c)
+        problem = Problem(
+            self._control,
+            model,
+            self._bounds.yielding_to(model, cells, self._limits),
+            cells,
+            np.array(self._over_horizon(request_w)),
+            memory.spread_bound,
+            np.arange(model.cells),
+            memory.engaged,
+            self._dwelling(memory.dwell_left_s),
         )
-        in_play = _in_play(state, excluded)
-        return problem if in_play.all() else problem.take(np.flatnonzero(in_play))
+        return problem.take(np.flatnonzero(cells_in_play(state, excluded)[0]))
 
-    def _planned(
-        self, whole: Problem, verdict: Verdict, choice: Choice, memory: Memory, free: bool
-    ) -> tuple[Problem, Planned]:
+    def _look(self, memory: Memory, state: PackState, excluded: frozenset[int]) -> None:
+        in_play, dwelling = cells_in_play(state, excluded)[0], self._dwelling(memory.dwell_left_s)
+        self._governor.look(self._corrected(memory, state), state, memory.rc_current_a, in_play, dwelling)
+        self._in_view = (memory, state, excluded)
+
+    def _planned(self, memory: Memory, choice: Choice, request_w: Sequence[float]) -> tuple[Problem, Planned]:
         """The planner chooses the cells for a power that can be served. Otherwise the governor's stand."""
-        if free and choice.current_a and not choice.cause:
-            problem = self._governor.open_problem(whole, verdict, choice, memory.holds)
+        if request_w[0] and not choice.cause:
+            power_w = self._over_horizon(request_w)
+            problem = self._governor.open_problem(choice, power_w, memory.spread_bound, memory.holds)
             planned = self.plan(problem)
             # A pack that is out of balance has relaxed plans. One that only nears a limit needs none.
-            unbalanced = planned.plan.status is PlanStatus.RELAXED and choice.spread > problem.spread_bound
-            if unbalanced or planned.plan.status in ORDINARY:
+            status = planned.plan.status
+            if status in ORDINARY or (status is PlanStatus.RELAXED and choice.spread > problem.spread_bound):
                 return problem, planned
-        problem = self._governor.fixed_problem(whole, choice)
+        problem = self._governor.fixed_problem(choice)
         return problem, self.plan(problem)
 
-    def _whole(
-        self, memory: Memory, state: PackState, model: PackModel, bounds: Bounds, request: Sequence[float]
-    ) -> Problem:
-        control = self._control
-        power_w = np.full(control.horizon, float(request[-1]))
-        power_w[: len(request)] = request[: control.horizon]
-        cells = CellStates(state.soc, state.soh, memory.rc_current_a, state.temperature_c)
-        dwelling = self._dwelling(memory.dwell_left_s)
-        return Problem(
-            control,
-            model,
-            bounds,
-            cells,
-            power_w,
-            memory.spread_bound,
-            self._positions,
-            memory.engaged,
-            dwelling,
-        )
+    def _held_back(self, plan: Plan, choice: Choice, request_w: float) -> Plan:
+        """The plan for a clipped request, as an answer to the whole one."""
+        missing_a = abs(request_w / choice.voltage_v - choice.current_a)
+        within_cap = missing_a * choice.voltage_v <= self._control.max_curtailment * abs(request_w)
+        status, bound = (plan.status, plan.bound) if within_cap else (PlanStatus.RELAXED, None)
+        slack_a = plan.slack_a + missing_a
+        return replace(plan, status=status, bound=bound, slack_a=slack_a, limited_by=CAUSES[choice.cause])
+
+    def _over_horizon(self, request: Sequence[float]) -> list[float]:
+        return [*request[: self._horizon], *[request[-1]] * (self._horizon - len(request))]
 
     def _described(self, state: PackState) -> PackModel:
         """The paper's model, with each cell's values at its SOC and temperature."""
@@ -224,15 +229,7 @@ class Controller:
 
     def _corrected(self, memory: Memory, state: PackState) -> PackModel:
         model = self._described(state)
-        return memory.correction.applied_to(model) if self._control.voltage_correction else model
+        return memory.correction.applied_to(model) if self._corrects else model
 
     def _dwelling(self, dwell_left_s: Floats) -> Bools:
-        return dwell_left_s > 1e-3 * self._control.period_s
-
-
-def _in_play(state: PackState, excluded: frozenset[int]) -> Bools:
-    """The cells that are measured, and neither lost nor excluded."""
-    in_play = ~state.lost & (state.soh > 0) & np.isfinite(state.soc + state.temperature_c)
-    if excluded:
-        in_play[list(excluded)] = False
-    return in_play
+        return dwell_left_s > 1e-3 * self._control.period_s if self._dwell_s else self._no_cells

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from controller.config import Config
-from controller.control.step import Controller, Decision, Memory
-from controller.gateway.demand import NOTHING, Demand
+from controller.control.step import NOTHING, Controller, Decision, Memory
+from controller.gateway.demand import Demand
 from controller.gateway.faults import Fault
 from controller.gateway.intake import Intake, News
 from controller.gateway.leading import LoadWatch

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from controller.control.step import Unit
+from controller.control.step import NOTHING, Unit
 from controller.gateway.orders import REQUESTS, Request, Source
 
-NOTHING = (0.0,)
 BY_PRIORITY = tuple(Source)
 
 

@@ -83,28 +83,33 @@ class Debouncer:
     """Turns conditions seen step by step into active faults."""
 
     def __init__(self, active: Fault = Fault.NONE) -> None:
-        self.active = active
+        self.bits = int(active)
+        """The active faults. Arithmetic on flags is thirty times slower than on integers."""
         self._streaks: dict[int, int] = {}
         """For each fault that is about to change, the steps on which its condition has disagreed with it."""
 
-    def update(self, seen: Fault, among: Fault, resetting: bool = False) -> None:
+    @property
+    def active(self) -> Fault:
+        return Fault(self.bits)
+
+    def update(self, seen: int, among: int, resetting: bool = False) -> None:
         """Take one step's conditions for the faults in `among`. Latched faults clear only when resetting."""
-        disagreeing = (int(seen) ^ int(self.active)) & int(among)
+        disagreeing = (seen ^ self.bits) & among
         if not disagreeing and not self._streaks:
             return
-        for fault in among:
+        for fault in Fault(among):
             rule, active = RULES[fault], fault in self.active
             streak = self._streaks.pop(fault.value, 0) + 1
             if not fault & disagreeing or (active and rule.reaction is Reaction.LATCH and not resetting):
                 continue
             if streak >= (rule.clear_after if active else rule.set_after):
-                self.active ^= fault
+                self.bits ^= fault.value
             else:
                 self._streaks[fault.value] = streak
 
     def snapshot(self) -> dict[str, Any]:
-        return {"active": int(self.active), "streaks": sorted(map(list, self._streaks.items()))}
+        return {"active": self.bits, "streaks": sorted(map(list, self._streaks.items()))}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        self.active = Fault(snapshot["active"])
+        self.bits = snapshot["active"]
         self._streaks = dict(snapshot["streaks"])

@@ -16,10 +16,12 @@ RESET_STEPS = 6
 """How long a reset waits for the node's answer."""
 RESET_SENT_STEPS = 2
 
-FROM_PLAN = DEGRADING | Fault.NO_PLAN
-FROM_INPUTS = (STOPPING | LATCHING) & ~FROM_PLAN
+_DEGRADING, _LATCHING, _NO_PLAN = int(DEGRADING), int(LATCHING), int(Fault.NO_PLAN)
+_FROM_PLAN = _DEGRADING | _NO_PLAN
+_FROM_INPUTS = int(STOPPING | LATCHING) & ~_FROM_PLAN
 # Only another attempt at a plan can clear NO_PLAN, so it must not prevent one.
-_BLOCKING = STOPPING & FROM_INPUTS
+_BLOCKING = int(STOPPING) & _FROM_INPUTS
+_NODE_LATCHED, _NODE_STOPPING = int(LATCHED), ~int(LATCHED | REFUSALS)
 
 
 class Sequencer:
@@ -65,9 +67,8 @@ class Sequencer:
     ) -> None:
         """The first half of a step: move on what the bus and the operator say."""
         self._was_energised = self.mode in ENERGISED
-        self._debouncer.update(
-            self._conditions(news, pack, link_up, overrun, time_s), FROM_INPUTS, self._reset_steps > 0
-        )
+        seen = self._conditions(news, pack, link_up, overrun, time_s)
+        self._debouncer.update(seen, _FROM_INPUTS, self._reset_steps > 0)
         if not self.speaking:
             alone = link_up and Fault.SECOND_CONTROLLER not in self.faults
             self._listen_steps = self._listen_steps - 1 if alone else LISTEN_STEPS
@@ -76,23 +77,23 @@ class Sequencer:
             self._reset_steps = max(0, self._reset_steps - 1)
         self._move(self._events(news, pack), time_s)
         if self.mode not in ENERGISED:
-            self._debouncer.update(Fault.NONE, FROM_PLAN)
+            self._debouncer.update(0, _FROM_PLAN)
 
     def judge_plan(self, seen: Fault, time_s: float) -> None:
         """The second half, while energised: move on what became of the plan."""
-        self._debouncer.update(seen, FROM_PLAN)
-        if Fault.NO_PLAN in self.faults:
+        self._debouncer.update(int(seen), _FROM_PLAN)
+        if self._debouncer.bits & _NO_PLAN:
             self._move({Event.TRIPPED}, time_s)
         else:
-            self._move({Event.IMPAIRED if self.faults & DEGRADING else Event.NOMINAL}, time_s)
+            self._move({Event.IMPAIRED if self._debouncer.bits & _DEGRADING else Event.NOMINAL}, time_s)
 
     def _conditions(
         self, news: News, pack: PackState | None, link_up: bool, overrun: bool, time_s: float
-    ) -> Fault:
+    ) -> int:
         node_faults = int(pack.faults) if pack else 0
         connected = pack is not None and pack.mode is NodeMode.CONNECTED
         waited_s = time_s - self._precharge_since_s if self.mode is Mode.PRECHARGE and not connected else 0.0
-        stopped = node_faults & ~(int(LATCHED) | int(REFUSALS)) or (self.mode in SERVING and not connected)
+        stopped = node_faults & _NODE_STOPPING or (self.mode in SERVING and not connected)
         conditions = (
             (Fault.LINK_DOWN, not link_up),
             # While the gateway first listens, data is not overdue, and the node is bound to miss commands.
@@ -102,19 +103,19 @@ class Sequencer:
             (Fault.CELL_COUNT, news.wrong_cell_count),
             (Fault.SECOND_CONTROLLER, news.other_controller),
             (Fault.CONNECT_TIMEOUT, waited_s > self._settings.connect_timeout_s),
-            (Fault.PACK_LATCHED, node_faults & int(LATCHED)),
+            (Fault.PACK_LATCHED, node_faults & _NODE_LATCHED),
             (Fault.REPEATED_TRIPS, len(self._trips_s) > self._settings.max_trips),
             (Fault.LOAD_OVERRUN, overrun),
         )
-        return Fault(sum(fault for fault, seen in conditions if seen))
+        return sum([fault for fault, seen in conditions if seen])
 
     def _events(self, news: News, pack: PackState | None) -> set[Event]:
-        blocked = bool(self.faults & _BLOCKING)
+        blocked = bool(self._debouncer.bits & _BLOCKING)
         heard = news.fresh and self.speaking
         # The mode that is read here is that of a set which has just been believed.
         node_mode = pack.mode if pack and heard else None
         events = {
-            Event.LATCHED if self.faults & LATCHING else Event.CLEARED: True,
+            Event.LATCHED if self._debouncer.bits & _LATCHING else Event.CLEARED: True,
             Event.TRIPPED: blocked,
             Event.DISABLED: not self.enabled,
             Event.HEARD: heard,

@@ -31,7 +31,7 @@ class Inputs:
     link_up: bool = True
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Step:
     number: int
     inputs: Inputs

@@ -29,14 +29,15 @@ Most = tuple[float, float]
 
 
 class Choice(NamedTuple):
-    string: Bools
-    count: int
+    string: Bools | None
+    """The cells of the best string; None for every cell of the pack."""
+    cells: int
     current_a: float
     voltage_v: float
     cause: int
     """Why this falls short of the request: a place in `Limit`."""
-    able: Bools
-    """The cells that the planner may choose from."""
+    able: Bools | None
+    """Likewise, those that the planner may choose from."""
     able_a: float
     """The current that all of those can carry."""
     spread: float
@@ -332,4 +333,13 @@ class Chooser:
             in_string[cell], is_able[cell] = place < count, True
             lowest, highest = min(lowest, cells.soc[cell]), max(highest, cells.soc[cell])
         voltage_v: float = strings.rest_v[count] - strings.ohm[count] * current_a
-        return Choice(string, count, current_a, voltage_v, cause, able, able_a, highest - lowest)
+        return Choice(
+            string if count < cells.size else None,
+            count,
+            current_a,
+            voltage_v,
+            cause,
+            able if strings.length < cells.size else None,
+            able_a,
+            highest - lowest,
+        )

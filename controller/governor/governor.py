@@ -2,7 +2,6 @@
 """From the pack's state and a request to the problems that the planner is given."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from controller.governor.cells import Cells
 from controller.governor.chooser import Choice, Chooser
 from controller.governor.holds import Holds, Hysteresis
 from controller.mpc.bounds import Bounds
-from controller.mpc.model import PackModel
+from controller.mpc.model import CellStates, PackModel
 from controller.mpc.plan import Limit
 from controller.mpc.problem import Problem
 from firmware_bridge.arrays import Bools, Floats
@@ -23,14 +22,7 @@ ROUNDING = Margins(cell_voltage_v=1e-4, pack_voltage_v=1e-3, soc=2e-6, temperatu
 """States arrive rounded to the bus's resolution. A plan that rides a limit keeps this far inside it."""
 CAUSES = tuple(Limit)
 ABSOLUTE_ZERO_C = -273.15
-
-
-class Verdict(NamedTuple):
-    choice: Choice | None
-    """None if no string is safe, even at rest."""
-    limits: LoadLimits
-    available_w: tuple[float, float]
-    """For discharge and for charge, as magnitudes that can be held over the horizon."""
+ANY_SPREAD = 2.0
 
 
 class Governor:
@@ -40,6 +32,8 @@ class Governor:
         control, load = config.control, config.load
         self._leads, self._idle_a = load.leads, config.load_tolerance_a / 2
         self._window_v = config.string_voltage_v
+        self._control, self._positions = control, np.arange(model.cells)
+        self.no_current = LoadLimits((0.0, 0.0), self._window_v)
         self._low_loss = control.count == "low_loss"
         self._guides_count = self._low_loss or control.margins.pack_voltage_v > 0
 
@@ -67,34 +61,78 @@ class Governor:
         self, model: PackModel, state: PackState, rc_current_a: Floats, in_play: Bools, dwelling: Bools
     ) -> None:
         self._cells.load(model, state, rc_current_a, in_play, dwelling)
+        self._model, self._engaged, self._dwelling = model, state.engaged, dwelling
+        self._state = CellStates(state.soc, state.soh, rc_current_a, state.temperature_c)
 
     def updated(self, holds: Holds) -> Holds:
         return self._hysteresis.updated(holds)
 
-    def judge(self, holds: Holds, request: float, in_amperes: bool) -> Verdict:
-        """What can be done about the present request. A load that leads makes its own."""
+    def judge(
+        self, holds: Holds, request: float, in_amperes: bool
+    ) -> tuple[Choice | None, LoadLimits, float, float]:
+        """What can be done about the present request; a load that leads makes its own. There is no choice if
+        no string is safe even at rest. Then the currents and the two powers that the horizon allows."""
         chooser, (out, back) = self._chooser, self._lasting
         out.work_out(holds)
         back.work_out(holds)
         if self._leads:
-            choice, (discharge_w, discharge_a), (charge_w, charge_a) = chooser.following(
-                out, back, self._idle_a
-            )
+            choice, discharge, charge = chooser.following(out, back, self._idle_a)
         else:
-            (discharge_w, discharge_a), (charge_w, charge_a) = chooser.most(out), chooser.most(back)
+            discharge, charge = chooser.most(out), chooser.most(back)
             if request:
-                now = self._now[request < 0]
+                now = self._now[1 if request < 0 else 0]
                 now.work_out(holds)
                 choice = chooser.serving(now, abs(request), in_amperes)
             else:
                 choice = chooser.resting(0)
-        return Verdict(choice, LoadLimits((-charge_a, discharge_a), self._window_v), (discharge_w, charge_w))
+        self._available_w = (discharge[0], charge[0])
+        return choice, LoadLimits((-charge[1], discharge[1]), self._window_v), discharge[0], charge[0]
 
-    def bounds(self, choice: Choice) -> Bounds:
+    def open_problem(
+        self, choice: Choice, power_w: list[float], spread_bound: float, holds: Holds
+    ) -> Problem:
+        """For a request that can be served: the able cells, and the preview as far as it could be too."""
+        for way, peak_w in enumerate((max(power_w), -min(power_w))):
+            if peak_w > self._available_w[way]:
+                self._now[way].work_out(holds)
+                most_w, sign = self._chooser.most(self._now[way])[0], 1 - 2 * way
+                beyond = [stage for stage in range(1, len(power_w)) if sign * power_w[stage] > most_w]
+                power_w = power_w[: beyond[0]] if beyond else power_w
+        if self._low_loss:  # the count itself sees to balance, and by the time that it matters
+            spread_bound = max(spread_bound, choice.spread + spread_bound / 2)
+        counts = (choice.cells if self._guides_count else 0, len(self._positions))
+        return self._problem(choice, choice.able, power_w, spread_bound, counts)
+
+    def fixed_problem(self, choice: Choice) -> Problem:
+        """One period on the chosen string. It leaves the planner only the exact current and the check."""
+        power_w = [choice.current_a * choice.voltage_v]
+        return self._problem(choice, choice.string, power_w, ANY_SPREAD, (choice.cells, choice.cells))
+
+    def _problem(
+        self,
+        choice: Choice,
+        cells: Bools | None,
+        power_w: list[float],
+        spread_bound: float,
+        counts: tuple[int, int],
+    ) -> Problem:
+        problem = Problem(
+            self._control,
+            self._model,
+            self._bounds_for(choice) if choice.current_a else self._at_rest,
+            self._state,
+            np.array(power_w, float),
+            spread_bound,
+            self._positions,
+            self._engaged,
+            self._dwelling,
+            counts,
+        )
+        return problem if cells is None else problem.take(cells.nonzero()[0])
+
+    def _bounds_for(self, choice: Choice) -> Bounds:
         """The margins yield to a cell or a flat pack that is inside them, so none forbids its recovery."""
-        if not choice.current_a:
-            return self._at_rest
-        usual, cells = self._bounds, len(choice.able)
+        usual, cells = self._bounds, len(self._positions)
         voltage_v, soc = np.empty((2, cells)), np.empty((2, cells))
         charging_floor_v = self._cells.widen(voltage_v, soc)
         (floor_v, top_v), (charge_a, discharge_a) = usual.pack_voltage_v, usual.current_a
@@ -103,24 +141,3 @@ class Governor:
         else:
             discharge_a = min(discharge_a, choice.able_a)
         return Bounds(voltage_v, soc, usual.temperature_c, (floor_v, top_v), (charge_a, discharge_a))
-
-    def open_problem(self, whole: Problem, verdict: Verdict, choice: Choice, holds: Holds) -> Problem:
-        """For a request that can be served: the able cells, and the preview as far as it could be too."""
-        power_w, spread_bound = whole.power_w, whole.spread_bound
-        for way, sign in ((0, 1.0), (1, -1.0)):
-            asked_w = sign * power_w
-            if asked_w.max() > verdict.available_w[way]:
-                self._now[way].work_out(holds)
-                beyond = np.flatnonzero(asked_w[1:] > self._chooser.most(self._now[way])[0])
-                power_w = power_w[: 1 + beyond[0]] if len(beyond) else power_w
-        if self._low_loss:  # the count itself sees to balance, and by the time that it matters
-            spread_bound = max(spread_bound, choice.spread + spread_bound / 2)
-        counts = (choice.count if self._guides_count else 0, len(choice.able))
-        problem = replace(whole, power_w=power_w, spread_bound=spread_bound, counts=counts)
-        return problem if choice.able.all() else problem.take(np.flatnonzero(choice.able))
-
-    def fixed_problem(self, whole: Problem, choice: Choice) -> Problem:
-        """One period on the chosen string. It leaves the planner only the exact current and the check."""
-        power_w = np.array([choice.current_a * choice.voltage_v])
-        problem = replace(whole, power_w=power_w, spread_bound=2.0, counts=(choice.count, choice.count))
-        return problem.take(np.flatnonzero(choice.string))

@@ -65,9 +65,8 @@ def live_through(minutes, soc, policy=None):
             tally["transitions at rest"] += 0 if now.current_a else moved
             tally["kWh out" if now.power_w > 0 else "kWh in"] += abs(now.power_w) / 60_000
             if sample.request_w and not now.current_a:
-                tally[
-                    f"minutes of {'charge' if sample.request_w < 0 else 'load'} stopped by {status.limited_by}"
-                ] += 1
+                asked = "charge" if sample.request_w < 0 else "load"
+                tally[f"minutes of {asked} stopped by {status.limited_by}"] += 1
             before = sample
     return tally
 
