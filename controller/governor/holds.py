@@ -89,9 +89,12 @@ class Hysteresis:
             left_soc: float = sign * (cells.soc[cell] - cells.edge_soc[way, cell])
             left_as: float = left_soc * cells.capacity_as[cell] * cells.soh[cell]
             left_v: float = sign * (cells.rest_v[cell] - cells.edge_v[way])
+            # A short pulse the other way moves the RC branch, but makes no room.
+            back_v: float = sign * (cells.rest_v[cell] - self._release_v[way])
+            back_v += min(sign * cells.r1_ohm[cell] * cells.rc_current_a[cell], 0.0)
             if left_as < last_step_as or left_v < cells.cutoff_a * cells.r0_ohm[cell]:
                 spent[way, cell] = True
-            elif left_soc > self._soc[way] and sign * (cells.rest_v[cell] - self._release_v[way]) > 0:
+            elif left_soc > self._soc[way] and back_v > 0:
                 spent[way, cell] = False
 
     @cython.cfunc
