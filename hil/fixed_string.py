@@ -33,6 +33,7 @@ def without_switches(config: SimConfig) -> SimConfig:
         "load.voltage_v": None,
         "control.margins.pack_voltage_v": 0.0,
         "control.ranking.min_dwell_s": 0.0,
+        "control.spread.bound": [1.0, 1.0],
         "control.engine": "search",
         "plant.hide_state": False,
     }

@@ -53,14 +53,8 @@ def read_recording(path: Path) -> Run:
         )
 
     period_s = max(config.control.period_s for config in configs)
-    run = Run(
-        "Recording",
-        blocks(),
-        POWER_NOTE,
-        period_s,
-        {name: getattr(configs[-1].limits, name) for name in LIMITS},
-        absent={"violations"},
-    )
+    limits = {name: getattr(configs[-1].limits, name) for name in LIMITS}
+    run = Run("Recording", blocks(), [POWER_NOTE], period_s, limits, absent={"violations"})
     return run
 
 

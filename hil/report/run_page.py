@@ -68,11 +68,12 @@ def _plots(run: Run, history: History, draw: RunPlots) -> list[Plot]:
     event_note = (
         "Red is a fault or a broken limit. With amber the pack runs on; blue is a limit that held it."
     )
+    unbound = "The fixed string is not held to the limits." * (history.total("fixed_out_wh") is not None)
     over_time = [
-        ("power", "Power", run.power_note, draw.power()),
+        ("power", "Power", " ".join(run.power_notes), draw.power()),
         ("energy", "Beside a fixed string", "The same cells and demand, with no switches.", draw.energy()),
         ("faults", "Faults and events", event_note, draw.events()),
-        ("pack-voltage", "Pack voltage", "", draw.pack_voltage()),
+        ("pack-voltage", "Pack voltage", unbound, draw.pack_voltage()),
         ("current", "Current", "What is available follows temperature, SOC and voltage.", draw.current()),
         ("cell-voltage", "Cell voltages", "Bypassed cells included.", draw.cell_voltage()),
         ("engagement", "Engagement", "The darker, the more of the time in the string.", draw.engagement()),

@@ -52,11 +52,11 @@ class Block:
 
 @dataclass(frozen=True)
 class Run:
-    """`limits`, `warnings`, `facts` and `absent` fill up as `blocks` is read."""
+    """The lists, sets and dictionaries fill up as `blocks` is read."""
 
     kind: str
     blocks: Iterator[Block]
-    power_note: str
+    power_notes: list[str]
     period_s: float | None = None
     """The longest, where it may change along the way."""
     limits: dict[str, tuple[float, float]] = field(default_factory=dict)

@@ -59,10 +59,10 @@ def read_trace(path: Path) -> Run:
                 if low < high:
                     run.limits[name] = low, high
             if (scale := block["demand_scale"][0]) > 0:
-                run.facts["Demand"] = f"A speed trace, at {scale:.3g} times the power of the car in [vehicle]"
+                run.power_notes[1:] = [f"It is a drive cycle, scaled to {scale:.3g} times the car's power."]
             yield block
 
-    run = Run("Simulation", blocks(), POWER_NOTE)
+    run = Run("Simulation", blocks(), [POWER_NOTE])
     return run
 
 

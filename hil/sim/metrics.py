@@ -177,7 +177,8 @@ class Metrics:
             self._transitions.append((engaged ^ self._engaged).bit_count())
         self._shortfall_wh += shortfall_w * self._hours
         if shortfall_w > RESOLUTION_W:
-            self._limited_by[plan.limited_by.value if plan else "none"] += 1
+            cause = plan.limited_by.value if plan else "none"
+            self._limited_by["load" if sample.led and cause == "none" else cause] += 1
         if plan is None or plan.status is PlanStatus.SAFE:
             return
         counts["planned"] += 1

@@ -1,4 +1,4 @@
-"""`python -m tests.report.picture` makes the README's picture from a real report."""
+"""`python -m tests.report.picture` makes the manual's picture from a real report."""
 
 import subprocess
 import sys
@@ -10,20 +10,20 @@ from tests.report.browser import chromium, show
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "wltc.png"
 CROP = """
 const style = document.head.appendChild(document.createElement("style"));
-style.textContent = `header, .headlines, .modebar, .plots section:nth-child(n + 4) {
-  display: none !important }
-  .plots { gap: 0; background: white } .plots section { border: 0; padding-bottom: 0 }`;
+style.textContent = `.modebar, .plots ~ *,
+  .plots section:not([data-key=power], [data-key=pack-voltage], [data-key=engagement]) {
+  display: none !important }`;
 """
 
 
 def main():
     with tempfile.TemporaryDirectory() as folder, chromium() as browser:
-        for arguments in ("simulate --engine search --trace wltc.csv", "report wltc.csv"):
+        for arguments in ("simulate --engine search --compare --trace wltc.csv", "report wltc.csv"):
             subprocess.run([sys.executable, "-m", "controller", *arguments.split()], cwd=folder, check=True)
-        browser.set_window_size(1040, 1200)
+        browser.set_window_size(1200, 1600)
         show(browser, Path(folder, "wltc.html"))
         browser.execute_script(CROP)
-        PICTURE.write_bytes(browser.find_element("css selector", ".plots").screenshot_as_png)
+        PICTURE.write_bytes(browser.find_element("css selector", "main").screenshot_as_png)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,9 @@ import shutil
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
+from controller.cli.root import main
 from hil.config import load_sim_config
 from hil.report.buckets import CAPACITY
 from hil.report.source import page_for
@@ -157,3 +159,8 @@ def test_a_part_of_a_long_run_has_every_step(long_trace):
     delivered = figures(page_for(long_trace, 776, 779))["power"]["Delivered"]
     assert (delivered["x"], delivered["y"]) == ([776, 777, 778, 779], [10, 900, -300, 10])
     assert "5 steps" in report(long_trace, "--from", "0.5h", "--to", "1804 s")[1].read_text()
+
+
+def test_a_drive_cycle_says_how_it_was_scaled(tmp_path):
+    CliRunner().invoke(main, ["simulate", "--engine=search", "--steps=3", f"--trace={tmp_path}/t.csv"])
+    assert "0.00812 times the car's power" in page_for(tmp_path / "t.csv").plots[0].note
