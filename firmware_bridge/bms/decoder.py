@@ -18,7 +18,7 @@ _FLOATS = {16: "<e", 32: "<f", 64: "<d"}
 
 class Source(NamedTuple):
     signal: SignalRef
-    index: tuple[str, int] | None = None
+    page: tuple[str, int] | None = None
     """The reading is in the frames whose signal of this name has this value."""
     signed: bool | None = None
     source_address: int | None = None
@@ -69,7 +69,7 @@ class Decoder:
     def __init__(self, dbc: Dbc, sources: Sequence[Source]) -> None:
         used: dict[Place, set[str]] = defaultdict(set)
         for source in sources:
-            used[source.signal.message] |= {source.signal.name, *(source.index or ())[:1]}
+            used[source.signal.message] |= {source.signal.name, *(source.page or ())[:1]}
         self._messages = {place: dbc.message(place, names) for place, names in used.items()}
         self._frames: dict[tuple[int, bool], dict[tuple[_Field, ...], _Pages]] = {}
         owners: dict[tuple[int, bool], Place] = {}
@@ -116,4 +116,4 @@ class Decoder:
 
     def _choices(self, message: Message, source: Source) -> dict[str, Sequence[int]]:
         choices = multiplexers(message, self.signal(source))
-        return choices | {source.index[0]: [source.index[1]]} if source.index else choices
+        return choices | {source.page[0]: [source.page[1]]} if source.page else choices

@@ -181,7 +181,7 @@ class BmsReader:
             if isinstance(reading, Current):
                 slot.factor *= -1 if reading.positive == "charge" else 1
                 slot.offset -= reading.offset_a
-            frame = (source.signal.message, source.index, *(signal.multiplexer_ids or ())[:1])
+            frame = (source.signal.message, source.page, *(signal.multiplexer_ids or ())[:1])
             turn = frames.setdefault(frame, len(frames))
             if isinstance(reading, Voltages) and reading.snapshot:
                 slot.held_s = turn * (reading.frame_period_s or 0.0)

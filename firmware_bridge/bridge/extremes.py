@@ -6,6 +6,7 @@ import numpy as np
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.config.pack import Limits
+from firmware_bridge.node import curves
 
 NEAR_C = 5.0
 """This close to a limit on all current, an extreme outranks one that only forbids charging."""
@@ -40,4 +41,4 @@ def held_to_both(limits: Limits, sensors_c: Floats) -> tuple[float, float, float
 def _allowed_a(at_c: float, window_c: tuple[float, float], curve: tuple[tuple[float, float], ...]) -> float:
     if not window_c[0] <= at_c <= window_c[1]:
         return 0.0
-    return float(np.interp(at_c, *zip(*curve, strict=True))) if curve else math.inf
+    return curves.at(curve, at_c) if curve else math.inf

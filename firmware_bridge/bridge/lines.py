@@ -85,7 +85,8 @@ def _located(pins: dict[str, list[Pin]]) -> dict[str, list[Pin]]:
     """Turn each chip into a path, and each line into an offset."""
     import gpiod
 
-    found, jobs = defaultdict(list), {}
+    found = defaultdict(list)
+    jobs: dict[tuple[str, int], str] = {}
     path_of = functools.cache(_chip_path)
     for role, role_pins in pins.items():
         for pin in role_pins:
