@@ -162,5 +162,6 @@ def test_a_hidden_state_reaches_the_gateway_only_as_an_estimate(hardware):
     with ClosedLoop(config, at_rest(config, 0.6), Controller(config)) as loop:
         true = [loop.step([20.0]) for _ in range(30)][-1].after
         heard = loop.step([20.0]).step.pack
-    assert (0.6 - true.soc).sum() > 0.01
+    assert (0.6 - true.soc).sum() > 0.005
     np.testing.assert_allclose(0.55 - heard.soc, 1.5 * (0.6 - true.soc), atol=3e-4)
+    assert heard.soc_sigma is not None

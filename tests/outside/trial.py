@@ -1,0 +1,136 @@
+"""Ten aged PyBaMM cells, described by `packrank fit` and `packrank init` alone, through whole cycles.
+
+`python -m tests.outside.trial` prints the figures that the manual gives.
+"""
+
+import tempfile
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+from click.testing import CliRunner
+
+from firmware_bridge.config.loader import override
+from hil.config import load_sim_config
+from hil.fixed_string import open_fixed_string
+from hil.inputs.cells import at_rest
+from hil.sim import open_loop
+from packrank.cli import main
+from tests.outside.cycler import CHEMISTRIES, capacity_ah, plant_keys, write_logs
+
+CELLS = 10
+SOH = np.random.default_rng(0).permutation(np.linspace(0.8, 1.0, CELLS))
+C_RATE = 0.5
+REST_S = 1800
+PATIENCE_S = 600
+"""A request stands for this long after the current has stopped, to show any chatter."""
+LONGEST_S = 48 * 3600
+
+
+def described(chemistry, folder):
+    """The configuration that a user gets from the cycler's logs, on the plant that the logs came from."""
+    cell = folder / "cell.toml"
+    for command in (
+        ["fit", "--output", cell, *write_logs(chemistry, folder)],
+        ["init", folder / "pack", "--cell", cell, "--cells", CELLS],
+    ):
+        done = CliRunner().invoke(main, list(map(str, command)))
+        assert done.exit_code == 0, done.output
+    sensors = {"plant.current_offset_a": 0.005 * capacity_ah(chemistry), "plant.voltage_noise_v": 0.001}
+    # init ends charging at 0 °C. To charge there, the window must reach below it; the derating stays.
+    settings = {"control.engine": "search", "limits.charge_temperature_c": [-10.0, 45.0]}
+    changes = plant_keys(chemistry) | sensors | settings
+    return override(load_sim_config(folder / "pack" / "packrank.toml"), changes)
+
+
+@dataclass
+class Leg:
+    """One discharge or charge, by the plant's truth."""
+
+    power_w: list[float] = field(default_factory=list)
+    energy_wh: float = 0.0
+    lowest_soc: float = 1.0
+    lowest_anode_v: float = np.inf
+    soh_error: float = 0.0
+    """The worst of the believed capacities at its end, as a share of the true one."""
+    states: set[str] = field(default_factory=set)
+
+    @property
+    def restarts(self):
+        """How often the power, once it had fallen short, came back by over a tenth of the request."""
+        power_w = np.array(self.power_w)
+        rise_w = power_w - np.minimum.accumulate(power_w)
+        return sum(after and not before for before, after in pairwise(rise_w > power_w.max() / 10))
+
+
+def cycled(config, legs, *, celsius=25.0, period_s=1.0, known=False, fixed=False, soc=1.0):
+    """Discharge and charge in turn at constant power, resting after each. Unless `known`, SOC is estimated."""
+    changes = {"pack.ambient_c": celsius, "control.period_s": period_s, "plant.hide_state": not known}
+    config = override(config, changes)
+    nominal_v = np.interp(0.5, *np.array(config.cell.ocv_table).T)
+    request_w = C_RATE * config.plant.capacity_ah * SOH.sum() * nominal_v
+    with (open_fixed_string if fixed else open_loop)(config, at_rest(config, soc, SOH)) as loop:
+        return [_leg(loop, request_w * (-1) ** number) for number in range(legs)]
+
+
+def _leg(loop, request_w):
+    config, leg, idle_s = loop.config, Leg(), 0.0
+    period_s = config.control.period_s
+    while idle_s < PATIENCE_S:
+        assert len(leg.power_w) * period_s < LONGEST_S, "it never ends"
+        sample = loop.step([request_w])
+        done, after = sample.operation, sample.after
+        idle_s = 0.0 if done.current_a else idle_s + period_s
+        anode_v = loop.plant.pack.cells.anode_v(done.engaged * done.current_a, after.temperature_c)
+        leg.power_w.append(abs(done.power_w))
+        leg.energy_wh += abs(done.power_w) * period_s / 3600
+        leg.lowest_soc = min(leg.lowest_soc, after.soc.min())
+        leg.lowest_anode_v = min(leg.lowest_anode_v, anode_v.min())
+        leg.states.add(sample.step.status.state)
+    for _ in range(round((REST_S - PATIENCE_S) / period_s)):
+        sample = loop.step([0.0])
+    believed_ah = sample.step.pack.soh * config.cell.capacity_ah
+    leg.soh_error = np.abs(believed_ah / (SOH * config.plant.capacity_ah) - 1).max()
+    return leg
+
+
+@dataclass
+class Comparison:
+    """The second discharge of a fixed string and of a bypassed one that know the truth, and of one that does not."""
+
+    fixed_wh: float
+    known_wh: float
+    legs: list[Leg]
+
+    @classmethod
+    def run(cls, config, cycles, **conditions):
+        fixed, known = (cycled(config, 3, known=True, fixed=f, **conditions)[2] for f in (True, False))
+        return cls(fixed.energy_wh, known.energy_wh, cycled(config, 2 * cycles, **conditions))
+
+    @property
+    def gain(self):
+        return self.legs[2].energy_wh / self.fixed_wh - 1
+
+    @property
+    def kept(self):
+        return self.gain / (self.known_wh / self.fixed_wh - 1)
+
+    def row(self):
+        legs = self.legs
+        return (
+            f"{self.fixed_wh:.1f} Wh | {self.known_wh / self.fixed_wh - 1:.1%} | {self.gain:.1%} | "
+            f"{self.kept:.0%} | {legs[-1].soh_error:.1%} | {min(leg.lowest_soc for leg in legs):.3f} | "
+            f"{1e3 * min(leg.lowest_anode_v for leg in legs):.0f} mV | {sum(leg.restarts for leg in legs)}"
+        )
+
+
+if __name__ == "__main__":
+    print("cells | ambient | fixed | true gain | estimated | kept | capacity | lowest SOC | anode | restarts")
+    for name in CHEMISTRIES:
+        with tempfile.TemporaryDirectory() as temporary:
+            pack = described(name, Path(temporary))
+        for ambient_c in (25.0, 0.0):
+            print(
+                f"{name} | {ambient_c:g} °C | {Comparison.run(pack, 3, celsius=ambient_c).row()}", flush=True
+            )
