@@ -47,7 +47,7 @@ class ShownOrders:
             self._shown = orders
             text = f"{orders.current_a:.3f} A"
             if self._leads:
-                text = "{:.2f} to {:.2f} A, {:.1f} to {:.1f} V".format(
+                text = "{:z.2f} to {:z.2f} A, {:.1f} to {:.1f} V".format(
                     *orders.limits.current_a, *orders.limits.voltage_v
                 )
             frames = self._encoder.frames(orders) if self._encoder else []

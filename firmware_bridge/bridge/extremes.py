@@ -8,6 +8,8 @@ from firmware_bridge.arrays import Floats
 from firmware_bridge.config.pack import Limits
 from firmware_bridge.node import curves
 
+COLD_C = 10.0
+"""Farther than this from its limit, the coldest is never shown, as people and planner want the hottest."""
 NEAR_C = 5.0
 """This close to a limit on all current, an extreme outranks one that only forbids charging."""
 
@@ -15,7 +17,7 @@ NEAR_C = 5.0
 def held_to_both(limits: Limits, sensors_c: Floats) -> tuple[float, float, float]:
     """Return the temperature to give every cell, and the most charge and discharge current for both ends.
 
-    The temperature is the end that is nearer its limit. The currents hold the other end to its own.
+    The currents hold the end that is not shown to its own limits.
     """
     known_c = sensors_c[~np.isnan(sensors_c)]
     if len(known_c) < len(sensors_c):
@@ -30,7 +32,8 @@ def held_to_both(limits: Limits, sensors_c: Floats) -> tuple[float, float, float
     too_hot_now = above_c < 0
     if min(below_c, above_c) > NEAR_C:
         below_c, above_c = room_c(limits.charge_window_c)
-    shown_c, other_c = (hottest_c, coldest_c) if too_hot_now or above_c <= below_c else (coldest_c, hottest_c)
+    cold_governs = below_c < min(above_c, COLD_C) and not too_hot_now
+    shown_c, other_c = (coldest_c, hottest_c) if cold_governs else (hottest_c, coldest_c)
     return (
         shown_c,
         _allowed_a(other_c, limits.charge_window_c, limits.charge_a_by_temperature_c),

@@ -54,6 +54,8 @@ class Rig:
         self._connected = False
         self._bms_limit_a: tuple[float, float] | None = None
         self._engaged: Bools | None = None
+        self._troubled = True
+        """By an alarm or the converter. At the start, nothing has had time to say that it is well."""
         self._reported: dict[str, list[str]] = {}
         self._report_at_s = clock() + REPORT_EVERY_S
         self._stepped_s = -math.inf
@@ -106,6 +108,10 @@ class Rig:
         self._note_switches(now_s)
         measured = self.sensing.read(now_s, bool(self._converter and self._converter.problems(now_s)))
         self._bms_limit_a = measured.current_limit_a
+        troubled = measured.alarm or measured.converter_fault
+        if troubled and not self._troubled:
+            self._report_at_s = now_s  # or a short one would stop the pack unnamed
+        self._troubled = troubled
         return measured
 
     def unload(self) -> None:

@@ -38,6 +38,7 @@ def pack(tenths_a=0, hottest_c=25, coldest_c=25):
 @pytest.mark.parametrize(
     ("hottest_c", "coldest_c", "shown_c", "limit_a"),
     [
+        (22, 15, 22, (-3.0, np.inf)),
         (60, 20, 60, (-3.0, np.inf)),
         (25, -25, -25, (-3.0, np.inf)),
         (20, -5, -5, (-3.0, np.inf)),

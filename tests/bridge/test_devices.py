@@ -5,6 +5,7 @@ import tomllib
 
 import numpy as np
 import pytest
+from structlog.testing import capture_logs
 
 from firmware_bridge.bridge.assembly import open_bridge
 from firmware_bridge.bridge.config import RigConfig
@@ -65,6 +66,15 @@ def test_silence_or_a_fault_from_either_device_stops_the_pack_until_it_is_over(f
         bench.bms = well
         bench.command([], connect=False)
         connect(bench, loop)
+
+
+def test_even_a_short_alarm_is_named_in_the_log():
+    bench = Bench(rig_config(PROTECTION), bms=also_sending(protection()))
+    with open_bridge(bench.config, bench.equipment) as loop, capture_logs() as lines:
+        connect(bench, loop)
+        bench.bms = also_sending(protection(alarm=1))
+        bench.run(loop, 0.2)
+    assert [line["cause"] for line in lines if line["event"] == "BMS alarm"] == ["Alarm is 1"]
 
 
 def test_a_converter_that_runs_from_the_link_is_judged_only_once_it_has_had_time_to_start():
