@@ -1,6 +1,5 @@
 """The MQTT client. paho's thread keeps the connection, and nothing is queued for a broker that is away."""
 
-import json
 import math
 import secrets
 import ssl
@@ -21,7 +20,7 @@ from controller.config.monitor import Mqtt, split_address
 from controller.monitor.board import Board
 from controller.monitor.discovery import discovery, topic
 from controller.monitor.requests import Forwarder
-from controller.monitor.snapshot import Snapshot
+from controller.monitor.snapshot import Snapshot, to_json
 from controller.operator.summary import is_healthy
 from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.text import read_text
@@ -93,12 +92,12 @@ class Publisher:
             self._announce, self._online, self._sent = False, None, None
             if settings.discovery:
                 where, content = discovery(self._board.config, settings)
-                client.publish(where, _json(content), retain=True)
+                client.publish(where, to_json(content), retain=True)
         # Values go first, so that whatever turns available does not show those from before.
         if now and self._is_due(now):
             self._sent, self._sent_s = now, self._board.clock()
             for name, content in messages(self._board, now).items():
-                client.publish(topic(settings, name), _json(content))
+                client.publish(topic(settings, name), to_json(content))
         if self._online != (now is not None):
             self._online = now is not None
             client.publish(topic(settings, "availability"), "online" if now else "offline", retain=True)
@@ -142,10 +141,6 @@ class Publisher:
         if problem != self._problem:
             self._problem = problem
             log.warning("cannot use the broker; retrying", broker=self._settings.broker, cause=problem)
-
-
-def _json(content: object) -> str:
-    return json.dumps(content, separators=(",", ":"))
 
 
 def _client(settings: Mqtt) -> Client:

@@ -1,5 +1,6 @@
 """One step's telemetry as the monitor's quantities. A value that is not known is None."""
 
+import json
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -59,6 +60,10 @@ def take_snapshot(telemetry: Message, rated_ah: Sequence[float]) -> Snapshot:
     return Snapshot(
         telemetry, faults, _known_values(control), _known_values(values), cells, _doubt(telemetry)
     )
+
+
+def to_json(value: object) -> bytes:
+    return json.dumps(value, separators=(",", ":"), allow_nan=False).encode()
 
 
 def _doubt(telemetry: Message) -> str | None:

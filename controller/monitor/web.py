@@ -1,14 +1,12 @@
 """The HTTP server. It only answers: browsers poll, so a client costs nothing between its requests."""
 
 import asyncio
-import json
 import logging
 import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -16,6 +14,8 @@ from aiohttp.http import HttpProcessingError
 from controller.config.monitor import Monitor, split_address
 from controller.monitor.board import Board
 from controller.monitor.metrics import Metrics
+from controller.monitor.page import page_state
+from controller.monitor.snapshot import to_json
 from firmware_bridge.errors import InputError
 
 ASSETS = Path(__file__).with_name("assets")
@@ -26,57 +26,15 @@ HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
     "X-Content-Type-Options": "nosniff",
 }
-EVENTS_SHOWN = 6
 MAX_CONNECTIONS = 256
 CONNECTION_LIFE_S = 10.0
 """Each serves one request. One that has not finished by then has stalled."""
 SWEEP_S = 0.2
 
 
-def page_state(board: Board) -> dict[str, Any]:
-    """What the page draws. Unlike the exports it gets old readings too, with the reason to grey them out."""
-    config, last = board.config, board.last
-    state: dict[str, Any] = {
-        "name": config.monitor.name,
-        "trouble": board.trouble,
-        "age_s": board.age_s,
-        "limits": config.limits.model_dump(
-            include={"cell_voltage_v", "pack_voltage_v", "current_a", "soc", "temperature_c"}
-        ),
-        "load_leads": config.load.leads,
-        "energy": board.meter.counted,
-        "step": None,
-    }
-    if last:
-        telemetry = last.telemetry
-        newest_first = sorted(board.last_active_s.items(), key=lambda each: -each[1])
-        state["events"] = [
-            fault._asdict() | {"age_s": board.clock() - active_s}
-            for fault, active_s in newest_first
-            if fault not in last.faults
-        ][:EVENTS_SHOWN]
-        state["step"] = {
-            **{
-                key: telemetry[key]
-                for key in ("time_s", "period_s", "state", "enabled", "source", "limited_by")
-            },
-            **{key: telemetry[key] for key in ("deadline_misses", "recorder")},
-            "contactor_closed": bool(telemetry["pack"] and telemetry["pack"]["contactor_closed"]),
-            "doubt": last.doubt,
-            "faults": [fault._asdict() for fault in last.faults],
-            "values": last.pack | last.control,
-            "cells": last.cells,
-        }
-    return state
-
-
-def _json(value: object) -> bytes:
-    return json.dumps(value, separators=(",", ":"), allow_nan=False).encode()
-
-
 def _routes(board: Board) -> dict[str, tuple[str, Callable[[], bytes]]]:
     def history(span: str) -> bytes:
-        return _json(board.histories[span].table(board.clock()))
+        return to_json(board.histories[span].table(board.clock()))
 
     routes: dict[str, tuple[str, Callable[[], bytes]]] = {
         f"/{path.name}": (MEDIA_TYPES[path.suffix], partial(bytes, path.read_bytes()))
@@ -86,7 +44,7 @@ def _routes(board: Board) -> dict[str, tuple[str, Callable[[], bytes]]]:
     return routes | {
         "/": routes["/page.html"],
         "/metrics": (METRICS_TYPE, Metrics(board).text),
-        "/state": ("application/json", lambda: _json(page_state(board))),
+        "/state": ("application/json", lambda: to_json(page_state(board))),
         **{f"/history/{span}": ("application/json", partial(history, span)) for span in board.histories},
     }
 

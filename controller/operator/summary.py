@@ -7,8 +7,6 @@ from controller.operator.freshness import is_stale, why_old
 from controller.operator.wire import Message
 from firmware_bridge.logs import printable
 
-__all__ = ["DEGRADING_FAULTS", "is_healthy", "is_stale", "summary"]
-
 DEGRADING_FAULTS = frozenset({"fallback", "relaxed_plan", "cells_out"})
 """Named here too, as clients are kept from importing the controller, so that they start at once."""
 
