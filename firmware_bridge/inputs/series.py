@@ -120,11 +120,7 @@ def read_requests(path: Path, period_s: float, max_periods: int = MAX_STEPS) -> 
 
 def read_power(path: Path, period_s: float) -> Floats:
     """The mean power in W of each period."""
-    return power_per_period(read_table(path, [[TIME], [POWER]], SIGN_COLUMNS), period_s)
-
-
-def power_per_period(table: Table, period_s: float) -> Floats:
-    return requests_in(table, period_s).values
+    return requests_in(read_table(path, [[TIME], [POWER]], SIGN_COLUMNS), period_s).values
 
 
 def requests_in(
