@@ -46,7 +46,7 @@ LARGE = pack_config(cells=70)
 
 class Rig:
     def __init__(self, cells, switch_lag_s=0.0, relay_lag_s=0.0, converter_lag_s=0.0):
-        self.cells, self.now_s = cells, 0.0
+        self.cells, self.now_s, self.moved_s = cells, 0.0, 0.0
         self.lag_s = {"series": switch_lag_s, "bypass": switch_lag_s, "converter": converter_lag_s}
         self.lag_s |= {"contactor": relay_lag_s, "precharge": relay_lag_s}
         self.actual = {"series": np.zeros(cells, bool), "bypass": np.zeros(cells, bool)}
@@ -91,7 +91,7 @@ class Rig:
         self.now_s = now_s
         for name, queue in self.pending.items():
             while queue and queue[0][0] <= now_s + 1e-9:
-                self.actual[name] = queue.popleft()[1]
+                self.actual[name], self.moved_s = queue.popleft()[1], now_s
         if (self.closed("series") & self.closed("bypass")).any():
             self.hazards.add("cell shorted")
         if self.live and self.closed("bypass").all():
@@ -160,13 +160,16 @@ class Bench:
             self.rig.actual |= {"series": connected.engaged, "bypass": ~connected.engaged, "contactor": True}
         self.node = make_node(config, self.rig, sender=7, connected=connected)
         self.sent, self.states = [], []
+        self._stepped_s = 0.0
+        self.polls_in_vain = False
+        """Whether to step the node for feedback even while nothing on the rig is moving."""
 
     @property
     def now_s(self):
         return self.rig.now_s
 
     def command(self, engaged=(0, 1, 2, 3), current_a=0.0, connect=True, cells=None, **rest):
-        pattern = np.isin(np.arange(cells or self.cells), list(engaged))
+        pattern = np.array([cell in engaged for cell in range(cells or self.cells)])
         return Command(connect, pattern, current_a, **{"power_w": 10 * current_a, "sender": 1} | rest)
 
     def frames(self, *args, **kwargs):
@@ -175,8 +178,9 @@ class Bench:
     def step(self, frames=()):
         sent = self.node.step(frames, self.now_s)
         assert self.now_s < self.node.next_step_s < math.inf
+        self._stepped_s = self.now_s
         self.sent += sent
-        if state := self.assembler.latest(sent):
+        if sent and (state := self.assembler.latest(sent)):
             self.states.append((self.now_s, state))
 
     def send(self, *args, **kwargs):
@@ -184,10 +188,14 @@ class Bench:
 
     def wait(self, seconds):
         until_s = round(self.now_s + seconds, 6)
-        while self.node.next_step_s <= until_s:
-            self.rig.advance(max(self.node.next_step_s, self.now_s))
+        while (due_s := self._due_s()) <= until_s:
+            self.rig.advance(max(due_s, self.now_s))
             self.step()
         self.rig.advance(until_s)
+
+    def _due_s(self):
+        moving = any(self.rig.pending.values()) or self.rig.moved_s > self._stepped_s
+        return self.node.next_step_s if moving or self.polls_in_vain else self.node.next_timer_s
 
     def run(self, periods, *args, **kwargs):
         """The same command once a period."""

@@ -93,6 +93,7 @@ def test_the_contactor_waits_for_a_new_reading_of_no_current_but_not_for_ever(
 ):
     bench = new_bench(config).connect(current_a=5.0)
     bench.rig.readings |= reading
+    bench.polls_in_vain = "age_s" in reading  # which here, unlike a real age, does not grow
     bench.run(3, connect=False)
     assert bench.rig.when("contactor", False) - bench.rig.when("converter", NO_CURRENT) == pytest.approx(
         waits_s

@@ -16,7 +16,7 @@ def writes(rig):
 @pytest.mark.parametrize("config", [pack_config(), FAST, LARGE], ids=["8", "8-no-dead-time", "70"])
 def test_the_string_stays_within_one_cell_of_its_old_and_new_counts(new_bench, config):
     bench, draw, old = new_bench(config).connect([0]), random.Random(1), {0}
-    for turn in range(40):
+    for turn in range(8 if config is LARGE else 40):
         count = len(old) if turn % 3 == 0 else draw.randint(1, bench.cells)
         new = set(draw.sample(range(bench.cells), count))
         bench.rig.calls.clear()

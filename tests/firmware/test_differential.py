@@ -2,11 +2,13 @@
 
 import math
 import random
-from collections import Counter
+from collections import Counter, namedtuple
 
 import numpy as np
+import pytest
 
 from firmware_bridge.node import PackNode
+from firmware_bridge.node.settings import Settings
 from firmware_bridge.protocol import CommandEncoder, Frame, NodeFault, NodeMode
 from tests.firmware.rig import RATED, Bench, pack_config
 
@@ -39,6 +41,8 @@ MISREADINGS = {
     "current_limit_a": [(-0.75, 2.25), (0.0, math.inf)],
     "soc": [math.nan, 0.05, 0.99],
 }
+SEEDS = range(24)
+Turn = namedtuple("Turn", "calls sent mode faults next_step_s")
 
 
 class Abuse:
@@ -47,6 +51,7 @@ class Abuse:
         lags = {f"{part}_lag_s": draw.choice([0.0, 0.003]) for part in ("switch", "relay", "converter")}
         self.bench = Bench(make_node, config, connected=draw.choice([None, [0, 1]]), **lags)
         self.bench.rig.sag_v_per_a = draw.choice([0.0, 0.0001, 0.01])
+        self.bench.polls_in_vain = True
         self.healthy = dict(self.bench.rig.readings)
         self.pattern, self.current_a, self.sender, self.history = {0, 1}, 0.0, 1, []
 
@@ -112,26 +117,43 @@ class Abuse:
 
     def turn(self):
         bench, rig = self.bench, self.bench.rig
-        rig.calls.clear()
-        bench.sent.clear()
+        rig.calls, bench.sent = [], []
         self.hardware()
         bench.step(self.frames())
         bench.wait(self.draw.choice([0.001, 0.01, 0.05, 0.05, 0.05, 0.11, 0.14]))
-        return rig.calls, bench.sent, bench.node.mode, bench.node.faults, bench.node.next_step_s
+        assert not rig.hazards
+        return Turn(rig.calls, bench.sent, bench.node.mode, bench.node.faults, bench.node.next_step_s)
 
-
-def test_the_nodes_agree(c_node):
-    modes, faults = Counter(), NodeFault(0)
-    for seed in range(24):
-        python, c = (Abuse(make_node, CONFIGS[seed % 2], seed) for make_node in (PackNode, c_node))
+    def turns(self):
         for turn in range(100):
             if turn == 97:
-                python.bench.node.shutdown()
-                c.bench.node.shutdown()
-            assert python.turn() == c.turn(), f"seed {seed}, turn {turn}"
-            assert not c.bench.rig.hazards, f"seed {seed}, turn {turn}"
-            modes[c.bench.node.mode] += 1
-            faults |= c.bench.node.faults
-        c_node.close()
-    assert set(NodeFault) - set(faults) == set(), "the abuse no longer reaches every fault"
+                self.bench.node.shutdown()
+            yield self.turn()
+
+
+@pytest.fixture(scope="session")
+def c_turns(c_builds):
+    kept = {}
+
+    def turns(seed):
+        key = seed, Settings.from_config(CONFIGS[seed % 2])
+        if key not in kept:
+            kept[key] = list(Abuse(c_builds, CONFIGS[seed % 2], seed).turns())
+            c_builds.close()
+        return kept[key]
+
+    return turns
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_nodes_agree(c_turns, seed):
+    python_turns = Abuse(PackNode, CONFIGS[seed % 2], seed).turns()
+    for number, (python, c) in enumerate(zip(python_turns, c_turns(seed), strict=True)):
+        assert python == c, f"turn {number}"
+
+
+def test_the_abuse_reaches_every_fault_and_mode(c_turns):
+    turns = [turn for seed in SEEDS for turn in c_turns(seed)]
+    assert {fault for turn in turns for fault in turn.faults} == set(NodeFault)
+    modes = Counter(turn.mode for turn in turns)
     assert min(modes[mode] for mode in NodeMode) >= 50

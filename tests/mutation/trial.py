@@ -1,0 +1,99 @@
+"""A pytest plugin that tries mutants: tests are collected once, and each mutant runs in a fork.
+
+A mutant meets only the tests that reach its line, likely killers first, and stops at the first failure.
+"""
+
+import gc
+import os
+import signal
+import time
+from collections import Counter, defaultdict
+
+import coverage
+import pytest
+from _pytest.runner import runtestprotocol
+
+
+def _passes(item):
+    return not any(report.failed for report in runtestprotocol(item, log=False, nextitem=item.session))
+
+
+class Trial:
+    def __init__(self, mutants, killers, on_verdict):
+        """`killers`: for each mutant's name, the test that killed it last time."""
+        self._mutants, self._killers, self._on_verdict = mutants, killers, on_verdict
+        self._kills = defaultdict(Counter)
+        self._seconds = {}
+
+    def pytest_runtestloop(self, session):
+        if session.testsfailed:
+            pytest.exit("the tests cannot be collected", 2)
+        items = {item.nodeid: item for item in session.items}
+        reached_by = self._baseline(items)
+        gc.freeze()
+        for mutant in self._mutants:
+            lines = reached_by[mutant.path]
+            # A line inside a statement, or of a signature, is not traced by itself.
+            traced = (n for n in (*range(mutant.line, 0, -1), mutant.line + 1) if lines.get(n))
+            tests = set(lines[next(traced)]) if any(lines.values()) else set()
+            if "" in tests:
+                tests = set().union(*lines.values())
+            killer = self._first_failure(
+                mutant, [items[test] for test in self._in_order(mutant, tests - {""})]
+            )
+            for place in self._places(mutant) if killer else ():
+                self._kills[place][killer] += 1
+            self._on_verdict(mutant, killer)
+        return True
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtest_makereport(self, item, call):
+        """Without a traceback, which takes longer to draw up than most tests take to run."""
+        failed = call.excinfo and not call.excinfo.errisinstance(pytest.skip.Exception)
+        return pytest.TestReport(item.nodeid, ("", 0, ""), {}, "failed", None, call.when) if failed else None
+
+    def _baseline(self, items):
+        """For each file and line, the tests that reach it."""
+        paths = {mutant.path for mutant in self._mutants}
+        tracer = coverage.Coverage(data_file=None, config_file=False, include=[str(path) for path in paths])
+        with tracer.collect():
+            for test, item in items.items():
+                tracer.switch_context(test)
+                started_s = time.process_time()
+                if not _passes(item):
+                    pytest.exit(f"{test} fails without any mutant", 2)
+                self._seconds[test] = time.process_time() - started_s
+        return {path: tracer.get_data().contexts_by_lineno(str(path.resolve())) for path in paths}
+
+    def _places(self, mutant):
+        return (mutant.path, mutant.line), (mutant.path, mutant.function), mutant.path
+
+    def _in_order(self, mutant, tests):
+        def promise(test):
+            near = [self._kills[place][test] > 0 for place in self._places(mutant)]
+            return test == self._killers.get(mutant.name), near, -self._seconds[test], test
+
+        return sorted(tests, key=promise, reverse=True)
+
+    def _first_failure(self, mutant, items):
+        """The test that fails, crashes or hangs; None if the mutant survives."""
+        reading, writing = os.pipe()
+        if not (child := os.fork()):
+            try:
+                mutant.apply()
+                for item in items:
+                    os.write(writing, f"{item.nodeid}\n".encode())
+                    signal.setitimer(signal.ITIMER_PROF, 0.5 + 3 * self._seconds[item.nodeid])
+                    if not _passes(item):
+                        os._exit(1)
+                os._exit(0)
+            finally:
+                os._exit(1)
+        os.close(writing)
+        with os.fdopen(reading) as pipe:
+            begun = pipe.read().splitlines()
+        if not os.waitpid(child, 0)[1]:
+            return None
+        if not begun:
+            pytest.exit(f"cannot apply {mutant.name}", 2)
+        return begun[-1]
