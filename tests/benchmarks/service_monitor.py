@@ -3,7 +3,7 @@
 Plant, service and monitor run as separate processes at 1 Hz. Fifty clients ask for what the page asks for, as
 often as it does; one of them keeps asking and never reads. Prometheus scrapes, and the broker is down.
 
-    python -m tests.benchmarks.service_monitor [--minutes 5] [--cells 20]
+    python -m tests.benchmarks.service_monitor [--minutes 20] [--cells 20]
 """
 
 import argparse
@@ -29,8 +29,8 @@ from tests.benchmarks.service_memory import resident_mb
 from tests.service.test_commands import free_port
 
 CLIENTS = 50
-WARM_UP = 0.25
-MOST_GROWTH_MB = 2.0
+MOST_GROWTH_MB = 1.0
+"""In the second half of the run. The page's history fills in the first ten minutes."""
 
 
 async def ask(session, paths, every_s, waits_ms):
@@ -83,21 +83,20 @@ def measure(folder, minutes, cells):
             first = client.ask("request", power_w=5.0 * cells, expiry_s=86_400)["step"]
             waits_ms, sizes_mb, failed = asyncio.run(load(port, monitor.pid, 60 * minutes))
             last = client.ask("status")["telemetry"]
-    settled_mb = sizes_mb[round(WARM_UP * len(sizes_mb)) :]
     return {
         "steps": last["step"] - first,
         **{key: last[key] for key in ("state", "deadline_misses", "missed_ticks")},
         "requests": len(waits_ms),
         "failed_clients": failed,
         "answer_ms": {"p50": round(np.median(waits_ms), 1), "p99": round(np.percentile(waits_ms, 99), 1)},
-        "monitor_mb": round(max(sizes_mb), 1),
-        "growth_mb": round(settled_mb[-1] - settled_mb[0], 2),
+        "monitor_mb": [round(part[-1], 1) for part in np.array_split(sizes_mb, 10)],
+        "growth_mb": round(sizes_mb[-1] - sizes_mb[len(sizes_mb) // 2], 2),
     }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--minutes", type=float, default=5)
+    parser.add_argument("--minutes", type=float, default=20)
     parser.add_argument("--cells", type=int, default=20)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
