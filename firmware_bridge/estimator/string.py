@@ -21,7 +21,7 @@ from firmware_bridge.compiled.native import (
 from firmware_bridge.config.cell import Cell
 from firmware_bridge.config.estimator import Estimator
 from firmware_bridge.estimator.filter import ChargeFilter
-from firmware_bridge.estimator.gauge import EARLIER_AT_REST, EARLIER_C_RATE, Gauge
+from firmware_bridge.estimator.gauge import Gauge
 from firmware_bridge.estimator.resistance import square
 
 LEARNED = (
@@ -35,9 +35,11 @@ PATIENCE_S = cython.declare(cython.double, 300.0)
 FINEST_SIGMA = cython.declare(cython.double, 0.002)
 FRESH_SOC = cython.declare(cython.double, 0.25)
 """Readings this far apart in SOC have errors of their own..."""
-MOST_READINGS = cython.declare(cython.double, 9.0)
+MOST_READINGS = cython.declare(cython.double, 16.0)
 """...but a cell comes back to the same ones, so that all together count as this many at most."""
-FOLLOW_S = cython.declare(cython.double, 900.0)
+FOLLOW_S = cython.declare(cython.double, 600.0)
+CONTRARY_S = cython.declare(cython.double, 300.0)
+CONTRARY_SIGMAS = cython.declare(cython.double, 2.5)
 EDGE_S = cython.declare(cython.double, 60.0)
 """The time constant with which an estimate that the voltage rules out is drawn back."""
 MAX_SIGMA = cython.declare(cython.double, 0.5)
@@ -68,6 +70,7 @@ class StringEstimator:
     last_sigma: Doubles
     since_s: Doubles
     since_soc: Doubles
+    contrary: Doubles
     trusted_s: Doubles
     """How long readings had agreed by then."""
 
@@ -89,6 +92,7 @@ class StringEstimator:
         self.lowest, self.highest, self.last_sigma, self.since_s, self.since_soc, self.trusted_s = np.zeros(
             (6, cells)
         )
+        self.contrary = np.zeros(cells)
         self.start()
 
     def state(self) -> dict[str, Floats]:
@@ -117,7 +121,7 @@ class StringEstimator:
             reach: float = 3 * sqrt(self.filter.variance(i))
             self.lowest[i], self.highest[i] = self.filter.soc[i] - reach, self.filter.soc[i] + reach
             self.last_sigma[i], self.trusted_s[i] = MAX_SIGMA, PATIENCE_S
-            self.gauge.move(i, 0.0, 0.0, self.known_soc(i), self.gauge.temperature_c[i])
+            self.gauge.move(i, 0.0, 0.0, self.filter.soc[i], self.gauge.temperature_c[i])
         self.publish()
 
     @property
@@ -161,7 +165,7 @@ class StringEstimator:
         i: Int
         for i in range(self.cells):
             cell_a: float = current_a - self.filter.offset_a if engaged[i] else 0.0
-            out[i] = gauge.resistor.factor[i] * gauge.resistive_v(i, cell_a) + gauge.response.second_v[i]
+            out[i] = gauge.drop_v(i, cell_a)
         return result
 
     def set_soh(self, soh: ConstDoubles) -> None:
@@ -198,7 +202,7 @@ class StringEstimator:
                 self.highest[i] -= fall - fabs(fall) / 2
                 self.since_soc[i] += fabs(fall)
             self.since_s[i] += dt_s
-            gauge.move(i, cell_a, dt_s, self.known_soc(i), temperature_c[i])
+            gauge.move(i, cell_a, dt_s, self.filter.soc[i], temperature_c[i])
         if measured and not any_engaged:
             self.zero(dt_s, current_a)
 
@@ -229,11 +233,7 @@ class StringEstimator:
             each_v: float = doubt_v[i] if in_doubt else 0.0
             if not isfinite(voltage_v[i] + cell_a + each_v):
                 continue
-            if isnan(gauge.earlier_rate):
-                resting: Bool = 3600 * fabs(cell_a) < 0.05 * gauge.model.capacity_as[i]
-                gauge.earlier_rate = EARLIER_C_RATE / 3600 * (EARLIER_AT_REST if resting else 1.0)
-            gauge.learn_resistance(i, voltage_v[i], cell_a, self.known_soc(i), each_v)
-            if gauge.read(i, voltage_v[i], cell_a, each_v):
+            if gauge.read(i, voltage_v[i], cell_a, self.filter.soc[i], each_v):
                 self.believe(i)
         self.filter.settle()
         self.publish()
@@ -250,6 +250,7 @@ class StringEstimator:
         dt_s: float = self.since_s[i]
         agrees: Bool = lowest <= self.highest[i] + FINEST_SIGMA and highest >= self.lowest[i] - FINEST_SIGMA
         if agrees:
+            self.question(i, lowest, read, highest, dt_s)
             self.tighten(i, read, max(sigma, self.last_sigma[i]), dt_s)
             self.confine(i, min(lowest, self.lowest[i]), read, max(highest, self.highest[i]), dt_s)
             self.trusted_s[i] = min(self.trusted_s[i] + dt_s, PATIENCE_S)
@@ -265,6 +266,19 @@ class StringEstimator:
 
     @cython.cfunc
     @cython.exceptval(check=False)
+    def question(self, i: Int, lowest: float, read: float, highest: float, dt_s: float) -> cython.void:
+        """An estimate that readings contradict for minutes on end was too sure of itself."""
+        off: float = read - self.filter.soc[i]
+        sigma: float = max((read - lowest if off > 0 else highest - read) / 2, FINEST_SIGMA)
+        sigmas: float = off / sqrt(square(sigma) + self.filter.variance(i))
+        sigmas = min(max(sigmas, -2 * CONTRARY_SIGMAS), 2 * CONTRARY_SIGMAS)
+        self.contrary[i] += (sigmas - self.contrary[i]) * min(dt_s / CONTRARY_S, 0.4)
+        if fabs(self.contrary[i]) > CONTRARY_SIGMAS:
+            self.filter.soc_variance[i] += square(off)
+            self.contrary[i] = 0.0
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
     def tighten(self, i: Int, read: float, sigma: float, dt_s: float) -> cython.void:
         """Readings share their errors. They make the estimate as sure as one, and surer only as SOC moves."""
         ratio: float = square(sigma) / max(self.filter.variance(i), 1e-12)
@@ -277,7 +291,7 @@ class StringEstimator:
     @cython.cfunc
     @cython.exceptval(check=False)
     def confine(self, i: Int, lowest: float, read: float, highest: float, dt_s: float) -> cython.void:
-        """Even a range too wide to teach anything rules SOC out. An estimate far outside it was too sure."""
+        """Even a range too wide to teach anything rules SOC out."""
         soc: float = self.filter.soc[i]
         if lowest <= soc <= highest or dt_s == 0:
             return
@@ -288,15 +302,7 @@ class StringEstimator:
         share: float = min(dt_s / EDGE_S, 0.5)
         blur: float = max(fabs(self.gauge.soc(i, 2 * way) - edge), FINEST_SIGMA)
         variance: float = self.filter.variance(i)
-        if fabs(edge - soc) > 2 * sqrt(variance):
-            self.filter.soc_variance[i] += share * max((read - soc) * (read - soc) - variance, 0.0)
-            variance = self.filter.variance(i)
         self.filter.observe(i, edge, (variance + blur * blur) / share - variance, 0.0)
-
-    @cython.cfunc
-    @cython.exceptval(check=False)
-    def known_soc(self, i: Int) -> float:
-        return 0.5 if isnan(self.filter.soc[i]) else min(max(self.filter.soc[i], 0.0), 1.0)
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -307,7 +313,7 @@ class StringEstimator:
             unknown: Bool = isnan(kalman.soc[i])
             soh: float = 1 / kalman.drain[i]
             from_offset: float = kalman.drain_per_a[i] * kalman.drain_per_a[i] * kalman.offset_variance
-            self.results[0, i] = kalman.soc[i] if unknown else self.known_soc(i)
+            self.results[0, i] = kalman.soc[i] if unknown else min(max(kalman.soc[i], 0.0), 1.0)
             self.results[1, i] = MAX_SIGMA if unknown else min(sqrt(kalman.variance(i)), MAX_SIGMA)
             self.results[2, i] = soh
             self.results[3, i] = soh * soh * sqrt(max(kalman.drain_variance[i], 0.0) + from_offset)
