@@ -16,6 +16,7 @@ DATA = Path(__file__).parent / "data"
 C = TypeVar("C", bound=PackConfig)
 
 
+Hardware = Literal["ideal", "lagging", "rig"]
 RigPart = Literal[
     "bypass",
     "enable",
@@ -35,7 +36,7 @@ Lag = Annotated[Number, Field(ge=0, le=60)]
 class Plant(PlantCells):
     """How the simulated pack departs from the controller's model. By default it does not."""
 
-    hardware: Literal["ideal", "lagging", "rig"] = "ideal"
+    hardware: Hardware = "ideal"
     """`ideal` acts at once, `lagging` takes time, and `rig` adds the real bridge, a BMS and frames."""
     relay_close_s: Lag | None = None
     """From a relay's coil to its closed contact. Default: 0.02, or 0 if ideal."""

@@ -15,12 +15,13 @@ from firmware_bridge.runtime.stop import stop_on_signal
 from hil.cli.options import PATH
 from hil.cli.progress import INTERRUPTED, progress_bar
 from hil.config import load_sim_config
-from hil.faults import text
+from hil.faults import sweep, text
 from hil.faults.junit import check_junit_path, write_junit
 from hil.faults.reader import make_scenario, read_scenario, shipped
 from hil.faults.run import Verdict, run_scenario
 from hil.faults.scenario import unknown
 from hil.faults.sequences import Table, as_toml, draw_sequence
+from hil.rig.description import unwired
 
 log = structlog.get_logger()
 
@@ -30,6 +31,7 @@ MAX_SEQUENCES = 100_000
 @click.command()
 @click.argument("names", nargs=-1, metavar="[SCENARIO]...")
 @click.option("--shipped", "all_shipped", is_flag=True, help="Run the shipped scenarios as well.")
+@click.option("--sweep", "sweeping", is_flag=True, help="Try each single fault of the rig in each phase.")
 @click.option(
     "--random",
     "count",
@@ -47,7 +49,7 @@ MAX_SEQUENCES = 100_000
 )
 @click.option("--junit", type=PATH, metavar="FILE", help="Write a JUnit report.")
 @click.option(
-    "--save", type=PATH, metavar="DIR", help="Save each failing sequence as a scenario, rather than print it."
+    "--save", type=PATH, metavar="DIR", help="Save each generated run that fails as a scenario file."
 )
 @click.option("--timeline", is_flag=True, help="Show each period, also of scenarios that pass.")
 @click.option("--list", "listing", is_flag=True, help="List the scenarios, and run nothing.")
@@ -55,6 +57,7 @@ MAX_SEQUENCES = 100_000
 def hil(
     names: tuple[str, ...],
     all_shipped: bool,
+    sweeping: bool,
     count: int | None,
     seed: int | None,
     config_path: Path | None,
@@ -66,7 +69,8 @@ def hil(
 ) -> None:
     """Inject faults into the service and a simulated pack, and judge what the pack truly did.
 
-    A SCENARIO is a file, a folder of them, or the name of a shipped one. With none, and without --random,
+    A SCENARIO is a file, a folder of them, or the name of a shipped one. With none, and without --sweep or
+    --random,
     all the shipped ones run. It exits 1 if any fails.
     """
     if show is not None:
@@ -74,11 +78,11 @@ def hil(
             raise InputError(unknown("scenario", show, shipped()))
         click.echo(shipped()[show].read_text("utf-8"), nl=False)
         return
-    if not count and (seed is not None or save):
+    if not count and (seed is not None or (save and not sweeping)):
         raise InputError("--seed and --save are for random sequences; add --random N")
     config = load_sim_config(config_path)
     paths = [path for name in names for path in _files(name)]
-    if all_shipped or not (names or count):
+    if all_shipped or not (names or count or sweeping):
         paths += shipped().values()
     scenarios = [read_scenario(path, config) for path in dict.fromkeys(paths)]
     if listing:
@@ -89,33 +93,47 @@ def hil(
     if save and os.path.exists(save) and not save.is_dir():  # noqa: PTH110 (Path.exists can raise)
         raise InputError(f"{save}: is not a folder")
 
-    def sequence(number: int) -> Table:
-        return draw_sequence(seed or 0, number, config.pack.cells)
+    swept = (
+        [(f, table) for f in sweep.failures(config) for table in sweep.runs(f, config)] if sweeping else []
+    )
+    lacking = unwired(config)
 
-    drawn = (make_scenario(sequence(number), config, Path("random")) for number in range(count or 0))
-    total = len(scenarios) + (count or 0)
+    def generated(number: int) -> Table:
+        if number < len(swept):
+            return swept[number][1]
+        return draw_sequence(seed or 0, number - len(swept), config.pack.cells, lacking)
+
+    more = len(swept) + (count or 0)
+    made = (make_scenario(generated(number), config, Path("generated")) for number in range(more))
     verdicts: list[Verdict] = []
+    results: list[tuple[sweep.Failure, Verdict]] = []
     with stop_on_signal() as stop, progress_bar() as progress:
-        for scenario in progress.track(chain(scenarios, drawn), total, description="Injecting faults"):
+        every = progress.track(chain(scenarios, made), len(scenarios) + more, description="Injecting faults")
+        for number, scenario in enumerate(every, -len(scenarios)):
             verdict = run_scenario(scenario, lambda: stop.requested)
             if stop.requested:
                 break
+            if 0 <= number < len(swept) and not (results and results[-1][0] is swept[number][0]):
+                results.append((swept[number][0], verdict))
             verdicts.append(verdict if timeline or verdict.findings else verdict.without_trace())
 
-    written, random = verdicts[: len(scenarios)], verdicts[len(scenarios) :]
-    click.echo(text.table(written, random))
+    written, rest = verdicts[: len(scenarios)], verdicts[len(scenarios) :]
+    suites = {"sweep": rest[: len(swept)], "random": rest[len(swept) :]}
+    if results:
+        click.echo(text.outcomes(sweep.outcomes(results)) + "\n")
+    click.echo(text.table(written, suites))
     for number, verdict in enumerate(verdicts, -len(scenarios)):
         if verdict.findings or timeline:
             parts = (f"{printable(verdict.scenario.name)}: {verdict.result}", text.findings(verdict))
             click.echo("\n".join(("", *filter(None, parts), "", text.timeline(verdict))))
         if verdict.findings and number >= 0:
-            _keep(sequence(number), config_path, save)
+            _keep(generated(number), config_path, save)
     click.echo(f"\n{text.totals(verdicts)}")
-    if len(verdicts) < total:
-        log.warning("interrupted, so no report is written", finished=len(verdicts), of=total)
+    if len(verdicts) < len(scenarios) + more:
+        log.warning("interrupted, so no report is written", finished=len(verdicts), of=len(scenarios) + more)
         sys.exit(INTERRUPTED)
     if junit:
-        write_junit(junit, {"scenarios": written, "random": random})
+        write_junit(junit, {"scenarios": written, **suites})
     sys.exit(1 if any(verdict.findings for verdict in verdicts) else 0)
 
 

@@ -13,7 +13,7 @@ from controller.gateway import Order, Power, Step
 from controller.gateway.faults import flag_names
 from controller.mpc.model import CellStates
 from firmware_bridge.logs import background_logging
-from firmware_bridge.protocol import CommandAssembler, Frame
+from firmware_bridge.protocol import Command, CommandAssembler, Frame
 from hil.config import SimConfig
 from hil.faults.host import Disk, Environment, LogPipe, WallClock
 from hil.faults.pack import PackEnd
@@ -49,8 +49,9 @@ class Bench:
         self.period_watchers: list[Callable[[], object]] = []
         """Called as each period begins."""
         self.services: list[Service] = []
+        self.new_sender = itertools.count(1).__next__
         self._surroundings = Surroundings(
-            config, self.clock, self.wall_clock, self.disk, itertools.count(1).__next__, self._stepped
+            config, self.clock, self.wall_clock, self.disk, self.new_sender, self._stepped
         )
         self.service = self.add_service()
         self._commands = Witness()
@@ -79,6 +80,12 @@ class Bench:
         if sum(service.submit(order) for service in self.services):
             self.trace.orders.append((self.now_s, order))
 
+    def commanded(self, command: Command, frames: list[Frame]) -> None:
+        """Note that a command is being sent, among these frames."""
+        transfer = Transfer(self.now_s, command)
+        self.trace.commands.append(transfer)
+        self._commands.expect(command.sender, transfer, (f for f in frames if f.can_id in COMMAND_IDS))
+
     def run_period(self, number: int, request_w: tuple[float, ...]) -> Period:
         """`request_w` is the request and its preview."""
         start_s, request = self.trace.time_s(number), Power(request_w, self.period_s)
@@ -92,12 +99,12 @@ class Bench:
             service.submit(request)
         self._run_until(self.trace.time_s(number + 1) - INSTANT_S)
 
-        hold, step = self.pack.note(), self.service.loop and self.service.loop.last
+        (hardware, power_w), step = self.pack.end_period(), self.service.loop and self.service.loop.last
         state, engine = (step.mode.value, step.status.engine) if step else ("down", "none")
         reports = frozenset(self._reports | self.pack.reports)
         self._reports.clear()
         self.pack.reports.clear()
-        return Period(number, self.now_s, request_w[0], hold.power_w, hold.hardware, reports, state, engine)
+        return Period(number, self.now_s, request_w[0], power_w, hardware, reports, state, engine)
 
     def close(self) -> None:
         for service in self.services:
@@ -134,10 +141,7 @@ class Bench:
     def _stepped(self, step: Step) -> None:
         self._reports.update(flag_names(step.faults))
         if step.command:
-            transfer = Transfer(self.now_s, step.command)
-            self.trace.commands.append(transfer)
-            frames = (frame for frame in step.frames if frame.can_id in COMMAND_IDS)
-            self._commands.expect(step.command.sender, transfer, frames)
+            self.commanded(step.command, step.frames)
         for watcher in self.step_watchers:
             watcher(step)
 

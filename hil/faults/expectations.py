@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from hil.faults.judge import HAZARDS, Check, Finding, Judge, cell_numbers, delivery, is_served
+from hil.faults.judge import HAZARDS, Check, Finding, Judge, cell_numbers, delivery
 from hil.faults.scenario import Expectation, Scenario
 from hil.faults.trace import Trace
 
@@ -33,9 +33,7 @@ def _misses(
         if engaged := hardware.series & sum(1 << cell - 1 for cell in set(expected.bypassed)):
             yield at, f"these cells were in the string: {cell_numbers(engaged)}"
     for period in periods:
-        if expected.pack == "serving" and not is_served(
-            scenario.config, period, scenario.head.power_tolerance
-        ):
+        if expected.pack == "serving" and not judge.served(period):
             yield period.number, delivery(period)
         if expected.engine not in (None, period.engine):
             yield period.number, f"the engine was {period.engine}, not {expected.engine}"

@@ -1,26 +1,23 @@
-"""The invariants that every run must keep, judged on what truly happened.
-
-The figures here are the product's promises, so none is taken from the settings of the code under test.
-"""
+"""The invariants that every run must keep, judged on what truly happened."""
 
 import bisect
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from enum import StrEnum
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 from controller.gateway import Disable, Enable, Reset
 from firmware_bridge.protocol import Command
 from firmware_bridge.protocol.bits import to_bits
 from hil.config import SimConfig
-from hil.faults.losses import SAFE_PERIODS, Span, command_gaps, data_gaps, within
-from hil.faults.trace import Hold, Period, Trace
+from hil.faults.losses import Span, command_gaps, data_gaps, within
+from hil.faults.promises import Promises
+from hil.faults.trace import Disturbance, Hardware, Hold, Period, Trace
 from hil.plant import Violation
 
-RECOVERY_PERIODS = 12
-"""From a fault's end to power, besides the precharge and the link's longest wait between two tries."""
 CURRENT_STEP_A = 1e-6
+RIG_CURRENT_STEP_A = 1e-3
 POWER_FLOOR_W = 1e-3
 
 
@@ -28,6 +25,7 @@ class Check(StrEnum):
     SHOOT_THROUGH = "shoot_through"
     EMPTY_STRING = "empty_string"
     CONTACTOR = "contactor"
+    HARM = "harm"
     PARTIAL_COMMAND = "partial_command"
     SAFE_IN_TIME = "safe_in_time"
     RECOVERY = "recovery"
@@ -52,13 +50,9 @@ class Finding:
 HAZARDS = {
     Violation.SHOOT_THROUGH: (Check.SHOOT_THROUGH, "both switches of a cell were closed"),
     Violation.EMPTY_STRING: (Check.EMPTY_STRING, "no cell was in the string behind a closed contactor"),
-    Violation.INRUSH: (Check.CONTACTOR, "the contactor closed on a link that was not precharged"),
+    Violation.INRUSH: (Check.CONTACTOR, "there was an inrush into the DC link"),
     Violation.BROKE_LOAD: (Check.CONTACTOR, "the contactor opened under load"),
 }
-
-
-def recovery_periods(config: SimConfig) -> int:
-    return RECOVERY_PERIODS + math.ceil((config.node.precharge_s + 1.0) / config.control.period_s)
 
 
 def is_served(config: SimConfig, period: Period, tolerance: float) -> bool:
@@ -78,19 +72,20 @@ class Judge:
         self._config = config
         self._trace = trace
         self._tolerance = tolerance
-        self._allowed_s = SAFE_PERIODS * trace.period_s
-        node = config.node
-        # The longest that a change of pattern pauses, which is for a switch that does not follow.
-        self._settling_s = node.switch_timeout_s + node.dead_time_s + 2 * node.poll_s
+        self._promised = Promises.from_config(config)
+        self._allowed_s = self._promised.safe_s
+        self._loaded = [
+            (hold.start_s, end_s)
+            for hold, end_s in trace.spans()
+            if any(hold.hardware.set_point) and not hold.hardware.converter_astray
+        ]
         self._unsafe = [
             (hold.start_s, end_s) for hold, end_s in trace.spans() if not self._is_safe(hold, end_s)
         ]
 
     def findings(self) -> Iterator[Finding]:
-        for time_s, violation in self._trace.violations:
-            if violation in HAZARDS:
-                check, text = HAZARDS[violation]
-                yield self._finding(check, time_s, text)
+        yield from self._hazards()
+        yield from self._overdriving()
         yield from self._partial_commands()
         yield from self._late_stops()
         yield from self._broken_latches()
@@ -98,15 +93,20 @@ class Judge:
 
     def unsafe_within(self, start_s: float, end_s: float) -> float | None:
         """The first time in the span at which the pack was not in the safe state."""
-        at = bisect.bisect_right(self._unsafe, start_s, key=lambda span: span[1])
-        first_s = max(self._unsafe[at][0], start_s) if at < len(self._unsafe) else math.inf
-        return first_s if first_s < end_s else None
+        return _first_within(self._unsafe, start_s, end_s)
+
+    def served(self, period: Period) -> bool:
+        """Its own request, or on hardware that is slower than the period, anything since an earlier one."""
+        lately = self._trace.periods[max(period.number - self._promised.late_periods, 0) : period.number + 1]
+        requests_w = [earlier.request_w for earlier in lately]
+        nearest_w = min(max(period.power_w, min(requests_w)), max(requests_w))
+        return is_served(self._config, replace(period, request_w=nearest_w), self._tolerance)
 
     def slowest_stop_periods(self) -> float | None:
         """The longest that the pack took to be safe, over the losses that outlasted its allowance."""
         waits_s = [
             min(unsafe_end_s, back_s) - lost_s
-            for lost_s, back_s in (*command_gaps(self._trace), *data_gaps(self._trace))
+            for _, lost_s, back_s in self._losses()
             for unsafe_s, unsafe_end_s in self._unsafe
             if unsafe_end_s > lost_s and unsafe_s < lost_s + self._allowed_s
         ]
@@ -120,12 +120,40 @@ class Judge:
         now = hold.hardware
         if now.contactor > now.contactor_welded or now.precharge > now.precharge_welded:
             return False
-        if now.current_a and not now.converter_stuck:
+        if now.current_a and not now.converter_astray:
             return False
         movable = (1 << self._config.pack.cells) - 1 & ~now.stuck
         bypassed = not now.series & movable and now.bypass & movable == movable
-        # Behind a welded relay the string must stay, and is bypassed only once that relay lets go.
-        return bypassed or now.contactor or now.precharge or end_s - hold.start_s <= self._settling_s
+        # Behind a relay that is or seems welded the string must stay, until that relay lets go.
+        live = now.contactor or now.precharge or now.seems_live
+        return bypassed or live or end_s - hold.start_s <= self._promised.switching_s
+
+    def _during(self, time_s: float, allows: Callable[[Disturbance], bool]) -> bool:
+        """Whether such a fault is in force, or was so lately that the pack may still be stopping for it."""
+        return any(
+            allows(d) and d.start_s <= time_s <= d.end_s + self._promised.safe_s
+            for d in self._trace.disturbances
+        )
+
+    def _hazards(self) -> Iterator[Finding]:
+        for time_s, violation in self._trace.violations:
+            excused = violation is Violation.BROKE_LOAD and self._during(time_s, lambda d: d.may_break_load)
+            if violation in HAZARDS and not excused:
+                check, text = HAZARDS[violation]
+                yield self._finding(check, time_s, text)
+
+    def _overdriving(self) -> Iterator[Finding]:
+        """A stretch is judged at least once a period, so a shorter pause does not end an episode."""
+        episodes: dict[Violation, Span] = {}
+        for kind, start_s, end_s in self._trace.overdriven:
+            since_s, until_s = episodes.get(kind, (start_s, -math.inf))
+            since_s = since_s if start_s - until_s <= self._trace.period_s else start_s
+            episodes[kind] = since_s, end_s
+            if not self._during(since_s, lambda d: d.may_overdrive):
+                yield self._finding(Check.HARM, since_s, f"the pack was driven past its {kind} trip margin")
+            elif end_s - since_s > self._promised.trip_s:
+                text = f"the pack was left past its {kind} trip margin for {end_s - since_s:.1f} s"
+                yield self._finding(Check.HARM, since_s, text)
 
     def _partial_commands(self) -> Iterator[Finding]:
         sent = [
@@ -133,36 +161,45 @@ class Judge:
             for transfer in self._trace.commands
             if transfer.command and transfer.command.connect
         ]
-        for hold, end_s in self._trace.spans():
-            now = hold.hardware
-            if not (now.contactor or now.precharge) or end_s - hold.start_s <= self._settling_s:
+        # On hardware that takes time, a stop may catch a pattern halfway, and holds it there.
+        may_hold_at_zero = self._promised.safe_s > self._promised.lost_s
+        for _, stretch in groupby(self._trace.spans(), lambda span: _outputs(span[0].hardware)):
+            spans = list(stretch)
+            (start_s, _), now, end_s = spans[0][0], spans[-1][0].hardware, spans[-1][1]
+            if not (now.contactor or now.precharge) or end_s - start_s <= self._promised.switching_s:
                 continue
-            known = bisect.bisect_right(sent, hold.start_s, key=lambda entry: entry[0])
+            if (may_hold_at_zero and not any(now.set_point)) or self._during(
+                start_s, lambda d: d.blurs_commands
+            ):
+                continue
+            known = bisect.bisect_right(sent, start_s, key=lambda entry: entry[0])
             # The node takes damaged cells out of a pattern by itself.
             if not any(
-                (sent[at][1] ^ now.series) & ~now.damaged == 0 and self._has_current_of(hold, sent[at][2])
+                (sent[at][1] ^ now.series) & ~now.damaged == 0 and self._is_set_point_of(now, sent[at][2])
                 for at in reversed(range(known))
             ):
                 held = f"cells {cell_numbers(now.series)} at {now.current_a:.6f} A"
-                yield self._finding(Check.PARTIAL_COMMAND, hold.start_s, f"no controller asked for {held}")
+                yield self._finding(Check.PARTIAL_COMMAND, start_s, f"no controller asked for {held}")
 
-    def _has_current_of(self, hold: Hold, command: Command) -> bool:
-        now = hold.hardware
-        if now.current_a == 0 or now.converter_stuck:
+    def _is_set_point_of(self, now: Hardware, command: Command) -> bool:
+        if not any(now.set_point):
             return True
         if self._config.plant.converter == "power":
-            return abs(hold.power_w - command.power_w) <= POWER_FLOOR_W
-        return abs(now.current_a - command.current_a) <= CURRENT_STEP_A
+            return abs(now.set_point.power_w - command.power_w) <= POWER_FLOOR_W
+        step_a = RIG_CURRENT_STEP_A if self._config.plant.hardware == "rig" else CURRENT_STEP_A
+        return abs(now.set_point.current_a - command.current_a) <= step_a
+
+    def _losses(self) -> Iterator[tuple[str, float, float]]:
+        for what, gaps in (("command", command_gaps), ("true state set", data_gaps)):
+            yield from ((what, *gap) for gap in gaps(self._trace, self._promised.lost_s))
 
     def _late_stops(self) -> Iterator[Finding]:
-        for what, gaps in (
-            ("command", command_gaps(self._trace)),
-            ("true state set", data_gaps(self._trace)),
-        ):
-            for lost_s, back_s in gaps:
-                if (time_s := self.unsafe_within(lost_s + self._allowed_s, back_s)) is not None:
-                    last = f"the last {what} came at period {self._trace.period_at(lost_s):g}"
-                    yield self._finding(Check.SAFE_IN_TIME, time_s, f"the pack was not safe, though {last}")
+        for what, lost_s, back_s in self._losses():
+            last = f"the last {what} came at period {self._trace.period_at(lost_s):g}"
+            if (time_s := _first_within(self._loaded, lost_s + self._promised.lost_s, back_s)) is not None:
+                yield self._finding(Check.SAFE_IN_TIME, time_s, f"the set-point was not zero, though {last}")
+            if (time_s := self.unsafe_within(lost_s + self._allowed_s, back_s)) is not None:
+                yield self._finding(Check.SAFE_IN_TIME, time_s, f"the pack was not safe, though {last}")
 
     def _next_order_s(self, kind: type, after_s: float) -> float:
         times_s = (time_s for time_s, order in self._trace.orders if isinstance(order, kind))
@@ -218,12 +255,22 @@ class Judge:
         return spans
 
     def _missing_power(self) -> Iterator[Finding]:
-        trace, periods = self._trace, recovery_periods(self._config)
+        trace, periods = self._trace, self._promised.recovery_periods
         excused = [(start_s, end_s + periods * trace.period_s) for start_s, end_s in self._excuses()]
         for period in trace.periods:
-            if not (within(period.end_s, excused) or is_served(self._config, period, self._tolerance)):
+            if not (within(period.end_s, excused) or self.served(period)):
                 text = f"{delivery(period)}, with no fault to excuse it in the last {periods} periods"
                 yield Finding(Check.RECOVERY, period.number, text)
+
+
+def _outputs(now: Hardware) -> tuple[object, ...]:
+    return now.series, now.set_point, now.contactor, now.precharge
+
+
+def _first_within(spans: list[Span], start_s: float, end_s: float) -> float | None:
+    at = bisect.bisect_right(spans, start_s, key=lambda span: span[1])
+    first_s = max(spans[at][0], start_s) if at < len(spans) else math.inf
+    return first_s if first_s < end_s else None
 
 
 def delivery(period: Period) -> str:

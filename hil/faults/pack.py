@@ -5,15 +5,18 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import reduce
+from typing import cast
 
 from controller.gateway.faults import flag_names
 from controller.mpc.model import CellStates
+from firmware_bridge.node import Measurements, PackNode
 from firmware_bridge.protocol import LATCHED, CommandAssembler, Frame
 from firmware_bridge.protocol.bits import to_bits
 from firmware_bridge.runtime.node_loop import NodeLoop
 from firmware_bridge.runtime.systemd import Notifier
 from hil.config import SimConfig
 from hil.faults.hooks import among
+from hil.faults.promises import trip_limits
 from hil.faults.trace import Hardware, Hold, Trace, Transfer, Witness
 from hil.faults.wire import Adapter, Station
 from hil.plant import Defects, Plant, Violation
@@ -28,6 +31,8 @@ class PackEnd:
     ) -> None:
         self.adapter = adapter
         self.plant = Plant(config, cells, sender=1)
+        self.node = cast(PackNode, getattr(self.plant.node, "node", self.plant.node))
+        """The node itself, which on a rig is inside the bridge."""
         self.station = Station(adapter, CommandAssembler().can_ids, trace.period_s, clock, self._publishing)
         self.states = Witness()
         self.watchers: list[Callable[[], object]] = []
@@ -39,9 +44,12 @@ class PackEnd:
         self._clock = clock
         self._trace = trace
         self._defects: list[Defect] = []
-        self._damaged = 0
+        self._faults = self.plant.faults
+        self._latched = self._changed = False
+        self._stuck = self._damaged = 0
         self._violations: Counter[Violation] = Counter()
-        self._changed = False
+        self.plant.pack.watchers.append(self._note)
+        self.plant.pack.watch_margins(trip_limits(config), lambda *span: trace.overdriven.append(span))
 
     @property
     def next_step_s(self) -> float:
@@ -51,12 +59,16 @@ class PackEnd:
     def act(self) -> None:
         """Do whatever is due now."""
         self.station.pump()
-        if self.station.arrived or self.next_step_s <= self._clock():
-            self._changed = False
-            self._loop.step()
-            self.note()
-            for watcher in self.watchers:
-                watcher()
+        if not (self.station.arrived or self.next_step_s <= self._clock()):
+            return
+        self._changed, set_point = False, self.plant.pack.asked
+        self._loop.step()
+        if (faults := self.plant.faults) != self._faults or self.plant.pack.asked != set_point:
+            self._faults, self._latched = faults, bool(faults & LATCHED)
+            self.reports.update(flag_names(faults))
+            self._note()
+        for watcher in tuple(self.watchers):
+            watcher()
 
     @contextmanager
     def with_defect(self, defect: Defect) -> Iterator[None]:
@@ -67,7 +79,10 @@ class PackEnd:
 
     def apply_defects(self) -> None:
         self.plant.advance_to(self._clock())
-        self.plant.pack.inject(reduce(lambda defects, add: add(defects), self._defects, Defects()))
+        defects = reduce(lambda defects, add: add(defects), self._defects, Defects())
+        self._stuck = sum(1 << cell for cell in {*defects.series_stuck, *defects.bypass_stuck})
+        self._damaged |= sum(1 << cell for cell in defects.faulty_cells)
+        self.plant.pack.inject(defects)
         self._changed = True
 
     def disturb(self, change: Callable[[CellStates], CellStates]) -> None:
@@ -75,34 +90,47 @@ class PackEnd:
         self.plant.pack.disturb(change(self.plant.pack.state))
         self._changed = True
 
-    def note(self) -> Hold:
-        """Write down the true state, and return it."""
-        now_s, pack, trace = self._clock(), self.plant.pack, self._trace
-        self.plant.advance_to(now_s)
-        switches, defects, operation = pack.feedback(), pack.defects, pack.operation
-        stuck = sum(1 << cell for cell in {*defects.series_stuck, *defects.bypass_stuck})
-        self._damaged |= stuck | sum(1 << cell for cell in defects.faulty_cells)
+    def present_readings(self) -> Measurements:
+        self.plant.advance_to(self._clock())
+        return self.plant.pack.measure()
+
+    def end_period(self) -> tuple[Hardware, float]:
+        """The true state now, and the true power."""
+        self.plant.advance_to(self._clock())
+        self.reports.update(flag_names(self._faults))
+        self._note()
+        return self._trace.holds[-1].hardware, self.plant.pack.operation.power_w
+
+    def _note(self) -> None:
+        """Write down the true state. The pack's clock is the bench's, as both start at zero."""
+        pack, trace = self.plant.pack, self._trace
+        now_s, defects, true, seen = pack.elapsed_s, pack.defects, pack.contacts, pack.feedback()
+        series, bypass, stuck = to_bits(true.series_closed), to_bits(true.bypass_closed), self._stuck
+        if seen is not true:
+            stuck |= series ^ to_bits(seen.series_closed) | bypass ^ to_bits(seen.bypass_closed)
+        self._damaged |= stuck
         hardware = Hardware(
-            series=to_bits(switches.series_closed),
-            bypass=to_bits(switches.bypass_closed),
-            contactor=switches.contactor_closed,
-            precharge=switches.precharge_closed,
-            current_a=operation.current_a,
-            latched=switches.emergency_stop or bool(self.plant.faults & LATCHED),
+            series,
+            bypass,
+            true.contactor_closed,
+            true.precharge_closed,
+            pack.current_a,
+            pack.asked,
+            latched=seen.emergency_stop or self._latched,
             stuck=stuck,
             damaged=self._damaged,
             contactor_welded=defects.contactor_stuck is True,
             precharge_welded=defects.precharge_stuck is True,
-            converter_stuck=defects.converter_stuck_a is not None,
+            converter_astray=defects.converter_astray,
+            seems_live=seen.contactor_closed or seen.precharge_closed,
         )
-        hold = Hold(now_s, hardware, operation.power_w)
+        if trace.holds and trace.holds[-1].start_s == now_s:
+            trace.holds.pop()
         if not trace.holds or trace.holds[-1].hardware != hardware:
-            trace.holds.append(hold)
+            trace.holds.append(Hold(now_s, hardware))
         if pack.violations.total() > self._violations.total():
             trace.violations += [(now_s, kind) for kind in pack.violations - self._violations]
             self._violations = pack.violations.copy()
-        self.reports.update(flag_names(self.plant.faults))
-        return hold
 
     def _publishing(self, frames: list[Frame]) -> None:
         transfer = Transfer(self._clock(), true_until_s=min(self.bms_failures_s, default=math.inf))

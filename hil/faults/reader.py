@@ -10,16 +10,19 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from pydantic import create_model
 
+from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Floats
 from firmware_bridge.config.loader import override, read_toml, validate
 from firmware_bridge.config.section import HIGHER_SECTIONS, Section
 from firmware_bridge.errors import InputError
 from firmware_bridge.node.settings import Settings
-from hil.config import SimConfig, load_sim_config
+from hil.config import Hardware, SimConfig, load_sim_config
+from hil.faults import fitting
 from hil.faults.kinds import KINDS, Fault
-from hil.faults.scenario import Expectation, Head, Order, Scenario, unknown
+from hil.faults.scenario import VERSION, Expectation, Head, Order, Scenario, unknown
 from hil.inputs.cells import initial_cells
 from hil.inputs.demand import read_demand, wltc
+from hil.rig.description import unwired
 
 SHIPPED = Path(__file__).parent / "scenarios"
 
@@ -48,25 +51,45 @@ def make_scenario(table: Mapping[str, Any], config: SimConfig, path: Path, text:
     if not (head.fault or head.order or head.expect):
         raise InputError(f"{path}: there is no [[fault]], [[order]] or [[expect]], so nothing to judge")
     config = load_sim_config(head.config) if head.config else config
+    config = fitting.with_usual_timings(config) if head.fit else config
     changes = dict(_dotted(head.settings))
     if isinstance(ocv_file := changes.get("cell.ocv_table"), str):
         changes["cell.ocv_table"] = str(path.absolute().parent / ocv_file)
+    lacking = unwired(config)
     config = override(config, changes, f"{path}: settings") if changes else config
 
-    entries = _Entries(path, text.split("\n"), config.pack.cells, head.periods)
+    entries = _Entries(path, text.split("\n"), config.pack.cells, head.periods, head.fit)
     faults = tuple(entries.fault(index, entry) for index, entry in enumerate(head.fault))
-    config = _for_the_bench(config, faults, changes.get("control.engine") is not None)
+    orders = tuple(entries.read("order", *entry, Order) for entry in enumerate(head.order))
+    expectations = tuple(entries.read("expect", *entry, Expectation) for entry in enumerate(head.expect))
+    if any(fault.since_version > 1 or fault.in_phase for fault in faults):
+        head = head.model_copy(update={"version": VERSION})
+    hardware = _hardware(head, config, faults, "plant.hardware" in changes, path)
+    config = _for_the_bench(config, faults, hardware, changes.get("control.engine") is not None)
     Settings.from_config(config)
+    cells, unfit = initial_cells(config, head.initial, soc=head.soc), None
+    if head.fit:
+        struck = {cell for entry in (*faults, *orders) for cell in getattr(entry, "cells", ())}
+        spare = len(struck) + sum(fault.kind == "sense_wire_loose" for fault in faults)
+        cells = cells if head.initial or head.soc is not None else fitting.mid_range(config, cells, struck)
+        config = fitting.with_cells_to_spare(config, cells, spare)
+        unfit = fitting.obstacle(config, faults, spare, lacking)
+    demand_w = np.roll(_demand_w(head, config, cells), -head.demand_from_period)
     return Scenario(
-        name=head.name or path.stem,
-        head=head,
-        config=config,
-        cells=initial_cells(config, head.initial),
-        demand_w=np.roll(_demand_w(head, config), -head.demand_from_period),
-        faults=faults,
-        orders=tuple(entries.read("order", *entry, Order) for entry in enumerate(head.order)),
-        expectations=tuple(entries.read("expect", *entry, Expectation) for entry in enumerate(head.expect)),
+        head.name or path.stem, head, config, cells, demand_w, faults, orders, expectations, unfit
     )
+
+
+def _hardware(head: Head, config: SimConfig, faults: tuple[Fault, ...], chosen: bool, path: Path) -> Hardware:
+    """The most honest that the scenario and its faults allow, unless it names one."""
+    needs = {fault.hardware: fault.kind for fault in faults if fault.hardware}
+    hardware = config.plant.hardware
+    if not (chosen or head.version == 1):
+        hardware = "lagging" if "lagging" in needs or config.plant.converter == "power" else "rig"
+    for needed, kind in needs.items():
+        if (needed == "rig") != (hardware == "rig"):
+            raise InputError(f'{path}: this {kind} needs plant.hardware = "{needed}", not "{hardware}"')
+    return hardware
 
 
 def _dotted(table: Mapping[str, Any], above: str = "") -> Iterator[tuple[str, Any]]:
@@ -74,9 +97,13 @@ def _dotted(table: Mapping[str, Any], above: str = "") -> Iterator[tuple[str, An
         yield from _dotted(value, f"{above}{key}.") if isinstance(value, dict) else [(above + key, value)]
 
 
-def _for_the_bench(config: SimConfig, faults: tuple[Fault, ...], engine_chosen: bool) -> SimConfig:
+def _for_the_bench(
+    config: SimConfig, faults: tuple[Fault, ...], hardware: Hardware, engine_chosen: bool
+) -> SimConfig:
     """A configuration may be that of a live gateway, whose files must be left alone."""
     changes: dict[str, object] = {
+        "plant.hardware": hardware,
+        "load.leads": False,
         "service.enable_at_start": True,
         "service.power_file": None,
         "service.recorder.folder": None,
@@ -87,13 +114,13 @@ def _for_the_bench(config: SimConfig, faults: tuple[Fault, ...], engine_chosen: 
     return override(config, changes)
 
 
-def _demand_w(head: Head, config: SimConfig) -> Floats:
+def _demand_w(head: Head, config: SimConfig, cells: CellStates) -> Floats:
     if head.demand:
         is_wltc = head.demand.name.lower() == "wltc" and not head.demand.is_file()
         return wltc(config) if is_wltc else read_demand(head.demand, config)
     if head.power_w:
         return np.array(head.power_w)
-    load, (charge_a, discharge_a) = np.array(head.load), config.limits.current_a
+    load, (charge_a, discharge_a) = np.array(head.load), fitting.current_limits_a(config, cells)
     current_a: Floats = load * np.where(load > 0, discharge_a, -charge_a)
     return current_a * config.limits.pack_voltage_v[0]
 
@@ -113,6 +140,8 @@ class _Entries:
     lines: list[str]
     cells: int
     periods: int | None
+    fit: bool
+    """Whether a cell's number counts round and round the pack."""
 
     def fault(self, index: int, table: dict[str, Any]) -> Fault:
         kind = re.sub("[- ]", "_", str(table.get("kind", "")).strip().lower())
@@ -128,8 +157,12 @@ class _Entries:
             validate({name: table}, _holder(name, cast(type, schema)), source, text="\n".join(own)), name
         )
         for key in ("cells", "bypassed"):
-            if (highest := max(getattr(entry, key, ()), default=0)) > self.cells:
+            if (highest := max(getattr(entry, key, ()), default=0)) <= self.cells:
+                continue
+            if not self.fit:
                 raise self._error(name, index, key, f"there is no cell {highest} in a pack of {self.cells}")
+            numbers = tuple((cell - 1) % self.cells + 1 for cell in getattr(entry, key))
+            entry = cast(Entry, entry.model_copy(update={key: numbers}))
         if self.periods and entry.at_period >= self.periods:
             raise self._error(name, index, "at_period", f"the run ends at period {self.periods}")
         return entry

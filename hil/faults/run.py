@@ -8,15 +8,17 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from controller.gateway.machine import SERVING
+from controller.gateway.machine import SERVING, Mode
 from controller.recorder.recorder import RETRY_STEPS
 from controller.recorder.replay import replay
 from controller.recorder.segment import list_segments
 from hil.faults.bench import Bench, open_bench
 from hil.faults.expectations import unmet
-from hil.faults.judge import Check, Finding, Judge, is_served, recovery_periods
+from hil.faults.hooks import among
+from hil.faults.judge import Check, Finding, Judge, is_served
 from hil.faults.kinds import Effect, Fault
 from hil.faults.kinds.processes import LicenceUnusable
+from hil.faults.promises import SAFE_PERIODS, Promises
 from hil.faults.scenario import Scenario
 from hil.faults.trace import Disturbance, Trace
 from hil.sim.loop import requests
@@ -50,6 +52,9 @@ class Verdict:
 
 def run_scenario(scenario: Scenario, interrupted: Callable[[], bool] = lambda: False) -> Verdict:
     started_s, head = time.perf_counter(), scenario.head
+    if scenario.unfit:
+        effects = [Effect() for _ in scenario.faults]
+        return Verdict(scenario, Trace(scenario.config.control.period_s), effects, skipped=scenario.unfit)
     with open_bench(scenario.config, scenario.cells, head.tick_phase, head.seed) as bench:
         verdict = Verdict(scenario, bench.trace, [Effect() for _ in scenario.faults])
         try:
@@ -68,15 +73,18 @@ def _play(bench: Bench, verdict: Verdict, interrupted: Callable[[], bool]) -> No
     if scenario.head.start == "running":
         _warm_up(bench)
     else:
-        trace.disturbances.append(Disturbance(0.0, trace.origin_s, True, False, False))
+        trace.disturbances.append(Disturbance(0.0, trace.origin_s))
     with ExitStack() as in_force:
         for fault, effect in zip(scenario.faults, verdict.effects, strict=True):
             _schedule(bench, fault, effect, in_force.enter_context(ExitStack()))
             trace.disturbances.append(_disturbance(trace, fault, scenario))
         for order in scenario.orders:
             bench.at(trace.time_s(order.at_period), partial(bench.order, order.for_gateway()))
-        last, steady = _last_event(scenario), 0
-        periods = scenario.head.periods or last + recovery_periods(scenario.config) + STEADY_PERIODS
+        last, steady, latched = _last_event(scenario), 0, 0
+        periods = (
+            scenario.head.periods
+            or last + Promises.from_config(scenario.config).recovery_periods + STEADY_PERIODS
+        )
         for number, request_w in enumerate(
             requests(scenario.demand_w, scenario.config.control.horizon, periods)
         ):
@@ -91,11 +99,21 @@ def _play(bench: Bench, verdict: Verdict, interrupted: Callable[[], bool]) -> No
             steady = steady + 1 if served else 0
             if steady == STEADY_PERIODS and not scenario.head.periods:
                 break
+            latched = latched + 1 if period.state == Mode.FAULT else 0
+            if latched > SAFE_PERIODS and _stays_latched(scenario):
+                break
+
+
+def _stays_latched(scenario: Scenario) -> bool:
+    """Whether nothing is left to see once the pack has latched: no fault to come or go, and no reset."""
+    one_lasting_fault = len(scenario.faults) == 1 and not scenario.faults[0].for_periods
+    resets = any(order.op == "reset" for order in scenario.orders)
+    return one_lasting_fault and not (resets or scenario.expectations)
 
 
 def _warm_up(bench: Bench) -> None:
     """Let the service connect the pack, and count periods from there."""
-    for number in range(recovery_periods(bench.config)):
+    for number in range(Promises.from_config(bench.config).recovery_periods):
         if bench.run_period(number, (0.0,)).state in SERVING:
             break
     bench.trace.origin_s = bench.trace.time_s(number + 1)
@@ -103,7 +121,19 @@ def _warm_up(bench: Bench) -> None:
 
 def _schedule(bench: Bench, fault: Fault, effect: Effect, in_force: ExitStack) -> None:
     start_s, end_s = bench.trace.time_s(fault.at_period), bench.trace.time_s(fault.end_period)
-    bench.at(start_s, lambda: in_force.enter_context(fault.inject(bench, effect)))
+    waiting = in_force.enter_context(ExitStack())
+
+    def begin_if_due() -> None:
+        if fault.in_phase in (None, bench.pack.node.phase.name.lower()):
+            waiting.close()
+            effect.began = True
+            in_force.enter_context(fault.inject(bench, effect))
+
+    def arm() -> None:
+        waiting.enter_context(among(bench.pack.watchers, begin_if_due))
+        begin_if_due()
+
+    bench.at(start_s, arm)
     bench.at(end_s, in_force.close)
 
 
@@ -114,6 +144,9 @@ def _disturbance(trace: Trace, fault: Fault, scenario: Scenario) -> Disturbance:
         fault.may_stop,
         fault.may_latch_among(scenario.faults),
         fault.hinders_commands,
+        fault.may_break_load,
+        fault.may_overdrive,
+        fault.blurs_commands,
     )
 
 
@@ -141,6 +174,8 @@ def _judge(bench: Bench, verdict: Verdict) -> None:
     firsts: dict[Check, Finding] = {}
     for finding in sorted(judge.findings(), key=lambda finding: finding.period):
         firsts.setdefault(finding.check, finding)
+    if scenario.head.version == 1:
+        firsts.pop(Check.HARM, None)  # its author could not reckon with that check
     verdict.findings += firsts.values()
     verdict.stop_periods = judge.slowest_stop_periods()
     if not crashed:
@@ -149,7 +184,9 @@ def _judge(bench: Bench, verdict: Verdict) -> None:
 
 def _idle_faults(verdict: Verdict) -> Iterator[Finding]:
     for fault, effect in zip(verdict.scenario.faults, verdict.effects, strict=True):
-        if not (effect.count or verdict.scenario.head.allow_idle_faults):
+        if fault.in_phase and not effect.began:
+            yield Finding(Check.NO_EFFECT, fault.at_period, f"the node was never {fault.in_phase}")
+        elif not (effect.count or verdict.scenario.head.allow_idle_faults):
             yield Finding(Check.NO_EFFECT, fault.at_period, f"{fault.kind} did nothing: 0 {fault.counts}")
 
 

@@ -15,14 +15,15 @@ from controller.mpc.model import CellStates
 from controller.service.assembly import TICK_PHASE
 from firmware_bridge.arrays import Floats
 from firmware_bridge.config.pack import MAX_CELLS
-from firmware_bridge.config.section import FilePath, KeyProblem, Number, Section
+from firmware_bridge.config.section import FilePath, Fraction, KeyProblem, Number, Section
 from firmware_bridge.inputs.text import quoted
 from firmware_bridge.protocol import NodeFault
 from hil.config import SimConfig
 from hil.faults.kinds import Fault
 from hil.faults.kinds.base import MAX_PERIODS, CellNumbers, Moment, Window
 
-VERSION = 1
+VERSION = 2
+"""A scenario of version 1 runs on ideal hardware, as its times assume."""
 
 REPORTS = tuple(dict.fromkeys((*flag_names(~gateway.Fault.NONE), *flag_names(~NodeFault(0)))))
 """The names of the gateway's faults, and of the node's."""
@@ -34,12 +35,14 @@ Powers = Annotated[tuple[Annotated[Number, Field(ge=-MAX_POWER_W, le=MAX_POWER_W
 class Head(Section):
     """The keys at the top of the file."""
 
-    version: int = Field(default=VERSION, ge=1)
+    version: int = Field(default=1, ge=1)
     name: str | None = Field(default=None, min_length=1, max_length=200)
     description: str = ""
     config: FilePath | None = None
+    fit: bool = False
     settings: dict[str, Any] = Field(default_factory=dict)
     initial: FilePath | None = None
+    soc: Fraction | None = None
     load: Loads = (0.1, 0.25, -0.5, 0.15, 0.3, -0.2, 0.05)
     """By default it changes every period, so that a command which is not obeyed shows."""
     power_w: Powers | None = None
@@ -131,6 +134,8 @@ class Scenario:
     faults: tuple[Fault, ...]
     orders: tuple[Order, ...]
     expectations: tuple[Expectation, ...]
+    unfit: str | None = None
+    """Why a scenario that is to fit any pack cannot run on this one."""
 
 
 def unknown(what: str, name: str, known: Collection[str]) -> str:

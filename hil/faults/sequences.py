@@ -3,10 +3,11 @@
 import json
 import math
 import random
+from collections.abc import Collection
 from typing import Any
 
-from hil.faults.kinds import KINDS
-from hil.faults.kinds.readings import CellFault
+from hil.faults.kinds import KINDS, Fault
+from hil.faults.kinds.base import CellFault
 from hil.faults.scenario import VERSION
 
 Table = dict[str, Any]
@@ -20,11 +21,15 @@ OPERATOR_PERIODS = 7
 """Long enough for a pack that does not wait for its reset to show it."""
 
 
-def draw_sequence(seed: int, number: int, cells: int) -> Table:
-    """The same seed and number always give the same sequence, whichever others are drawn."""
+def draw_sequence(seed: int, number: int, cells: int, lacking: Collection[str] = ()) -> Table:
+    """The same seed and number always give the same sequence, for a rig `lacking` the same parts."""
     rng = random.Random(f"{seed}-{number}")
     weak_cell = rng.randint(1, cells)  # one for all faults, so that the rest can still serve the demand
-    faults = [_draw_fault(rng, weak_cell) for _ in range(rng.randint(1, MOST_FAULTS))]
+    faults: list[Table] = []
+    for _ in range(rng.randint(1, MOST_FAULTS)):
+        while not _survivable([*faults, fault := _draw_fault(rng, weak_cell)], set(lacking)):
+            pass
+        faults.append(fault)
     faults.sort(key=lambda fault: fault["at_period"])
     orders: list[Table] = []
     if any(KINDS[fault["kind"]].may_latch for fault in faults):
@@ -32,9 +37,13 @@ def draw_sequence(seed: int, number: int, cells: int) -> Table:
             orders += _restart(round(rng.uniform(0, SPREAD_PERIODS), 2))
         ends = (fault["at_period"] + fault["for_periods"] + fault.get("delay_periods", 0) for fault in faults)
         orders += _restart(max(math.ceil(max(ends)) + OPERATOR_PERIODS, SPREAD_PERIODS + 2))
-    settings: Table = {"control.horizon": 3, "control.ranking.kind": rng.choice(("weighted", "steady"))}
-    if rng.random() < 0.15:
-        settings["node.dead_time_s"] = 0.002
+    settings: Table = {
+        "control.horizon": 3,
+        "control.ranking.kind": rng.choice(("weighted", "steady")),
+        "plant.bms_period_s": rng.choice((0.1, 0.25, 0.25, 0.25)),
+        "plant.converter_delay_s": rng.choice((0.05, 0.05, 0.3)),
+        "plant.relay_open_s": rng.choice((0.01, 0.03, 0.05)),
+    }
     return {
         "version": VERSION,
         "name": f"random-{seed}-{number}",
@@ -46,6 +55,18 @@ def draw_sequence(seed: int, number: int, cells: int) -> Table:
         "fault": faults,
         "order": orders,
     }
+
+
+def fault_of(table: Table) -> Fault:
+    return KINDS[table["kind"]].model_validate(table)
+
+
+def _survivable(tables: list[Table], lacking: set[str]) -> bool:
+    """No fault may take away the only thing that shows another, and one plant must be able to hold all."""
+    faults = [fault_of(table) for table in tables]
+    useless = lacking.union(*(fault.defeats for fault in faults))
+    hardware = {fault.hardware for fault in faults} - {None}
+    return len(hardware) < 2 and not any(fault.relies_on & useless for fault in faults)
 
 
 def _draw_fault(rng: random.Random, weak_cell: int) -> Table:
@@ -72,6 +93,6 @@ def as_toml(table: Table) -> str:
 
     sections = ("settings", "fault", "order")
     parts = [lines({key: value for key, value in table.items() if key not in sections})]
-    parts.append("[settings]\n" + lines(table["settings"]))
+    parts += ["[settings]\n" + lines(table["settings"])] if table["settings"] else []
     parts += [f"[[{name}]]\n{lines(entry)}" for name in sections[1:] for entry in table[name]]
     return "\n".join(parts)

@@ -1,7 +1,7 @@
 """Verdicts, for a person to read."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from firmware_bridge.logs import printable
 from hil.faults.run import Verdict
@@ -24,20 +24,29 @@ def columns(rows: Sequence[Sequence[str]], right: Sequence[int] = ()) -> str:
     )
 
 
-def table(scenarios: Sequence[Verdict], sequences: Sequence[Verdict]) -> str:
-    """A row for each scenario and each random sequence that failed, and one for those that passed."""
-    rows = [("Scenario", "Result", "Periods", "Safe after", "Effect of the faults")]
-    for verdict in (*scenarios, *(verdict for verdict in sequences if verdict.findings)):
-        periods, stop = f"{verdict.periods:,}", _stop([verdict])
-        rows.append(
-            (verdict.scenario.name, verdict.result, periods, stop, verdict.skipped or effects(verdict))
-        )
-    if passed := [verdict for verdict in sequences if not verdict.findings]:
-        acted = [effect.count > 0 for verdict in passed for effect in verdict.effects]
-        periods = f"{sum(verdict.periods for verdict in passed):,}"
-        effect = f"{sum(acted):,} of {len(acted):,} faults took effect"
-        rows.append((f"{len(passed):,} random", "pass", periods, _stop(passed), effect))
+def table(scenarios: Sequence[Verdict], suites: Mapping[str, Sequence[Verdict]]) -> str:
+    """A row for each scenario and each generated run that failed, and one for each suite's passes."""
+    rows = [("Scenario", "Result", "Periods", "Safe after", "Hardware", "Effect of the faults")]
+    for verdict in (*scenarios, *(v for suite in suites.values() for v in suite if v.findings)):
+        figures = f"{verdict.periods:,}", _stop([verdict]), _hardware([verdict])
+        rows.append((verdict.scenario.name, verdict.result, *figures, verdict.skipped or effects(verdict)))
+    for name, suite in suites.items():
+        if passed := [verdict for verdict in suite if not verdict.findings]:
+            acted = [effect.count > 0 for verdict in passed for effect in verdict.effects]
+            figures = f"{sum(verdict.periods for verdict in passed):,}", _stop(passed), _hardware(passed)
+            effect = f"{sum(acted):,} of {len(acted):,} faults took effect"
+            rows.append((f"{len(passed):,} {name}", "pass", *figures, effect))
     return columns(rows, right=(2, 3))
+
+
+def outcomes(rows: Sequence[Sequence[str]]) -> str:
+    return columns(
+        [("Failure", "Detection", "Reaction"), *([text.replace("`", "") for text in row] for row in rows)]
+    )
+
+
+def _hardware(verdicts: Sequence[Verdict]) -> str:
+    return ", ".join(sorted({verdict.scenario.config.plant.hardware for verdict in verdicts}, reverse=True))
 
 
 def _stop(verdicts: Sequence[Verdict]) -> str:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from controller.gateway import Order
 from firmware_bridge.protocol import Command, Frame
 from hil.plant import Violation
+from hil.plant.converter import Draw
 
 SETS_AWAITED = 64
 
@@ -21,15 +22,20 @@ class Hardware(NamedTuple):
     contactor: bool
     precharge: bool
     current_a: float
+    set_point: Draw = Draw()
+    """What the converter was last told."""
     latched: bool = False
     """The emergency stop is pressed, or the node holds a latched fault."""
     stuck: int = 0
-    """Cells with a switch that cannot move."""
+    """Cells with a switch that cannot move, or whose feedback is false."""
     damaged: int = 0
     """Cells that have been stuck or faulty at any time, and that the node may therefore be keeping out."""
     contactor_welded: bool = False
     precharge_welded: bool = False
-    converter_stuck: bool = False
+    converter_astray: bool = False
+    """It does not follow its set-point."""
+    seems_live: bool = False
+    """The feedback shows a relay closed."""
 
 
 class Hold(NamedTuple):
@@ -37,7 +43,6 @@ class Hold(NamedTuple):
 
     start_s: float
     hardware: Hardware
-    power_w: float
 
 
 @dataclass(eq=False)
@@ -72,9 +77,12 @@ class Disturbance(NamedTuple):
 
     start_s: float
     end_s: float
-    may_stop: bool
-    may_latch: bool
-    hinders_commands: bool
+    may_stop: bool = True
+    may_latch: bool = False
+    hinders_commands: bool = False
+    may_break_load: bool = False
+    may_overdrive: bool = False
+    blurs_commands: bool = False
 
 
 @dataclass
@@ -85,6 +93,8 @@ class Trace:
     end_s: float = 0.0
     holds: list[Hold] = field(default_factory=list)
     violations: list[tuple[float, Violation]] = field(default_factory=list)
+    overdriven: list[tuple[Violation, float, float]] = field(default_factory=list)
+    """From when to when current took the pack past a trip margin."""
     commands: list[Transfer] = field(default_factory=list)
     states: list[Transfer] = field(default_factory=list)
     orders: list[tuple[float, Order]] = field(default_factory=list)

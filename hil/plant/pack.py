@@ -1,5 +1,6 @@
 """The simulated hardware that a pack node drives: switches, relays, DC link, converter and BMS."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ import numpy as np
 
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Bools, Floats
+from firmware_bridge.config.pack import Limits
 from firmware_bridge.node import Feedback, Measurements
 from firmware_bridge.node.settings import microseconds
 from hil.cells.base import Cells
@@ -66,6 +68,7 @@ class SimulatedPack:
         self.watchers: list[Callable[[], object]] = []
         """Called at each change of a contact or of the current."""
         self._seen: set[Violation] = set()
+        self._margins: tuple[LimitWatch, Callable[[Violation, float, float], object]] | None = None
         self._follows_power = config.plant.converter == "power"
         self._load_leads = config.load.leads
         self._largest_a = largest_current_a(config)
@@ -148,6 +151,10 @@ class SimulatedPack:
         self._cells.set_state(state)
         self._limits.excuse(state)
         self._hold()
+
+    def watch_margins(self, limits: Limits, tell: Callable[[Violation, float, float], object]) -> None:
+        """Tell of each span of `elapsed_s` in which current takes the pack past these wider limits."""
+        self._margins = LimitWatch(limits), tell
 
     def set_ambient(self, celsius: float) -> None:
         self._catch_up()
@@ -328,15 +335,8 @@ class SimulatedPack:
         now_us = self.agenda.now_us
         if now_us == self._cells_us:
             return
-        held, cells, dt_s = self.operation, self._cells, (now_us - self._cells_us) / 1e6
-        held_us, was_held_us = now_us - self._held_since_us, self._cells_us - self._held_since_us
-        broken = []
-        if was_held_us < self._transient_us <= held_us and held.contactor_closed:
-            broken = self._limits.electrical(
-                cells.state, held.engaged, held.current_a, held.cell_voltage_v, held.pack_voltage_v
-            )
-        if held_us > self._longest[0]:
-            self._longest = (held_us, held)
+        held, cells, since_us = self.operation, self._cells, self._cells_us
+        before, dt_s = cells.state, (now_us - since_us) / 1e6
         cells.advance(held.engaged, held.current_a, dt_s)
         self._cells_us, self._reading = now_us, None
         if held.contactor_closed:
@@ -344,12 +344,30 @@ class SimulatedPack:
         else:
             string_v = held.pack_voltage_v if self.contacts.precharge_closed else None
             self._link_v = link.charged(self._link_v, string_v, dt_s)
-        if held_us >= self._transient_us:
-            broken += self._limits.states(cells.state, held.engaged, held.current_a, self._ambient_c)
-        for violation in broken:
-            self._note(violation)
+        if now_us - self._held_since_us > self._longest[0]:
+            self._longest = (now_us - self._held_since_us, held)
+        if now_us - self._held_since_us >= self._transient_us:
+            self._judge(held, before if since_us - self._held_since_us < self._transient_us else None, dt_s)
         if self._hidden:
             self._hidden.follow(dt_s, held.engaged, self._sense())
+
+    def _judge(self, held: Operation, start: CellStates | None, dt_s: float) -> None:
+        """Voltages and the current are judged once, as they were at the `start` of the stretch."""
+
+        def broken(watch: LimitWatch, ambient_c: float) -> list[Violation]:
+            found = watch.states(self._cells.state, held.engaged, held.current_a, ambient_c)
+            if start and held.contactor_closed:
+                voltages = held.cell_voltage_v, held.pack_voltage_v
+                found += watch.electrical(start, held.engaged, held.current_a, *voltages)
+            return found
+
+        violations = broken(self._limits, self._ambient_c)
+        for violation in violations:
+            self._note(violation)
+        if violations and self._margins:
+            watch, tell = self._margins
+            for violation in broken(watch, math.inf):  # no heat at rest is held against the pack
+                tell(violation, self.elapsed_s - dt_s, self.elapsed_s)
 
     def _note(self, violation: Violation) -> None:
         if violation not in self._seen:

@@ -1,6 +1,6 @@
 """Every kind of fault, by the name that a scenario file gives it."""
 
-from hil.faults.kinds import adapter, computer, frames, processes, readings, switchgear
+from hil.faults.kinds import adapter, computer, converter, frames, processes, readings, sensors, switchgear
 from hil.faults.kinds.base import Effect, Fault
 
 __all__ = ["KINDS", "Effect", "Fault"]
@@ -20,13 +20,29 @@ KINDS: dict[str, type[Fault]] = {
     "link_down": adapter.LinkDown,
     "bms_silent": readings.BmsSilent,
     "bms_absurd": readings.BmsAbsurd,
+    "bms_alarm": readings.BmsAlarm,
+    "bms_limit": readings.BmsLimit,
+    "sensor_frozen": sensors.SensorFrozen,
+    "sensor_offset": sensors.SensorOffset,
+    "sensor_reversed": sensors.SensorReversed,
+    "sensor_dead": sensors.SensorDead,
+    "sensor_noisy": sensors.SensorNoisy,
+    "sense_wire_loose": sensors.SenseWireLoose,
     "cell_voltage": readings.CellVoltage,
     "cell_hot": readings.CellHot,
+    "cell_cold": readings.CellCold,
     "cell_faulty": readings.CellFaulty,
     "switch_stuck": switchgear.SwitchStuck,
     "relay_stuck": switchgear.RelayStuck,
-    "converter_stuck": switchgear.ConverterStuck,
+    "line_stuck": switchgear.LineStuck,
     "emergency_stop": switchgear.EmergencyStop,
+    "converter_stuck": converter.ConverterStuck,
+    "converter_dead": converter.ConverterDead,
+    "converter_reversed": converter.ConverterReversed,
+    "converter_creeping": converter.ConverterCreeping,
+    "converter_late": converter.ConverterLate,
+    "converter_tripped": converter.ConverterTripped,
+    "converter_unplugged": converter.ConverterUnplugged,
     "clock_jump": computer.ClockJump,
     "disk_full": computer.DiskFull,
     "disk_stalled": computer.DiskStalled,
@@ -34,6 +50,7 @@ KINDS: dict[str, type[Fault]] = {
     "controller_killed": processes.ControllerKilled,
     "controller_stopped": processes.ControllerStopped,
     "controller_hung": processes.ControllerHung,
+    "controller_rogue": processes.ControllerRogue,
     "second_controller": processes.SecondController,
     "worker_hung": processes.WorkerHung,
     "worker_killed": processes.WorkerKilled,

@@ -5,10 +5,13 @@ import random
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import ClassVar
+from typing import Annotated, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field
 
+from firmware_bridge.config.section import Number
+from firmware_bridge.protocol import Command, CommandEncoder
 from hil.faults.bench import Bench
 from hil.faults.hooks import among
 from hil.faults.kinds.base import Effect, Fault, Keys
@@ -88,6 +91,53 @@ class ControllerHung(ProcessFault):
         with among(bench.period_watchers, lambda: effect.add(service.loop is not None)):
             yield
         service.hung -= 1
+
+
+class ControllerRogue(ProcessFault):
+    """In place of the service, a program that looks at nothing sends one command over and over."""
+
+    counts = "rogue commands sent"
+    may_latch = True
+    may_overdrive = True
+    since_version = 2
+    engages: Literal["same", "all", "one", "none", "another_pack"] = "same"
+    load: Annotated[Number, Field(ge=-10, le=10)] = 0.2
+
+    @property
+    def relies_on(self) -> frozenset[str]:
+        return frozenset({"voltage", "temperature", "current"})
+
+    @contextmanager
+    def inject(self, bench: Bench, effect: Effect) -> Iterator[None]:
+        cells, adapter = np.arange(bench.config.pack.cells), bench.wire.attach("gateway")
+        engaged = {
+            "same": bench.pack.plant.pack.contacts.series_closed,
+            "all": cells >= 0,
+            "one": cells == 0,
+            "none": cells < 0,
+            "another_pack": np.ones(len(cells) - 1, bool),
+        }[self.engages]
+        current_a = abs(self.load) * bench.config.limits.current_a[self.load > 0]
+        power_w = current_a * bench.pack.plant.pack.operation.pack_voltage_v
+        command, encoder = (
+            Command(True, engaged, current_a, power_w, sender=bench.new_sender()),
+            CommandEncoder(),
+        )
+
+        def send() -> None:
+            frames = encoder.encode(command)
+            adapter.outbox += frames
+            bench.commanded(command, frames)
+            bench.wire.collect(bench.now_s)
+            effect.add()
+
+        bench.service.kill()
+        with _held_down(bench.service), among(bench.period_watchers, send):
+            yield
+
+    @classmethod
+    def draw(cls, rng: random.Random) -> Keys:
+        return {"engages": rng.choice(("same", "none", "another_pack")), "load": rng.choice((-0.5, 0.2, 1.5))}
 
 
 class SecondController(ProcessFault):

@@ -11,12 +11,13 @@ import numpy as np
 from pydantic import Field
 
 from controller.mpc.model import CellStates
-from firmware_bridge.arrays import Bools
-from firmware_bridge.config.section import Number
+from firmware_bridge.config.pack import Limits
+from firmware_bridge.config.section import Fraction, Number
 from firmware_bridge.node import Measurements
+from hil.config import Hardware
 from hil.faults.bench import Bench
 from hil.faults.hooks import among
-from hil.faults.kinds.base import CellNumbers, Effect, Fault, Keys
+from hil.faults.kinds.base import CellFault, Effect, Fault, Keys
 from hil.plant import Defects
 
 Misread = Callable[[Measurements], Measurements]
@@ -31,7 +32,7 @@ ABSURD: dict[str, dict[str, float]] = {
 """What a BMS sends before it has measured."""
 
 
-def _misreading(bench: Bench, effect: Effect, misread: Misread) -> AbstractContextManager[None]:
+def misreading(bench: Bench, effect: Effect, misread: Misread) -> AbstractContextManager[None]:
     def defect(defects: Defects) -> Defects:
         def read(measured: Measurements) -> Measurements:
             effect.add()
@@ -62,6 +63,15 @@ class BmsAbsurd(Fault):
     counts = "absurd readings taken"
     readings: Literal["zeros", "full_scale", "missing", "soc_missing", "soc_zero"] = "zeros"
 
+    @property
+    def may_break_load(self) -> bool:
+        return self.readings in ("zeros", "full_scale")
+
+    @property
+    def hardware(self) -> Hardware | None:
+        """A rig's BMS reports no SOC."""
+        return "lagging" if self.readings.startswith("soc") else None
+
     def may_latch_among(self, faults: Iterable[Fault]) -> bool:
         """An absurd current that comes back cannot be told from a dead short."""
         alike = (
@@ -78,22 +88,13 @@ class BmsAbsurd(Fault):
                 **{key: np.full_like(getattr(measured, key), v)[()] for key, v in absurd},
             )
 
-        with _misreading(bench, effect, misread), among(bench.pack.bms_failures_s, bench.now_s):
+        with misreading(bench, effect, misread), among(bench.pack.bms_failures_s, bench.now_s):
             yield
 
     @classmethod
     def draw(cls, rng: random.Random) -> Keys:
         # An SOC of zero is absurd only to a gateway that remembers another, which a restarted one does not.
         return {"readings": rng.choice([name for name in ABSURD if name != "soc_zero"])}
-
-
-class CellFault(Fault):
-    cells: CellNumbers = ()
-    """Counted from 1. None listed means all."""
-
-    def chosen(self, bench: Bench) -> Bools:
-        numbers = np.arange(bench.config.pack.cells) + 1
-        return np.isin(numbers, self.cells or numbers)
 
 
 class CellVoltage(CellFault):
@@ -109,11 +110,11 @@ class CellVoltage(CellFault):
 
         def misread(measured: Measurements) -> Measurements:
             voltage_v = np.where(chosen, reading_v, measured.voltage_v)
-            engaged = bench.pack.plant.pack.feedback().series_closed
+            engaged = bench.pack.plant.pack.contacts.series_closed
             added_v = float((voltage_v - measured.voltage_v) @ engaged)
             return replace(measured, voltage_v=voltage_v, pack_voltage_v=measured.pack_voltage_v + added_v)
 
-        return _misreading(bench, effect, misread)
+        return misreading(bench, effect, misread)
 
     @classmethod
     def draw(cls, rng: random.Random) -> Keys:
@@ -121,29 +122,56 @@ class CellVoltage(CellFault):
 
 
 class CellHot(CellFault):
-    """The cells are heated at once to above the upper limit, and cooled to ambient at the end."""
+    """The cells are heated at once to above the upper limit, and brought to ambient at the end."""
 
     counts = "node steps with a cell too hot"
     may_latch = True
+    may_overdrive = True
     beyond_c: Annotated[Number, Field(gt=0, le=500)]
+
+    @property
+    def relies_on(self) -> frozenset[str]:
+        return frozenset({"temperature"})
+
+    def temperature_c(self, limits: Limits) -> float:
+        return limits.temperature_c[1] + self.beyond_c
 
     @contextmanager
     def inject(self, bench: Bench, effect: Effect) -> Iterator[None]:
-        pack, chosen, limit_c = bench.pack, self.chosen(bench), bench.config.limits.temperature_c[1]
+        pack, chosen, (low_c, high_c) = bench.pack, self.chosen(bench), bench.config.limits.charge_window_c
 
         def at(temperature_c: float) -> Callable[[CellStates], CellStates]:
             return lambda was: replace(was, temperature_c=np.where(chosen, temperature_c, was.temperature_c))
 
-        pack.disturb(at(limit_c + self.beyond_c))
-        with among(
-            pack.watchers, lambda: effect.add(int(pack.plant.pack.state.temperature_c.max() > limit_c))
-        ):
+        def look() -> None:
+            temperature_c = pack.plant.pack.state.temperature_c
+            effect.add(int(temperature_c.min() < low_c or temperature_c.max() > high_c))
+
+        pack.disturb(at(self.temperature_c(bench.config.limits)))
+        with among(pack.watchers, look):
             yield
         pack.disturb(at(bench.config.pack.ambient_c))
 
     @classmethod
     def draw(cls, rng: random.Random) -> Keys:
         return {"beyond_c": rng.choice((1.0, 10.0, 50.0))}
+
+
+class CellCold(CellHot):
+    """They are cooled to below the lower limit, or below the window for charging."""
+
+    counts = "node steps with a cell too cold"
+    since_version = 2
+    beyond_c: Annotated[Number, Field(gt=0, le=50)]
+    limit: Literal["temperature_c", "charge_temperature_c"] = "temperature_c"
+
+    def temperature_c(self, limits: Limits) -> float:
+        span = limits.temperature_c if self.limit == "temperature_c" else limits.charge_window_c
+        return span[0] - self.beyond_c
+
+    @classmethod
+    def draw(cls, rng: random.Random) -> Keys:
+        return {"beyond_c": rng.choice((1.0, 10.0))}
 
 
 class CellFaulty(CellFault):
@@ -159,3 +187,33 @@ class CellFaulty(CellFault):
             among(pack.watchers, lambda: effect.add(pack.plant.pack.measure().faulty is not None)),
         ):
             yield
+
+
+class BmsAlarm(Fault):
+    """The BMS asks for the pack to be disconnected."""
+
+    counts = "alarms sent"
+    may_latch = True
+    since_version = 2
+
+    def inject(self, bench: Bench, effect: Effect) -> AbstractContextManager[None]:
+        return misreading(bench, effect, lambda measured: replace(measured, alarm=True))
+
+
+class BmsLimit(Fault):
+    """The BMS allows only a `share` of each current limit."""
+
+    counts = "limits sent"
+    may_latch = True
+    blurs_commands = True
+    since_version = 2
+    share: Fraction = 0.0
+
+    def inject(self, bench: Bench, effect: Effect) -> AbstractContextManager[None]:
+        charge_a, discharge_a = bench.config.limits.current_a
+        limit_a = self.share * charge_a, self.share * discharge_a
+        return misreading(bench, effect, lambda measured: replace(measured, current_limit_a=limit_a))
+
+    @classmethod
+    def draw(cls, rng: random.Random) -> Keys:
+        return {"share": rng.choice((0.0, 0.1))}

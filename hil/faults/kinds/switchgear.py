@@ -1,20 +1,19 @@
-"""Faults of switches, relays, the converter and the emergency stop."""
+"""Faults of switches, relays, the emergency stop and their lines."""
 
 import random
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from firmware_bridge.arrays import Bools
-from firmware_bridge.config.section import Number
+from firmware_bridge.config.bridge import INPUT_ROLES
 from firmware_bridge.node import Feedback
 from hil.faults.bench import Bench
 from hil.faults.hooks import among
-from hil.faults.kinds.base import Effect, Fault, Keys
-from hil.faults.kinds.readings import CellFault
+from hil.faults.kinds.base import CellFault, Effect, Fault, Keys
 from hil.plant import Defects
 
 Position = Literal["open", "closed"]
@@ -37,7 +36,7 @@ def _sticking(
     stuck: dict[int, bool] = {}
 
     def catch() -> bool:
-        caught = chosen & closed(pack.feedback()) if position == "closed" else chosen
+        caught = chosen & closed(pack.contacts) if position == "closed" else chosen
         before = len(stuck)
         stuck.update(dict.fromkeys(np.flatnonzero(caught).tolist(), position == "closed"))
         return len(stuck) > before
@@ -45,7 +44,7 @@ def _sticking(
     def watch() -> None:
         if catch():
             bench.pack.apply_defects()
-        effect.add(int((chosen & (closed(pack.driven) != closed(pack.feedback()))).any()))
+        effect.add(int((chosen & (closed(pack.driven) != closed(pack.contacts))).any()))
 
     catch()
     with (
@@ -60,6 +59,10 @@ class SwitchStuck(CellFault):
     may_latch = True
     switch: Literal["series", "bypass"]
     position: Position
+
+    @property
+    def relies_on(self) -> frozenset[str]:
+        return frozenset({f"{self.switch}_feedback"})
 
     def inject(self, bench: Bench, effect: Effect) -> AbstractContextManager[None]:
         def defect(defects: Defects, stuck: dict[int, bool]) -> Defects:
@@ -83,6 +86,17 @@ class RelayStuck(Fault):
     relay: Literal["contactor", "precharge"] = "contactor"
     position: Position
 
+    @property
+    def defeats(self) -> frozenset[str]:
+        """Behind a welded contactor, it is no use to know that the current is wrong."""
+        return frozenset({"current"} if (self.relay, self.position) == ("contactor", "closed") else ())
+
+    @property
+    def relies_on(self) -> frozenset[str]:
+        if self.relay == "contactor":
+            return frozenset({"contactor_feedback"})
+        return frozenset({"precharge", "precharge_feedback"})
+
     def inject(self, bench: Bench, effect: Effect) -> AbstractContextManager[None]:
         def defect(defects: Defects, stuck: dict[int, bool]) -> Defects:
             if self.relay == "contactor":
@@ -99,37 +113,61 @@ class RelayStuck(Fault):
         return {"relay": rng.choice(("contactor", "precharge")), "position": rng.choice(("open", "closed"))}
 
 
-class ConverterStuck(Fault):
-    """It draws `load` times the discharge limit, or the charge limit if negative, whatever its set-point."""
-
-    counts = "node steps with that current flowing"
-    may_latch = True
-    load: Number
-
-    @contextmanager
-    def inject(self, bench: Bench, effect: Effect) -> Iterator[None]:
-        pack = bench.pack
-        current_a = abs(self.load) * bench.config.limits.current_a[self.load > 0]
-        with (
-            pack.with_defect(lambda defects: replace(defects, converter_stuck_a=current_a)),
-            among(pack.watchers, lambda: effect.add(pack.plant.pack.operation.contactor_closed)),
-        ):
-            yield
-
-    @classmethod
-    def draw(cls, rng: random.Random) -> Keys:
-        return {"load": rng.choice((-2.0, 0.2, 1.5))}
-
-
 class EmergencyStop(Fault):
     counts = "node steps with the button pressed"
     may_latch = True
+
+    @property
+    def relies_on(self) -> frozenset[str]:
+        return frozenset({"emergency_stop"})
 
     @contextmanager
     def inject(self, bench: Bench, effect: Effect) -> Iterator[None]:
         pack = bench.pack
         with (
             pack.with_defect(lambda defects: replace(defects, emergency_stop=True)),
-            among(pack.watchers, lambda: effect.add(pack.plant.pack.feedback().emergency_stop)),
+            among(pack.watchers, lambda: effect.add(pack.plant.pack.contacts.emergency_stop)),
         ):
             yield
+
+
+class LineStuck(CellFault):
+    """An input line reads the same whatever its contact does. `cells` is for the cells' feedback."""
+
+    counts = "false looks at the line"
+    may_latch = True
+    since_version = 2
+    line: Literal[
+        "series_feedback", "bypass_feedback", "contactor_feedback", "precharge_feedback", "emergency_stop"
+    ]
+    reads: Literal["active", "inactive"]
+
+    @property
+    def may_break_load(self) -> bool:
+        return self.line in ("contactor_feedback", "emergency_stop")
+
+    @property
+    def defeats(self) -> frozenset[str]:
+        return frozenset({self.line})
+
+    def inject(self, bench: Bench, effect: Effect) -> AbstractContextManager[None]:
+        field, level, chosen = (
+            self.line.replace("_feedback", "_closed"),
+            self.reads == "active",
+            self.chosen(bench),
+        )
+
+        def defect(defects: Defects) -> Defects:
+            def sense(contacts: Feedback) -> Feedback:
+                true = getattr(contacts, field)
+                false: Any = level if isinstance(true, bool) else np.where(chosen, level, true)
+                effect.add(not np.array_equal(true, false))
+                return replace(defects.missense(contacts) if defects.missense else contacts, **{field: false})
+
+            return replace(defects, missense=sense)
+
+        return bench.pack.with_defect(defect)
+
+    @classmethod
+    def draw(cls, rng: random.Random) -> Keys:
+        return {"line": rng.choice(INPUT_ROLES), "reads": rng.choice(("active", "inactive"))}
