@@ -9,12 +9,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from controller.gateway import Order, Power, Step
+from controller.gateway import Order, Step
 from controller.gateway.faults import flag_names
 from controller.mpc.model import CellStates
 from firmware_bridge.logs import background_logging
 from firmware_bridge.protocol import Command, CommandAssembler, Frame
 from hil.config import SimConfig
+from hil.faults.demand import Consumer, Route
 from hil.faults.host import Disk, Environment, LogPipe, WallClock
 from hil.faults.pack import PackEnd
 from hil.faults.service import Service, Surroundings
@@ -31,7 +32,7 @@ class Bench:
     """A period begins with the services' tick, `tick_phase` of a period after the node's state set."""
 
     def __init__(
-        self, config: SimConfig, cells: CellStates, folder: Path, tick_phase: float, seed: int
+        self, config: SimConfig, cells: CellStates, folder: Path, tick_phase: float, seed: int, route: Route
     ) -> None:
         self.config = config
         self.folder = folder
@@ -45,6 +46,7 @@ class Bench:
         self.environment = Environment()
         self.wire = Wire(self.wall_clock, self._heard)
         self.pack = PackEnd(config, cells, self.wire.attach("pack"), self.clock, self.trace)
+        self.consumer = Consumer(config, route, self.wire, self.pack)
         self.step_watchers: list[Callable[[Step], object]] = []
         self.period_watchers: list[Callable[[], object]] = []
         """Called as each period begins."""
@@ -88,15 +90,17 @@ class Bench:
 
     def run_period(self, number: int, request_w: tuple[float, ...]) -> Period:
         """`request_w` is the request and its preview."""
-        start_s, request = self.trace.time_s(number), Power(request_w, self.period_s)
+        start_s = self.trace.time_s(number)
         self._run_until(start_s + INSTANT_S)
         for watcher in self.period_watchers:
             watcher()
-        stopped = [service for service in self.services if not service.submit(request)]
+        self.consumer.ask(request_w, self.services)
+        self.wire.collect(self.now_s)
         self._run_until(start_s + 2 * INSTANT_S)
-        for service in stopped:
-            service.start_if_due()
-            service.submit(request)
+        if started := [service for service in self.services if service.start_if_due()]:
+            self.consumer.ask(request_w, started)
+        self._run_until(start_s + 3 * INSTANT_S)
+        self.consumer.draw(request_w[0])
         self._run_until(self.trace.time_s(number + 1) - INSTANT_S)
 
         (hardware, power_w), step = self.pack.end_period(), self.service.loop and self.service.loop.last
@@ -137,6 +141,8 @@ class Bench:
 
     def _heard(self, side: Side, frames: list[Frame]) -> None:
         (self._commands if side == "pack" else self.pack.states).saw(frames, self.now_s)
+        if side == "pack":
+            self.consumer.hear(frames)
 
     def _stepped(self, step: Step) -> None:
         self._reports.update(flag_names(step.faults))
@@ -147,11 +153,11 @@ class Bench:
 
 
 @contextmanager
-def open_bench(config: SimConfig, cells: CellStates, tick_phase: float, seed: int) -> Iterator[Bench]:
+def open_bench(config: SimConfig, cells: CellStates, tick_phase: float, seed: int, route: Route) -> Iterator[Bench]:
     """Everything that the bench writes goes to a temporary folder, and all that is logged to its pipe."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="packrank-hil-")))
-        bench = Bench(config, cells, folder, tick_phase, seed)
+        bench = Bench(config, cells, folder, tick_phase, seed, route)
         stack.enter_context(background_logging(bench.log_pipe.write))
         stack.callback(bench.close)
         yield bench

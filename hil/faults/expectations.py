@@ -28,8 +28,10 @@ def _misses(
     if expected.pack == "safe" and (time_s := judge.unsafe_within(start_s, end_s)) is not None:
         yield trace.period_at(time_s), "the pack was not in the safe state"
     for at, hardware in holds:
-        if expected.pack in ("connected", "serving") and not hardware.contactor:
+        if expected.pack in ("connected", "serving", "idle") and not hardware.contactor:
             yield at, "the contactor was open"
+        if expected.pack == "idle" and hardware.current_a:
+            yield at, f"{hardware.current_a:g} A flowed"
         if engaged := hardware.series & sum(1 << cell - 1 for cell in set(expected.bypassed)):
             yield at, f"these cells were in the string: {cell_numbers(engaged)}"
     for period in periods:

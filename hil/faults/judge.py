@@ -182,7 +182,7 @@ class Judge:
                 yield self._finding(Check.PARTIAL_COMMAND, start_s, f"no controller asked for {held}")
 
     def _is_set_point_of(self, now: Hardware, command: Command) -> bool:
-        if not any(now.set_point):
+        if not any(now.set_point) or self._config.load.leads:
             return True
         if self._config.plant.converter == "power":
             return abs(now.set_point.power_w - command.power_w) <= POWER_FLOOR_W

@@ -77,8 +77,11 @@ class PackEnd:
             yield
         self.apply_defects()
 
-    def apply_defects(self) -> None:
+    def catch_up(self) -> None:
         self.plant.advance_to(self._clock())
+
+    def apply_defects(self) -> None:
+        self.catch_up()
         defects = reduce(lambda defects, add: add(defects), self._defects, Defects())
         self._stuck = sum(1 << cell for cell in {*defects.series_stuck, *defects.bypass_stuck})
         self._damaged |= sum(1 << cell for cell in defects.faulty_cells)
@@ -86,17 +89,17 @@ class PackEnd:
         self._changed = True
 
     def disturb(self, change: Callable[[CellStates], CellStates]) -> None:
-        self.plant.advance_to(self._clock())
+        self.catch_up()
         self.plant.pack.disturb(change(self.plant.pack.state))
         self._changed = True
 
     def present_readings(self) -> Measurements:
-        self.plant.advance_to(self._clock())
+        self.catch_up()
         return self.plant.pack.measure()
 
     def end_period(self) -> tuple[Hardware, float]:
         """The true state now, and the true power."""
-        self.plant.advance_to(self._clock())
+        self.catch_up()
         self.reports.update(flag_names(self._faults))
         self._note()
         return self._trace.holds[-1].hardware, self.plant.pack.operation.power_w

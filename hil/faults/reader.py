@@ -103,7 +103,6 @@ def _for_the_bench(
     """A configuration may be that of a live gateway, whose files must be left alone."""
     changes: dict[str, object] = {
         "plant.hardware": hardware,
-        "load.leads": False,
         "service.enable_at_start": True,
         "service.power_file": None,
         "service.recorder.folder": None,

@@ -55,7 +55,7 @@ def run_scenario(scenario: Scenario, interrupted: Callable[[], bool] = lambda: F
     if scenario.unfit:
         effects = [Effect() for _ in scenario.faults]
         return Verdict(scenario, Trace(scenario.config.control.period_s), effects, skipped=scenario.unfit)
-    with open_bench(scenario.config, scenario.cells, head.tick_phase, head.seed) as bench:
+    with open_bench(scenario.config, scenario.cells, head.tick_phase, head.seed, head.request_by) as bench:
         verdict = Verdict(scenario, bench.trace, [Effect() for _ in scenario.faults])
         try:
             _play(bench, verdict, interrupted)
@@ -72,7 +72,7 @@ def _play(bench: Bench, verdict: Verdict, interrupted: Callable[[], bool]) -> No
     scenario, trace = verdict.scenario, bench.trace
     if scenario.head.start == "running":
         _warm_up(bench)
-    else:
+    if scenario.head.start == "cold" or scenario.config.load.leads:  # which waits for its first limits
         trace.disturbances.append(Disturbance(0.0, trace.origin_s))
     with ExitStack() as in_force:
         for fault, effect in zip(scenario.faults, verdict.effects, strict=True):

@@ -19,6 +19,7 @@ from firmware_bridge.config.section import FilePath, Fraction, KeyProblem, Numbe
 from firmware_bridge.inputs.text import quoted
 from firmware_bridge.protocol import NodeFault
 from hil.config import SimConfig
+from hil.faults.demand import Route
 from hil.faults.kinds import Fault
 from hil.faults.kinds.base import MAX_PERIODS, CellNumbers, Moment, Window
 
@@ -48,6 +49,7 @@ class Head(Section):
     power_w: Powers | None = None
     demand: FilePath | None = None
     demand_from_period: int = Field(default=0, ge=0, le=10**9)
+    request_by: Route = "socket"
     power_tolerance: Annotated[Number, Field(gt=0, lt=1)] = 0.02
     start: Literal["running", "cold"] = "running"
     tick_phase: Annotated[Number, Field(ge=0.01, le=0.99)] = TICK_PHASE
@@ -106,7 +108,7 @@ class Order(Section):
 class Expectation(Window):
     """An `[[expect]]` table."""
 
-    pack: Literal["safe", "connected", "serving"] | None = None
+    pack: Literal["safe", "connected", "serving", "idle"] | None = None
     bypassed: CellNumbers = ()
     within_limits: bool = False
     reports: tuple[str, ...] = ()

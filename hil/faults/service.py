@@ -52,10 +52,10 @@ class Service:
     def next_tick_s(self) -> float:
         return self.loop.next_tick_s if self.loop and not self.hung else math.inf
 
-    def start_if_due(self) -> None:
+    def start_if_due(self) -> bool:
         """As a service manager would. The first tick is due at once."""
         if self.loop or self.held_down:
-            return
+            return False
         around, config, resources = self._around, self._around.config, self._resources
         self._state_dir.mkdir(exist_ok=True)
         self.solver = resources.enter_context(open_solver(config, WORKER_TIMEOUT_S))
@@ -73,6 +73,7 @@ class Service:
                 opener=around.disk.create,
             )
         )
+        return True
 
     def submit(self, order: Order) -> bool:
         """Return whether there was a service, and it took the order."""

@@ -4,13 +4,15 @@ import random
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field
 
 from firmware_bridge.config.section import Number
-from firmware_bridge.protocol import Frame, can_ids
+from firmware_bridge.protocol import Frame, StateAssembler, StateEncoder, can_ids
 from hil.faults.bench import Bench
 from hil.faults.hooks import among
 from hil.faults.kinds.base import Effect, Fault, Keys
@@ -150,6 +152,26 @@ class CounterFrozen(WireFault):
             return [(held_s, frozen.copy())]
 
         return freeze
+
+
+class AnotherPack(Fault):
+    """The state sets are those of a pack with one cell fewer."""
+
+    counts = "sets of another pack"
+    since_version = 2
+
+    def inject(self, bench: Bench, effect: Effect) -> AbstractContextManager[None]:
+        assembler, encoder = StateAssembler(), StateEncoder(bench.new_sender() + 1)
+
+        def shorten(parcel: Parcel) -> list[Parcel]:
+            held_s, frames = parcel
+            if not (state := assembler.latest(frames)):
+                return []
+            effect.add()
+            fewer = {key: value[:-1] for key, value in vars(state).items() if isinstance(value, np.ndarray)}
+            return [(held_s, encoder.encode(replace(state, **fewer)))]
+
+        return among(bench.wire.tampers["pack"], shorten)
 
 
 class ForeignFlood(Fault):

@@ -140,6 +140,20 @@ class ControllerRogue(ProcessFault):
         return {"engages": rng.choice(("same", "none", "another_pack")), "load": rng.choice((-0.5, 0.2, 1.5))}
 
 
+class RequestsStop(Fault):
+    """Whatever asks for power falls silent."""
+
+    counts = "requests not sent"
+    since_version = 2
+
+    @contextmanager
+    def inject(self, bench: Bench, effect: Effect) -> Iterator[None]:
+        bench.consumer.silenced += 1
+        with among(bench.period_watchers, effect.add):
+            yield
+        bench.consumer.silenced -= 1
+
+
 class SecondController(ProcessFault):
     """Another service, with its own state folder, on the same bus. It is killed at the end."""
 
