@@ -82,9 +82,9 @@ class Bench:
         if sum(service.submit(order) for service in self.services):
             self.trace.orders.append((self.now_s, order))
 
-    def commanded(self, command: Command, frames: list[Frame]) -> None:
+    def commanded(self, command: Command, frames: list[Frame], *, rogue: bool = False) -> None:
         """Note that a command is being sent, among these frames."""
-        transfer = Transfer(self.now_s, command)
+        transfer = Transfer(self.now_s, command, rogue=rogue)
         self.trace.commands.append(transfer)
         self._commands.expect(command.sender, transfer, (f for f in frames if f.can_id in COMMAND_IDS))
 
@@ -153,7 +153,9 @@ class Bench:
 
 
 @contextmanager
-def open_bench(config: SimConfig, cells: CellStates, tick_phase: float, seed: int, route: Route) -> Iterator[Bench]:
+def open_bench(
+    config: SimConfig, cells: CellStates, tick_phase: float, seed: int, route: Route
+) -> Iterator[Bench]:
     """Everything that the bench writes goes to a temporary folder, and all that is logged to its pipe."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="packrank-hil-")))

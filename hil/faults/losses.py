@@ -22,7 +22,7 @@ def command_gaps(trace: Trace, allowed_s: float) -> list[Span]:
         (sent.arrived_s, sent.arrived_s)
         for sent in trace.commands
         if sent.arrived_s is not None
-        and not (sent.command and sent.command.connect and within(sent.sent_s, blind))
+        and (sent.rogue or not (sent.command and sent.command.connect and within(sent.sent_s, blind)))
     )
     return _gaps(trace, allowed_s, arrivals)
 

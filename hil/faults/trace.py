@@ -53,6 +53,8 @@ class Transfer:
     command: Command | None = None
     true_until_s: float = math.inf
     """For a state set: when the BMS behind it stopped telling the truth."""
+    rogue: bool = False
+    """For a command: it is from no gateway, so nothing is expected of its sender."""
     arrived_s: float | None = None
     """When the other side had all of it, intact, unless a later set from that sender came first."""
 

@@ -75,7 +75,7 @@ class SimulatedRig:
         return sent
 
     def _due_s(self) -> float:
-        return min(self._loop.node.next_step_s, self._bms.next_arrival_s, self._lines.next_move_s)
+        return min(self.node.next_timer_s, self._bms.next_arrival_s, self._lines.next_move_s)
 
     def _clock(self) -> float:
         return self._pack.elapsed_s

@@ -127,7 +127,7 @@ class ControllerRogue(ProcessFault):
         def send() -> None:
             frames = encoder.encode(command)
             adapter.outbox += frames
-            bench.commanded(command, frames)
+            bench.commanded(command, frames, rogue=True)
             bench.wire.collect(bench.now_s)
             effect.add()
 
