@@ -10,17 +10,18 @@ from typing import cast
 from controller.gateway.faults import flag_names
 from controller.mpc.model import CellStates
 from firmware_bridge.node import Measurements, PackNode
-from firmware_bridge.protocol import LATCHED, CommandAssembler, Frame
+from firmware_bridge.protocol import LATCHED, CommandAssembler, Frame, can_ids, optional_ids
 from firmware_bridge.protocol.bits import to_bits
 from firmware_bridge.runtime.node_loop import NodeLoop
 from firmware_bridge.runtime.systemd import Notifier
 from hil.config import SimConfig
 from hil.faults.hooks import among
-from hil.faults.promises import trip_limits
+from hil.faults.promises import Promises, trip_limits
 from hil.faults.trace import Hardware, Hold, Trace, Transfer, Witness
 from hil.faults.wire import Adapter, Station
 from hil.plant import Defects, Plant, Violation
 
+STATE_IDS = frozenset(can_ids()) - optional_ids()
 Defect = Callable[[Defects], Defects]
 """Adds to the defects of other faults."""
 
@@ -43,6 +44,7 @@ class PackEnd:
         self._loop = NodeLoop(self.plant, self.station, notifier=Notifier({}), clock=clock)
         self._clock = clock
         self._trace = trace
+        self._blind_s = Promises.from_config(config).blind_s
         self._defects: list[Defect] = []
         self._faults = self.plant.faults
         self._latched = self._changed = False
@@ -136,6 +138,8 @@ class PackEnd:
             self._violations = pack.violations.copy()
 
     def _publishing(self, frames: list[Frame]) -> None:
-        transfer = Transfer(self._clock(), true_until_s=min(self.bms_failures_s, default=math.inf))
+        transfer = Transfer(
+            self._clock(), true_until_s=min(self.bms_failures_s, default=math.inf) + self._blind_s
+        )
         self._trace.states.append(transfer)
-        self.states.expect(self, transfer, frames)
+        self.states.expect(self, transfer, (frame for frame in frames if frame.can_id in STATE_IDS))

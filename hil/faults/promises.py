@@ -24,8 +24,10 @@ class Promises:
 
     lost_s: float
     """From the last command or true data to a zero set-point."""
+    blind_s: float
+    """How much longer it may take where the data fail at a BMS that is slow for the period."""
     safe_s: float
-    """From the same, or from a latch, to the safe state."""
+    """From the last command or true data, or from a latch, to the safe state."""
     trip_s: float
     """The longest that the pack stays past a trip margin when a fault has put it there."""
     switching_s: float
@@ -43,15 +45,16 @@ class Promises:
         current_age_s = on_rig * (plant.bms_period_s + plant.bms_delay_s)
         # The bridge rides through lost frames for two sweeps.
         sensing_s = on_rig * (2 * plant.bms_sweep_s + 4 * plant.bms_period_s + plant.bms_delay_s)
-        lost_s = max(SAFE_PERIODS * period_s, sensing_s + period_s)
+        lost_s = SAFE_PERIODS * period_s
         stopping_s = lags * max(STOPPING_S, (node.unload_timeout_s or 0) + node.contactor_timeout_s)
         following_s = lags * (converter_s + 2 * current_age_s + FOLLOWING_S)
         following_s += lags * node.wave_interval_s * config.pack.cells
         restart_s = node.precharge_s + 1.0 + stopping_s + sensing_s  # the link waits 1 s between two tries
         return cls(
             lost_s=lost_s,
+            blind_s=max(sensing_s + period_s - lost_s, 0.0),
             safe_s=lost_s + stopping_s,
-            trip_s=lost_s + stopping_s + 3 * node.settling_s,
+            trip_s=lost_s + sensing_s + stopping_s + 3 * node.settling_s,
             switching_s=node.switch_timeout_s + node.dead_time_s + 2 * node.poll_s + following_s,
             recovery_periods=RECOVERY_PERIODS + math.ceil(restart_s / period_s),
             late_periods=int(following_s / period_s) if lags else 0,

@@ -70,10 +70,16 @@ def run_scenario(scenario: Scenario, interrupted: Callable[[], bool] = lambda: F
 
 def _play(bench: Bench, verdict: Verdict, interrupted: Callable[[], bool]) -> None:
     scenario, trace = verdict.scenario, bench.trace
-    if scenario.head.start == "running":
-        _warm_up(bench)
+    if scenario.head.start == "running" and (reports := _warm_up(bench)) is not None:
+        text = (
+            f"the pack did not connect before any fault; reported: {', '.join(sorted(reports)) or 'nothing'}"
+        )
+        verdict.findings.append(Finding(Check.RECOVERY, 0, text))
+        return
     if scenario.head.start == "cold" or scenario.config.load.leads:  # which waits for its first limits
         trace.disturbances.append(Disturbance(0.0, trace.origin_s))
+    if scenario.config.load.leads and not scenario.config.plant.load_obeys:
+        trace.disturbances.append(Disturbance(0.0, math.inf, may_latch=True, may_overdrive=True))
     with ExitStack() as in_force:
         for fault, effect in zip(scenario.faults, verdict.effects, strict=True):
             _schedule(bench, fault, effect, in_force.enter_context(ExitStack()))
@@ -111,12 +117,13 @@ def _stays_latched(scenario: Scenario) -> bool:
     return one_lasting_fault and not (resets or scenario.expectations)
 
 
-def _warm_up(bench: Bench) -> None:
-    """Let the service connect the pack, and count periods from there."""
+def _warm_up(bench: Bench) -> frozenset[str] | None:
+    """Let the service connect the pack, and count periods from there. If it will not, return its faults."""
     for number in range(Promises.from_config(bench.config).recovery_periods):
-        if bench.run_period(number, (0.0,)).state in SERVING:
-            break
-    bench.trace.origin_s = bench.trace.time_s(number + 1)
+        if (period := bench.run_period(number, (0.0,))).state in SERVING:
+            bench.trace.origin_s = bench.trace.time_s(number + 1)
+            return None
+    return period.reports
 
 
 def _schedule(bench: Bench, fault: Fault, effect: Effect, in_force: ExitStack) -> None:

@@ -70,6 +70,9 @@ class _Handle(can.BusABC):
         inbox = self._adapter.inbox
         return inbox.popleft() if inbox else None, False
 
+    def fileno(self) -> int:
+        return -1
+
     def shutdown(self) -> None:
         self._adapter.is_open = False
         self._adapter.inbox.clear()

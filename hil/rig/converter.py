@@ -84,5 +84,8 @@ class _Socket(can.BusABC):
         if msg.arbitration_id == SET_POINT_ID:
             self._cable.send(bytes(msg.data))
 
-    def recv(self, timeout: float | None = None) -> can.Message | None:
-        return self._cable.inbox.popleft() if self._cable.inbox else None
+    def _recv_internal(self, timeout: float | None) -> tuple[can.Message | None, bool]:
+        return self._cable.inbox.popleft() if self._cable.inbox else None, False
+
+    def fileno(self) -> int:
+        return -1

@@ -15,6 +15,8 @@ from hil.rig.bms import GROUP
 
 DBC = Path(__file__).parent / "rig.dbc"
 BMS_CHANNEL, CONVERTER_CHANNEL = "simulated-bms", "simulated-converter"
+LOST_TICKS = 5
+"""A frame that comes at every tick of the BMS is missed after this many."""
 SET_POINT_TICKS = 3
 """The set-point is repeated after this many of the BMS's periods."""
 
@@ -25,6 +27,7 @@ def unwired(config: SimConfig) -> set[str]:
     if own := config.bridge:
         missing |= {*OUTPUT_ROLES, *INPUT_ROLES} - own.gpio.pins().keys()
         missing |= {name for name in ("pack_voltage", "link_voltage") if not getattr(own.bms, name)}
+        missing |= set() if own.converter and own.converter.status else {"converter_status"}
     return missing | ({"precharge_feedback"} if "precharge" in missing else set())
 
 
@@ -40,6 +43,7 @@ def sweep_ticks(config: SimConfig) -> int:
 
 def bridge_config(config: SimConfig, cells: CellStates) -> RigConfig:
     missing, plant = unwired(config), config.plant
+    status = {"signal": "Status.Fault", "ok_when": 0, "timeout_s": LOST_TICKS * plant.bms_period_s}
     tables = {
         "gpio": _gpio(config, missing),
         "bms": _bms(config, missing),
@@ -50,6 +54,7 @@ def bridge_config(config: SimConfig, cells: CellStates) -> RigConfig:
             "positive": "charge",
             "enable": "Enable",
             "period_s": SET_POINT_TICKS * plant.bms_period_s,
+            "status": None if "converter_status" in missing else status,
         },
         "estimator": _estimator(config, cells),
     }
@@ -92,6 +97,9 @@ def _bms(config: SimConfig, missing: set[str]) -> dict[str, Any]:
         "voltage": sweep("Voltages"),
         "temperature": sweep("Temperatures") | {"sensors": max(numbers), "sensor_of_cell": numbers},
         "current": {"signal": "Pack.Current", "positive": "discharge", **single},
+        "charge_limit": {"signal": "Limits.Charge", **single},
+        "discharge_limit": {"signal": "Limits.Discharge", **single},
+        "alarm": {"signal": "Limits.Alarm", "timeout_s": LOST_TICKS * plant.bms_period_s},
         **{name: {"signal": signal, **single} for name, signal in voltages.items() if name not in missing},
     }
 

@@ -4,11 +4,13 @@ import math
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
+from typing import cast
 
 from firmware_bridge.bridge.assembly import Equipment, open_bridge
 from firmware_bridge.bus import FrameLink, Link
 from firmware_bridge.config.bus import Bus
 from firmware_bridge.errors import InputError
+from firmware_bridge.node import PackNode
 from firmware_bridge.protocol import Command, CommandEncoder, Frame, NodeFault, NodeMode
 from hil.config import SimConfig
 from hil.plant.pack import SimulatedPack
@@ -39,9 +41,9 @@ class SimulatedRig:
         self._bms = Bms(pack, firmware, plant.bms_period_s, plant.bms_delay_s)
         self._cable = Cable(pack, CanConverter(pack, timeout_s))
         self._resources = ExitStack()
-        equipment = Equipment(nullcontext(self._lines), self._open_link, self._clock)
+        equipment = Equipment(nullcontext(self._lines), self._open_link, self._clock, sender=sender)
         self._loop = self._resources.enter_context(open_bridge(bridge, equipment))
-        self.node = self._loop.node
+        self.node = cast(PackNode, self._loop.node)
         self.settings = self.node.settings
         if connected:
             self._connect(connected)
@@ -75,7 +77,9 @@ class SimulatedRig:
         return sent
 
     def _due_s(self) -> float:
-        return min(self.node.next_timer_s, self._bms.next_arrival_s, self._lines.next_move_s)
+        return min(
+            self.node.next_timer_s, self._loop.due_s(), self._bms.next_arrival_s, self._lines.next_move_s
+        )
 
     def _clock(self) -> float:
         return self._pack.elapsed_s

@@ -106,6 +106,10 @@ class ConverterTripped(ConverterFault):
 
     counts = "node steps with a tripped converter connected"
 
+    @property
+    def relies_on(self) -> frozenset[str]:
+        return frozenset({"converter_status"})
+
     def defect(self, defects: Defects, limits: Limits) -> Defects:
         return replace(defects, converter_tripped=True)
 
