@@ -37,10 +37,12 @@ def draw_sequence(seed: int, number: int, cells: int, lacking: Collection[str] =
             orders += _restart(round(rng.uniform(0, SPREAD_PERIODS), 2))
         ends = (fault["at_period"] + fault["for_periods"] + fault.get("delay_periods", 0) for fault in faults)
         orders += _restart(max(math.ceil(max(ends)) + OPERATOR_PERIODS, SPREAD_PERIODS + 2))
+    bms_period_s = 0.1 if rng.random() < 0.15 else 0.25
     settings: Table = {
         "control.horizon": 3,
         "control.ranking.kind": rng.choice(("weighted", "steady")),
-        "plant.bms_period_s": rng.choice((0.1, 0.25, 0.25, 0.25)),
+        "plant.bms_period_s": bms_period_s,
+        "plant.bms_sweep_s": 4 * bms_period_s,
         "plant.converter_delay_s": rng.choice((0.05, 0.05, 0.3)),
         "plant.relay_open_s": rng.choice((0.01, 0.03, 0.05)),
     }
