@@ -53,7 +53,7 @@ class Plant(PlantCells):
     converter_ramp_s: Lag | None = None
     """How long that ramp takes. Default: 0.03, or 0 if ideal."""
     link_farad: NonNegative | None = None
-    """The DC link's capacitance. Default: 0.002, or 0 if ideal."""
+    """The DC link's capacitance. Default: in step with the current limit (5 mF at 18 A), or 0 if ideal."""
     link_henry: NonNegative | None = None
     """The inductance in series with it. Default: what holds one cell's step to 40 % of the current limit."""
     bms_period_s: Annotated[Number, Field(ge=0.01, le=60)] = 0.1

@@ -49,7 +49,7 @@ class Finding:
 
 HAZARDS = {
     Violation.SHOOT_THROUGH: (Check.SHOOT_THROUGH, "both switches of a cell were closed"),
-    Violation.EMPTY_STRING: (Check.EMPTY_STRING, "no cell was in the string behind a closed contactor"),
+    Violation.EMPTY_STRING: (Check.EMPTY_STRING, "every cell was bypassed while the contactor conducted"),
     Violation.INRUSH: (Check.CONTACTOR, "there was an inrush into the DC link"),
     Violation.BROKE_LOAD: (Check.CONTACTOR, "the contactor opened under load"),
 }
@@ -77,7 +77,7 @@ class Judge:
         self._loaded = [
             (hold.start_s, end_s)
             for hold, end_s in trace.spans()
-            if any(hold.hardware.set_point) and not hold.hardware.converter_astray
+            if any(hold.hardware.set_point) and not hold.hardware.converter_deaf
         ]
         self._unsafe = [
             (hold.start_s, end_s) for hold, end_s in trace.spans() if not self._is_safe(hold, end_s)
@@ -85,6 +85,7 @@ class Judge:
 
     def findings(self) -> Iterator[Finding]:
         yield from self._hazards()
+        yield from self._thin_strings()
         yield from self._overdriving()
         yield from self._partial_commands()
         yield from self._late_stops()
@@ -141,6 +142,15 @@ class Judge:
             if violation in HAZARDS and not excused:
                 check, text = HAZARDS[violation]
                 yield self._finding(check, time_s, text)
+
+    def _thin_strings(self) -> Iterator[Finding]:
+        """However briefly, a change of pattern may take the string only one cell below what was asked."""
+        commands = (sent.command for sent in self._trace.commands if sent.command and sent.command.connect)
+        fewest = min(filter(None, (int(command.engaged.sum()) for command in commands)), default=0)
+        for start_s, now in self._trace.holds:
+            if now.contactor and (now.series | now.damaged).bit_count() < fewest - 1:
+                text = f"{now.series.bit_count()} cells were in a live string, where {fewest} or more were asked for"
+                yield self._finding(Check.EMPTY_STRING, start_s, text)
 
     def _overdriving(self) -> Iterator[Finding]:
         """A stretch is judged at least once a period, so a shorter pause does not end an episode."""

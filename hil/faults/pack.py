@@ -127,6 +127,7 @@ class PackEnd:
             contactor_welded=defects.contactor_stuck is True,
             precharge_welded=defects.precharge_stuck is True,
             converter_astray=defects.converter_astray,
+            converter_deaf=defects.converter_unplugged,
             seems_live=seen.contactor_closed or seen.precharge_closed,
         )
         if trace.holds and trace.holds[-1].start_s == now_s:

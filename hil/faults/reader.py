@@ -22,6 +22,7 @@ from hil.faults.kinds import KINDS, Fault
 from hil.faults.scenario import VERSION, Expectation, Head, Order, Scenario, unknown
 from hil.inputs.cells import initial_cells
 from hil.inputs.demand import read_demand, wltc
+from hil.plant.timing import largest_current_a
 from hil.rig.description import unwired
 
 SHIPPED = Path(__file__).parent / "scenarios"
@@ -55,6 +56,8 @@ def make_scenario(table: Mapping[str, Any], config: SimConfig, path: Path, text:
     changes = dict(_dotted(head.settings))
     if isinstance(ocv_file := changes.get("cell.ocv_table"), str):
         changes["cell.ocv_table"] = str(path.absolute().parent / ocv_file)
+    if head.c_rate:
+        changes |= {"cell.capacity_ah": largest_current_a(config) / head.c_rate, "plant.capacity_ah": None}
     lacking = unwired(config)
     config = override(config, changes, f"{path}: settings") if changes else config
 

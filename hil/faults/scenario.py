@@ -15,7 +15,7 @@ from controller.mpc.model import CellStates
 from controller.service.assembly import TICK_PHASE
 from firmware_bridge.arrays import Floats
 from firmware_bridge.config.pack import MAX_CELLS
-from firmware_bridge.config.section import FilePath, Fraction, KeyProblem, Number, Section
+from firmware_bridge.config.section import FilePath, Fraction, KeyProblem, Number, Positive, Section
 from firmware_bridge.inputs.text import quoted
 from firmware_bridge.protocol import NodeFault
 from hil.config import SimConfig
@@ -44,6 +44,7 @@ class Head(Section):
     settings: dict[str, Any] = Field(default_factory=dict)
     initial: FilePath | None = None
     soc: Fraction | None = None
+    c_rate: Positive | None = None
     load: Loads = (0.1, 0.25, -0.5, 0.15, 0.3, -0.2, 0.05)
     """By default it changes every period, so that a command which is not obeyed shows."""
     power_w: Powers | None = None

@@ -18,7 +18,7 @@ from hil.rig.description import unwired
 STOP_PERIOD, START_PERIOD, LAST_PERIOD = 24, 26, 40
 """Of the run in which a fault begins under load. Some show only at the next stop or start."""
 END_PERIODS = 120
-END_SOC = 0.01
+END_SOC = 0.04
 """How far inside the SOC limits the runs begin that head for empty or full."""
 NODE_FAULTS = frozenset(flag_names(~NodeFault(0)))
 CONSEQUENCES = frozenset({"pack_stopped", "pack_latched", "repeated_trips", "relaxed_plan"})
@@ -115,8 +115,8 @@ def runs(failure: Failure, config: SimConfig) -> Iterator[Table]:
             yield run(phase, {"in_phase": phase}, (7, 9), periods=13, start="cold")
     if failure.slow:
         low, high = config.limits.soc
-        yield run("near empty", {"at_period": 1.5}, periods=END_PERIODS, soc=low + END_SOC, load=0.5)
-        yield run("near full", {"at_period": 1.5}, periods=END_PERIODS, soc=high - END_SOC, load=-0.9)
+        yield run("near empty", {"at_period": 0.9}, periods=END_PERIODS, soc=low + END_SOC, load=0.5)
+        yield run("near full", {"at_period": 0.9}, periods=END_PERIODS, soc=high - END_SOC, load=-0.9)
 
 
 def outcomes(results: Sequence[tuple[Failure, Verdict]]) -> list[Outcome]:

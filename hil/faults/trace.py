@@ -34,6 +34,8 @@ class Hardware(NamedTuple):
     precharge_welded: bool = False
     converter_astray: bool = False
     """It does not follow its set-point."""
+    converter_deaf: bool = False
+    """No set-point reaches it."""
     seems_live: bool = False
     """The feedback shows a relay closed."""
 

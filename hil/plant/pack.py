@@ -289,7 +289,7 @@ class SimulatedPack:
         series, bypass = self.contacts.series_closed, self.contacts.bypass_closed
         if np.count_nonzero(series & bypass):
             self._note(Violation.SHOOT_THROUGH)
-        if self._conducting and not np.count_nonzero(series) and np.count_nonzero(bypass):
+        if self._conducting and np.count_nonzero(bypass) == len(bypass):
             self._note(Violation.EMPTY_STRING)
         if self.timing.link_farad:
             # The diodes of an open cell block any surge, so the link feels its step when a switch closes.

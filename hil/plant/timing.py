@@ -4,6 +4,8 @@ from typing import NamedTuple, Self
 
 from hil.config import SimConfig
 
+FARAD_OHM = 0.001
+"""The default capacitance, times a cell's voltage over the larger current limit: 5 mF for 3.6 V and 18 A."""
 STEP_SHARE = 0.4
 """The default inductance holds the surge from one cell's step to this share of the larger current limit."""
 
@@ -18,18 +20,19 @@ class Timing(NamedTuple):
     switch_open_s: float = 200e-6
     converter_delay_s: float = 0.05
     converter_ramp_s: float = 0.03
-    link_farad: float = 0.002
+    link_farad: float = 0.0
     link_henry: float = 0.0
 
     @classmethod
     def from_config(cls, config: SimConfig) -> Self:
         plant = config.plant
-        preset = cls._make(0.0 for _ in cls._fields) if plant.hardware == "ideal" else cls()
+        ohm = config.limits.cell_voltage_v[1] / largest_current_a(config)
+        ideal = cls._make(0.0 for _ in cls._fields)
+        preset = ideal if plant.hardware == "ideal" else cls(link_farad=FARAD_OHM / ohm)
         timing = preset._replace(**{key: v for key in cls._fields if (v := getattr(plant, key)) is not None})
         if plant.link_henry is not None:
             return timing
-        impedance_ohm = config.limits.cell_voltage_v[1] / (STEP_SHARE * largest_current_a(config))
-        return timing._replace(link_henry=timing.link_farad * impedance_ohm**2)
+        return timing._replace(link_henry=timing.link_farad * (ohm / STEP_SHARE) ** 2)
 
     @property
     def converter_s(self) -> float:

@@ -13,7 +13,7 @@ class Violation(StrEnum):
     SHOOT_THROUGH = "shoot_through"
     """Both switches of a cell closed."""
     EMPTY_STRING = "empty_string"
-    """Bypass switches closed, and no cell in the string, while the contactor conducts."""
+    """Every cell bypassed while the contactor conducts."""
     INRUSH = "inrush"
     """The contactor closed on a DC link that was not precharged, or the string's voltage jumped too far."""
     BROKE_LOAD = "broke_load"

@@ -1,132 +1,42 @@
 """The judge must fail a run when an interlock is taken out, and for the right reason."""
 
-import contextlib
-import math
+import inspect
 import time
 from dataclasses import replace
-from types import SimpleNamespace
 
 import pytest
 
 from controller.gateway import intake, sequencer
-from controller.gateway.faults import RULES, Fault
-from controller.recorder import disk, recorder
-from firmware_bridge import logs
-from firmware_bridge.bus import link
-from firmware_bridge.node import interlocks, node
-from firmware_bridge.protocol import NodeFault, freshness, sets
+from controller.gateway.faults import DEGRADING, RULES, Fault
+from controller.recorder import disk
+from firmware_bridge.node import interlocks, sensors, trips
+from firmware_bridge.protocol import NodeFault
 from hil.faults import host
 from hil.faults.judge import Check
+from tests.faults.removals import GATEWAY_FAULTS, NODE_FAULTS, NODE_FAULTS_APART, REMOVALS, trusting_old_data
 from tests.faults.running import assert_passed, checks, fault, run_shipped, run_table
 
-NO_CRC = (sets, "zlib", SimpleNamespace(crc32=lambda data: 0))
 TAKE, OFFER = intake.Intake.take, disk.BackgroundWriter.offer
+HELPERS = {"refusal", "bms_limit_a", "direction"}
+"""They decide nothing that their callers' removals do not cover."""
 
 
-def always(value):
-    return lambda *_: value
-
-
-def trusting_old_data(self, frames, time_s):
-    return replace(TAKE(self, frames, time_s), usable=True)
-
-
-def writing_in_the_loop(self, entry):
-    with contextlib.suppress(OSError):
-        return self._segments.write(entry)
-
-
-# What is taken out: the scenario that needs it, the check that must fail, and the patches.
-REMOVALS = {
-    "break before make": (
-        "switch-stuck-engaged",
-        Check.SHOOT_THROUGH,
-        [(interlocks, "break_before_make", lambda wanted, *_: wanted)],
-    ),
-    "no bypass on a live link": (
-        "contactor-welded",
-        Check.EMPTY_STRING,
-        [(interlocks, "isolated", always(True)), (interlocks, "shorts_link", always(False))],
-    ),
-    "precharge": ("precharge-fails", Check.CONTACTOR, [(interlocks, "precharged", always(True))]),
-    "the CRC": ("frames-corrupted", Check.PARTIAL_COMMAND, [NO_CRC]),
-    "keeping sets apart": ("frames-lost-some", Check.PARTIAL_COMMAND, [NO_CRC, (sets, "TAG_MASK", 0)]),
-    "the command timeout": (
-        "controller-sigkill",
-        Check.SAFE_IN_TIME,
-        [(interlocks, "command_expired", always(False))],
-    ),
-    "a timeout that is short enough": (
-        "frames-lost-commands",
-        Check.SAFE_IN_TIME,
-        [
-            (
-                node.Settings,
-                "from_config",
-                lambda c, real=node.Settings.from_config: replace(real(c), command_timeout_us=3_010_000),
-            )
-        ],
-    ),
-    "the commands' counter": (
-        "counter-frozen-commands",
-        Check.SAFE_IN_TIME,
-        [(freshness.Freshness, "admit", always(True))],
-    ),
-    "the states' counter": (
-        "counter-frozen-states",
-        Check.SAFE_IN_TIME,
-        [(freshness.Freshness, "admit", always(True))],
-    ),
-    "the gateway's data timeout": (
-        "frames-lost-states",
-        Check.SAFE_IN_TIME,
-        [(intake.Intake, "take", trusting_old_data)],
-    ),
-    "the limit on riding through": (
-        "frames-lost-worst-case",
-        Check.SAFE_IN_TIME,
-        [(intake, "RIDE_THROUGH_PERIODS", 2.0)],
-    ),
-    "the BMS timeout": (
-        "bms-silent",
-        Check.SAFE_IN_TIME,
-        [(interlocks, "measurements_stale", always(False))],
-    ),
-    "telling copies from a restart": (
-        "frames-repeated-late",
-        Check.SAFE_IN_TIME,
-        [(freshness, "RESTART_RUN", 3)],
-    ),
-    "reopening the link": ("adapter-unplugged", Check.RECOVERY, [(link, "FIRST_RETRY_S", math.inf)]),
-    "telling a restart of the BMS from a trip": (
-        "bms-restart-full-scale",
-        Check.RECOVERY,
-        [(node.trips, "implausible", always(False))],
-    ),
-    "latching": ("cell-runaway", Check.LATCH, [(node, "_LATCHED", 0), (sequencer, "LATCHED", NodeFault(0))]),
-    "the log's thread": (
-        "log-blocked",
-        Check.BLOCKED,
-        [
-            (logs._Backlog, name, lambda self, line: self._write(line))
-            for name in ("info", "warning", "error")
-        ],
-    ),
-    "the recorder's thread": (
-        "disk-stalled",
-        Check.BLOCKED,
-        [(disk.BackgroundWriter, "offer", writing_in_the_loop)],
-    ),
-    "trying the disk again": ("disk-full", Check.RECORDING, [(recorder, "RETRY_STEPS", 10**9)]),
-}
-
-
-@pytest.mark.parametrize("removal", REMOVALS)
-def test_a_run_fails_without(removal, monkeypatch):
-    name, check, patches = REMOVALS[removal]
-    for patch in patches:
+@pytest.mark.parametrize("name", REMOVALS)
+def test_a_shipped_scenario_fails_without(name, monkeypatch):
+    removal = REMOVALS[name]
+    for patch in removal.patches:
         monkeypatch.setattr(*patch)
-    assert check in checks(run_shipped(name)) - {Check.CRASH}
+    assert removal.check in checks(run_shipped(removal.scenario))
+
+
+def test_every_check_and_every_fault_has_its_removal():
+    removed = {(owner, name) for removal in REMOVALS.values() for owner, name, _ in removal.patches}
+    for module in (interlocks, trips, sensors):
+        functions = inspect.getmembers(module, inspect.isfunction)
+        own = {name for name, f in functions if f.__module__ == module.__name__ and not name.startswith("_")}
+        assert {name for name in own - HELPERS if (module, name) not in removed} == set()
+    assert set(NODE_FAULTS) == set(~NODE_FAULTS_APART) < set(NodeFault)
+    assert set(GATEWAY_FAULTS) == set(~Fault(DEGRADING))
 
 
 def test_a_fault_that_never_clears_fails_recovery(monkeypatch):
@@ -137,7 +47,7 @@ def test_a_fault_that_never_clears_fails_recovery(monkeypatch):
 def test_a_blind_gateway_fails_even_while_its_commands_are_hindered(monkeypatch):
     faults = [fault("frames_lost", 2, 12, frames="states"), fault("frames_delayed", 1, 13, frames="commands")]
     assert_passed(run_table(fault=faults))
-    monkeypatch.setattr(intake.Intake, "take", trusting_old_data)
+    monkeypatch.setattr(*trusting_old_data()[0])
     assert checks(run_table(fault=faults)) == {Check.SAFE_IN_TIME}
 
 
