@@ -6,6 +6,7 @@ from typing import NamedTuple, get_args
 
 from controller.gateway.faults import flag_names
 from controller.gateway.machine import Mode
+from firmware_bridge.config.bridge import CELL_ROLES
 from firmware_bridge.protocol import NodeFault
 from hil.config import SimConfig
 from hil.faults.kinds.base import PhaseName
@@ -13,10 +14,12 @@ from hil.faults.promises import SAFE_PERIODS
 from hil.faults.run import Verdict
 from hil.faults.scenario import VERSION
 from hil.faults.sequences import Table, fault_of
+from hil.faults.trace import Period
 from hil.rig.description import unwired
 
 STOP_PERIOD, START_PERIOD, LAST_PERIOD = 24, 26, 40
 """Of the run in which a fault begins under load. Some show only at the next stop or start."""
+CELL = 2
 END_PERIODS = 120
 END_SOC = 0.04
 """How far inside the SOC limits the runs begin that head for empty or full."""
@@ -39,7 +42,7 @@ class Outcome(NamedTuple):
 
 
 def _failures() -> Iterator[Failure]:
-    cell = {"cells": [2]}
+    cell = {"cells": [CELL]}
     for name, keys in (
         ("Series switch", {"kind": "switch_stuck", "switch": "series", **cell}),
         ("Bypass switch", {"kind": "switch_stuck", "switch": "bypass", **cell}),
@@ -56,7 +59,13 @@ def _failures() -> Iterator[Failure]:
         "emergency_stop",
     ):
         for reads in ("active", "inactive"):
-            yield Failure(f"`{line}`", reads, {"kind": "line_stuck", "line": line, "reads": reads, **cell})
+            keys = {
+                "kind": "line_stuck",
+                "line": line,
+                "reads": reads,
+                **(cell if line in CELL_ROLES else {}),
+            }
+            yield Failure(f"`{line}` stuck", reads, keys)
     for sensor, name in (
         ("voltage", "Cell voltage"),
         ("temperature", "Temperature"),
@@ -64,6 +73,7 @@ def _failures() -> Iterator[Failure]:
         ("pack_voltage", "Pack voltage"),
         ("link_voltage", "Link voltage"),
     ):
+        of_cell = cell if sensor in ("voltage", "temperature") else {}
         for how, keys in (
             ("missing", {"kind": "sensor_dead"}),
             ("zero", {"kind": "sensor_dead", "reads": "zero"}),
@@ -73,7 +83,7 @@ def _failures() -> Iterator[Failure]:
             ("low", {"kind": "sensor_offset", "reads": "low"}),
             ("noisy", {"kind": "sensor_noisy"}),
         ):
-            yield Failure(name, how, {**keys, "sensor": sensor, **cell}, sensor in ("voltage", "current"))
+            yield Failure(name, how, {**keys, "sensor": sensor, **of_cell}, sensor in ("voltage", "current"))
     yield Failure("Sense wire", "loose", {"kind": "sense_wire_loose", **cell}, slow=True)
     yield Failure("BMS", "silent", {"kind": "bms_silent"})
     yield Failure("BMS", "frozen", {"kind": "sensor_frozen", "sensor": "all"}, slow=True)
@@ -125,27 +135,28 @@ def outcomes(results: Sequence[tuple[Failure, Verdict]]) -> list[Outcome]:
     for part, of_part in groupby(results, lambda result: result[0].part):
         alike: dict[tuple[str, str], list[str]] = {}
         for failure, verdict in of_part:
-            alike.setdefault(_outcome(verdict), []).append(failure.how)
+            periods = verdict.trace.periods
+            alike.setdefault((_detection(periods), _reaction(failure, periods)), []).append(failure.how)
         rows += [Outcome(f"{part} {', '.join(hows)}", *outcome) for outcome, hows in alike.items()]
     return rows
 
 
-def _outcome(verdict: Verdict) -> tuple[str, str]:
-    periods = verdict.trace.periods
+def _detection(periods: list[Period]) -> str:
     first = next((period for period in periods if period.reports - CONSEQUENCES), None)
     if first is None:
-        return "none", "none"
-    last = periods[-1]
+        return "none"
     # The node knows the cause, and the gateway may only see what follows from it.
-    causes = {name for p in periods[first.number : first.number + SAFE_PERIODS] for name in p.reports}
-    names = (causes & NODE_FAULTS) or first.reports - CONSEQUENCES
-    when = (
-        "" if first.number < STOP_PERIOD else " at a stop" if first.number < START_PERIOD else " at a start"
-    )
-    if last.state == Mode.FAULT:
-        reaction = "latches"
-    elif last.hardware.contactor:
-        reaction = "runs without the cell" if "cells_out" in last.reports else "runs on"
-    else:
-        reaction = "stops"
-    return ", ".join(f"`{name}`" for name in sorted(names)) + when, reaction
+    soon = {name for period in periods[first.number : first.number + SAFE_PERIODS] for name in period.reports}
+    name = min(soon & NODE_FAULTS or first.reports - CONSEQUENCES)
+    if first.number < STOP_PERIOD:
+        return f"`{name}`"
+    return f"`{name}` at a {'stop' if first.number < START_PERIOD else 'start'}"
+
+
+def _reaction(failure: Failure, periods: list[Period]) -> str:
+    if periods[-1].state == Mode.FAULT:
+        return "latches"
+    if not periods[-1].hardware.contactor:
+        return "stops"
+    used = any(period.hardware.series >> CELL - 1 & 1 for period in periods[START_PERIOD:])
+    return "bypasses the cell" if "cells" in failure.fault and not used else "runs on"

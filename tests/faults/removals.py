@@ -248,7 +248,7 @@ _TABLE = {
     "its data timeout": ("frames-lost-states", Check.SAFE_IN_TIME, trusting_old_data()),
     "the limit on riding through": (
         "frames-lost-worst-case",
-        Check.SAFE_IN_TIME,
+        MISSED,
         [(intake, "RIDE_THROUGH_PERIODS", 2.0)],
     ),
     "the age of a request": ("requests-stale", MISSED, [(intake, "FRESH_PERIODS", 100.0)]),

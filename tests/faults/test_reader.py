@@ -19,7 +19,7 @@ def read(tmp_path, text, encoding="utf-8"):
     ("text", "message"),
     [
         ("", "s.toml: there is no [[fault]]"),
-        ("version = 2\nnew_key = 1\n" + FIRST, "s.toml:1: version: the file is for a newer packrank"),
+        ("version = 3\nnew_key = 1\n" + FIRST, "s.toml:1: version: the file is for a newer packrank"),
         ("period = 5\n" + FIRST, "s.toml:1: period: unknown key; did you mean periods?"),
         ("load = 0.1\npower_w = 5\n" + FIRST, "s.toml:2: power_w: load gives the demand already"),
         ("periods = 2\n" + FIRST, "s.toml:4: fault.at_period: the run ends at period 2"),
