@@ -22,6 +22,7 @@ from tests.outside.cycler import CHEMISTRIES, capacity_ah, plant_keys, write_log
 CELLS = 10
 SOH = np.random.default_rng(0).permutation(np.linspace(0.8, 1.0, CELLS))
 C_RATE = 0.5
+PERIOD_S = 10.0
 REST_S = 1800
 PATIENCE_S = 600
 """A request stands for this long after the current has stopped, to show any chatter."""
@@ -48,6 +49,7 @@ def described(chemistry, folder):
 class Leg:
     """One discharge or charge, by the plant's truth."""
 
+    request_w: float
     power_w: list[float] = field(default_factory=list)
     energy_wh: float = 0.0
     lowest_soc: float = 1.0
@@ -58,13 +60,14 @@ class Leg:
 
     @property
     def restarts(self):
-        """How often the power, once it had fallen short, came back by over a tenth of the request."""
+        """How often the power came back: from nothing, or from a shortfall by over a tenth of the request."""
         power_w = np.array(self.power_w)
-        rise_w = power_w - np.minimum.accumulate(power_w)
-        return sum(after and not before for before, after in pairwise(rise_w > power_w.max() / 10))
+        lowest_w = np.minimum.accumulate(power_w)
+        back = (power_w - lowest_w > abs(self.request_w) / 10) | ((lowest_w == 0) & (power_w > 0))
+        return sum(after and not before for before, after in pairwise(back))
 
 
-def cycled(config, legs, *, celsius=25.0, period_s=1.0, known=False, fixed=False, soc=1.0):
+def cycled(config, legs, *, celsius=25.0, period_s=PERIOD_S, known=False, fixed=False, soc=1.0):
     """Discharge and charge in turn at constant power, resting after each. Unless `known`, SOC is estimated."""
     changes = {"pack.ambient_c": celsius, "control.period_s": period_s, "plant.hide_state": not known}
     config = override(config, changes)
@@ -75,7 +78,7 @@ def cycled(config, legs, *, celsius=25.0, period_s=1.0, known=False, fixed=False
 
 
 def _leg(loop, request_w):
-    config, leg, idle_s = loop.config, Leg(), 0.0
+    config, leg, idle_s = loop.config, Leg(request_w), 0.0
     period_s = config.control.period_s
     while idle_s < PATIENCE_S:
         assert len(leg.power_w) * period_s < LONGEST_S, "it never ends"
@@ -104,9 +107,9 @@ class Comparison:
     legs: list[Leg]
 
     @classmethod
-    def run(cls, config, cycles, **conditions):
+    def run(cls, config, legs, **conditions):
         fixed, known = (cycled(config, 3, known=True, fixed=f, **conditions)[2] for f in (True, False))
-        return cls(fixed.energy_wh, known.energy_wh, cycled(config, 2 * cycles, **conditions))
+        return cls(fixed.energy_wh, known.energy_wh, cycled(config, legs, **conditions))
 
     @property
     def gain(self):
@@ -132,5 +135,5 @@ if __name__ == "__main__":
             pack = described(name, Path(temporary))
         for ambient_c in (25.0, 0.0):
             print(
-                f"{name} | {ambient_c:g} °C | {Comparison.run(pack, 3, celsius=ambient_c).row()}", flush=True
+                f"{name} | {ambient_c:g} °C | {Comparison.run(pack, 6, celsius=ambient_c).row()}", flush=True
             )
