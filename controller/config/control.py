@@ -112,8 +112,8 @@ class Control(Timing):
     """The SOH that scales the cost of engaging a cell."""
     voltage_correction: bool = False
     """Correct the model from measured cell voltages. A real pack needs this."""
-    soc_sigmas: NonNegative = 2.0
-    """Where SOC is estimated: a further SOC margin of this many standard deviations, up to 0.03."""
+    soc_sigmas: NonNegative = 1.0
+    """Where SOC is estimated: the SOC margin grows to this many standard deviations, up to 0.03."""
     weights: CostWeights = CostWeights()
     spread: Spread = Spread()
     ranking: Ranking = Ranking()

@@ -27,7 +27,7 @@ class Memory:
             "engaged": self.engaged.tolist(),
             "dwell_left_s": self.dwell_left_s.tolist(),
             "correction": {f.name: getattr(self.correction, f.name).tolist() for f in fields(Correction)},
-            "holds": [np.asarray(part).tolist() for part in self.holds],
+            "holds": [part.tolist() for part in self.holds],
         }
 
     @classmethod
@@ -38,11 +38,9 @@ class Memory:
         def per_cell(values: object) -> Floats:
             return np.array(values, dtype=float).reshape(engaged.shape)
 
-        span_c, spent, (empty, full) = stored.get("holds") or no_holds(len(engaged))
-        rows = (2, len(engaged))
-        holds = Holds(
-            np.array(span_c, float).reshape(rows), np.array(spent, bool).reshape(rows), (empty, full)
-        )
+        fresh = no_holds(len(engaged))
+        parts = zip(stored.get("holds", fresh), fresh, strict=True)
+        holds = Holds(*(np.array(part, float).reshape(like.shape) for part, like in parts))
         return cls(
             per_cell(stored["rc_current_a"]),
             float(stored["spread_bound"]),

@@ -126,7 +126,7 @@ class Controller:
         in_play, lowest_soc = cells_in_play(state, excluded)
         spread_bound = next_spread_bound(control, memory.spread_bound, lowest_soc)
         self._governor.look(model, state, rc_current_a, in_play, self._dwelling(dwell_s))
-        holds = self._governor.updated(memory.holds)
+        holds = self._governor.updated(memory.holds, elapsed_s)
         memory = Memory(rc_current_a, spread_bound, state.engaged, dwell_s, correction, holds)
         self._in_view = (memory, state, excluded)
         return memory

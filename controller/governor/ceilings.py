@@ -14,7 +14,6 @@ from firmware_bridge.compiled.native import (
     ConstDoubles,
     ConstDoubles2,
     Doubles,
-    Flags2,
     Int,
     Ints,
     fabs,
@@ -87,16 +86,16 @@ class Ceilings:
     def work_out(self, holds: Holds) -> None:
         cells: Cells = self.cells
         span_c: ConstDoubles2 = holds.span_c
-        spent: Flags2 = holds.spent
+        owed: ConstDoubles2 = holds.owed
         self.string_a, self.string_cause = cells.rated_a[self.way], BY_CURRENT
-        if holds.pack_spent[self.way]:
+        if owed[self.way, cells.size]:
             self.string_a, self.string_cause = 0.0, BY_PACK_VOLTAGE
         cell: Int
         for cell in range(cells.size):
             self.cell_a[cell], self.cause[cell] = 0.0, BY_NOTHING
             if cells.in_play[cell]:
                 self.cell_a[cell] = UNLIMITED
-                self._electrical(cell, spent[self.way, cell])
+                self._electrical(cell, owed[self.way, cell] > 0)
                 self._thermal(cell, span_c[0, cell], span_c[1, cell])
 
     @cython.cfunc

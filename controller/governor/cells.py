@@ -77,6 +77,9 @@ class Cells:
     _open_end_v: ConstDoubles
     """Where the SOC limit is the end of the scale, the OCV there; otherwise NaN."""
     _sigmas: float
+    _margin_soc: float
+    end_soc: ConstDoubles
+    """Where the first of its two limits stops a cell at rest."""
 
     in_play: ConstFlags
     engaged: ConstFlags
@@ -111,7 +114,9 @@ class Cells:
         self._limit_v, self._limit_soc = bounds.cell_voltage_v[:, 0].copy(), bounds.soc[:, 0].copy()
         ends = np.array([0.0, 1.0])
         self._open_end_v = np.where(np.array(config.limits.soc) == ends, model.ocv(ends), np.nan)
-        self._sigmas = config.control.soc_sigmas
+        self._sigmas, self._margin_soc = config.control.soc_sigmas, config.control.margins.soc
+        empty, full = np.interp(bounds.cell_voltage_v[:, 0], model.ocv_v, model.ocv_soc)
+        self.end_soc = np.array([max(empty, self._limit_soc[0]), min(full, self._limit_soc[1])])
         self.ocv_v, self.rest_v = np.zeros((2, self.size))
         self.rated_a, self.edge_v = np.zeros((2, 2))
         self.edge_soc = np.zeros((2, self.size))
@@ -163,9 +168,11 @@ class Cells:
             self.edge_v[way] = sign * max(sign * self._limit_v[way], sign * self._open_end_v[way])
         cell: Int
         for cell in range(self.size):
-            doubt: float = self._sigmas * sigma[cell]
-            if doubt > 0:  # and not NaN
-                self.edge_soc[way, cell] += sign * (-doubt if open_end else min(doubt, MOST_SIGMA_MARGIN))
+            doubt: float = min(self._sigmas * sigma[cell], MOST_SIGMA_MARGIN)
+            if open_end:
+                self.edge_soc[way, cell] -= sign * 2 * sigma[cell]
+            elif doubt > self._margin_soc:
+                self.edge_soc[way, cell] += sign * (doubt - self._margin_soc)
 
     @cython.cfunc
     def floor_v(self, way: Int) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.governor.ceilings import BY_CELL_VOLTAGE, BY_NOTHING, BY_PACK_VOLTAGE, UNLIMITED, Ceilings
 from controller.governor.cells import CHARGE, DISCHARGE, Cells
-from controller.governor.counts import has_room, low_loss_count, nearest
+from controller.governor.counts import filling_count, has_room, low_loss_count, nearest
 from controller.governor.strings import Strings
 from firmware_bridge.arrays import Bools
 from firmware_bridge.compiled.native import Bool, ConstDoubles, Flags, Int, fabs
@@ -275,6 +275,8 @@ class Chooser:
         served: Bool = strings.serves[strings.strongest]
         best: float = strings.delivers(strings.strongest, in_amperes)
         least: float = 0.98 * best
+        if not served and ceilings.way == CHARGE and (filling := filling_count(strings, present)):
+            return int(filling)
         if not served and not in_amperes:
             # Each cell adds its share of the power, so a new count must gain a fair part of one share.
             share: float = best / strings.strongest

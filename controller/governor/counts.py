@@ -4,42 +4,65 @@
 
 import cython
 
-from controller.governor.cells import Cells
+from controller.governor.cells import CHARGE, Cells
 from controller.governor.strings import Strings
 from firmware_bridge.compiled.native import Bool, Flags, Int
 
 SPARE_CELLS = cython.declare(cython.double, 0.15)
 """A new count must keep this share of one cell's voltage from both ends of the window."""
+LEVEL_SOC = cython.declare(cython.double, 0.001)
+"""Cells that have less than about this left count as level."""
+
+
+@cython.cfunc
+def even_count(strings: Strings, way: Int) -> float:
+    """The highest average count at which the cells lined up all reach their end together.
+
+    The cell with the most charge left is then always in, so it is their summed charge over that cell's.
+    """
+    cells: Cells = strings.cells
+    total_as: float = 0.0
+    most_as: float = 0.0
+    place: Int
+    for place in range(strings.length):
+        cell: Int = strings.order[place]
+        left_soc: float = max((1 - 2 * way) * (cells.soc[cell] - cells.end_soc[way]), 0.0) + LEVEL_SOC
+        total_as += left_soc * cells.capacity_as[cell] * cells.soh[cell]
+        most_as = max(most_as, left_soc * cells.capacity_as[cell] * cells.soh[cell])
+    return total_as / most_as
 
 
 @cython.cfunc
 def low_loss_count(strings: Strings, way: Int, soc_hysteresis: float, present: Int) -> Int:
     """As many cells as balance allows, since a power's ohmic loss falls with the number that share it.
 
-    If the cell with the most charge left is always in, all run out together at an average count of their
-    summed charge over that cell's. Cells sit out down to that count, but only those that have fallen behind.
+    Cells sit out down to the even count, but only those that have fallen behind.
     """
     cells: Cells = strings.cells
     sign: float = 1 - 2 * way
-    total_as: float = 0.0
-    most_as: float = 1e-9
     lead: float = -2.0
     place: Int
-    cell: Int
     for place in range(strings.length):
-        cell = strings.order[place]
-        left_as: float = (
-            sign * (cells.soc[cell] - cells.edge_soc[way, cell]) * cells.capacity_as[cell] * cells.soh[cell]
-        )
-        total_as += max(left_as, 0.0)
-        most_as = max(most_as, left_as)
-        lead = max(lead, sign * cells.soc[cell])
+        lead = max(lead, sign * cells.soc[strings.order[place]])
     level: Int = 0
     for place in range(strings.length):
-        cell = strings.order[place]
+        cell: Int = strings.order[place]
         level += sign * cells.soc[cell] + soc_hysteresis / 2 * cells.engaged[cell] >= lead
-    even: float = total_as / most_as
+    even: float = even_count(strings, way)
     return max(level, present if present - 0.1 < even < present + 1.1 else cython.cast(Int, even))
+
+
+@cython.cfunc
+def filling_count(strings: Strings, present: Int) -> Int:
+    """The count that a charge at its limit must now keep to, or 0 while it may still take the most power.
+
+    On many cells the small ones fill first, and in the end too few are left to hold the pack voltage. The
+    emptiest cell carries the same current on any count, so giving way in time makes the charge no longer.
+    """
+    fewest: Int = 1
+    while strings.current_a[fewest] <= 0:
+        fewest += 1
+    return fewest if even_count(strings, CHARGE) < fewest + (1.5 if present <= fewest else 0.5) else 0
 
 
 @cython.cfunc

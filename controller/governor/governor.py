@@ -64,8 +64,8 @@ class Governor:
         self._model, self._engaged, self._dwelling = model, state.engaged, dwelling
         self._state = CellStates(state.soc, state.soh, rc_current_a, state.temperature_c)
 
-    def updated(self, holds: Holds) -> Holds:
-        return self._hysteresis.updated(holds)
+    def updated(self, holds: Holds, elapsed_s: float) -> Holds:
+        return self._hysteresis.updated(holds, elapsed_s)
 
     def judge(
         self, holds: Holds, request: float, in_amperes: bool

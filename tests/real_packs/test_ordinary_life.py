@@ -126,6 +126,37 @@ def test_a_charge_holds_power_then_voltage_then_ends_and_restarts_only_after_a_d
     assert all(map(served, restarted))
 
 
+def test_an_aged_pack_that_is_charged_at_its_limit_fills_every_cell():
+    config = override(STEADY, {"control.period_s": 10.0})
+    with open_loop(config, at_rest(config, 0.1, np.linspace(0.8, 1.0, 20))) as loop:
+        samples = ask(loop, -500.0, 340)
+    assert samples[100].operation.engaged.all()
+    assert samples[-1].after.soc.min() > 0.995
+
+
+def test_an_empty_pack_that_relaxes_stays_empty_until_it_is_charged_or_has_waited_long():
+    def ends(charge_steps, wait_steps):
+        config = field_pack("home", {"control.period_s": 60.0})
+        with open_loop(config, at_rest(config, 0.06)) as loop:
+            assert not ask(loop, 3000.0, 5)[-1].operation.current_a
+            misreading(loop, soc=lambda true, _: true + 0.04)
+            ask(loop, 0.0, wait_steps)
+            ask(loop, -3000.0, charge_steps)
+            return not ask(loop, 3000.0, 2)[-1].operation.current_a
+
+    assert ends(charge_steps=2, wait_steps=20)
+    assert not ends(charge_steps=12, wait_steps=1)
+    assert not ends(charge_steps=0, wait_steps=60)
+
+
+def test_one_wild_reading_holds_no_cell():
+    config = field_pack("home", {"control.count": "low_loss"})
+    with open_loop(config, at_rest(config, 0.5)) as loop:
+        misreading(loop, soc=lambda true, step: np.where((np.arange(16) == 3) & (step == 2), 0.0, true))
+        engaged = [sample.operation.engaged[3] for sample in ask(loop, 1000.0, 6)]
+    assert engaged == [True, True, False, True, True, True]
+
+
 def test_full_cells_leave_while_the_rest_fill():
     config = field_pack("lab", {"control.spread.bound": [0.2, 0.2]})
     with open_loop(config, at_rest(config, [0.97] * 2 + [0.88] * 6)) as loop:
