@@ -19,6 +19,7 @@ demo: install
 test: install
 	tests/firmware/install-tools
 	tests/report/install-tools
+	tests/monitor/install-tools
 	$(BIN)/pytest --numprocesses auto --dist worksteal --benchmark-disable
 
 lint: install
@@ -32,6 +33,7 @@ bench: install
 bench-service: install
 	$(BIN)/python -m tests.benchmarks.service_memory
 	$(BIN)/python -m tests.benchmarks.service_deadlines
+	$(BIN)/python -m tests.benchmarks.service_monitor
 
 test-full: install
 	$(BIN)/pytest tests/real_packs --full --numprocesses auto -rP

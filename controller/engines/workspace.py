@@ -20,7 +20,7 @@ from controller.mpc.plan import Limit, PlanStatus
 from controller.mpc.ranking import Order, rank_cells
 from firmware_bridge.compiled.native import Bool, Int
 
-WORK_PER_S = 5e6
+WORK_PER_S = 7e6
 """What one unit of `search_effort` allows for each second to the deadline, in multiply-adds or their like."""
 LONGEST_DEADLINE_S = 2.0
 """A longer one adds no more work: the last certificates are not worth seconds of every step."""

@@ -47,6 +47,7 @@ class Curve:
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=True)
     def at(self, soc: float) -> float:
         if not self.from_soc <= soc < self.to_soc:
             self._find(soc)
@@ -69,12 +70,17 @@ class Curve:
         self.slope = (self.volts[min(low, points - 1)] - self.from_v) / (self.to_soc - self.from_soc)
 
     @cython.cfunc
-    def chord(self, low_soc: float, high_soc: float) -> float:
-        """The mean slope between two SOCs."""
+    def best_slope(self, low_soc: float, near_soc: float, high_soc: float, side: float) -> float:
+        """The chord's or the tangent's, whichever gives a line (see `intercept`) that is closer at `near_soc`."""
         low_v = self.at(low_soc)
         if high_soc <= self.to_soc:
             return self.slope
-        return (self.at(high_soc) - low_v) / (high_soc - low_soc)
+        chord = (self.at(high_soc) - low_v) / (high_soc - low_soc)
+        self.at(near_soc)
+        tangent = self.slope
+        by_chord = self.intercept(chord, low_soc, high_soc, side) + chord * near_soc
+        by_tangent = self.intercept(tangent, low_soc, high_soc, side) + tangent * near_soc
+        return tangent if side * by_tangent < side * by_chord else chord
 
     @cython.cfunc
     def intercept(self, slope: float, low_soc: float, high_soc: float, side: float) -> float:
@@ -128,17 +134,20 @@ class Cell:
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=True)
     def rest_v(self, soc: float, rc_a: float) -> float:
         """The terminal voltage at the instant the current stops."""
         return self.ocv.at(soc) + self.offset_v - self.r1_ohm * rc_a
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=True)
     def rc_after(self, rc_a: float, current_a: float) -> float:
         return current_a + self.rc_decay * (rc_a - current_a)
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=True)
     def temperature_after(self, temperature_c: float, rc_a: float, engaged: float, string_a: float) -> float:
         """The string's current heats the cell's switch even when the cell is bypassed."""
         heat_w = (self.r0_ohm * engaged + self.switch_ohm) * string_a * string_a + self.r1_ohm * rc_a * rc_a
@@ -147,12 +156,14 @@ class Cell:
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=True)
     def limit_ahead_v(self, direction: float) -> float:
         """The limit that discharge (1) or charge (-1) drives the voltage towards."""
         return self.lowest_v if direction > 0 else self.highest_v
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=True)
     def ceiling_a(self, rest_v: float, direction: float) -> float:
         """The current, as a magnitude, that takes the voltage from `rest_v` to the limit ahead."""
         return direction * (rest_v - self.limit_ahead_v(direction)) / self.r0_ohm

@@ -44,11 +44,14 @@ class Breach:
     cell: Int
     other: Int
 
-    def __init__(self, constraint: Int) -> None:
-        self.constraint = constraint
-        self.excess, self.stage, self.side, self.cell, self.other = 0.0, 0, 1.0, 0, 0
+    def __init__(
+        self, constraint: Int, stage: Int = 0, side: float = 1.0, cell: Int = 0, other: Int = 0
+    ) -> None:
+        self.constraint, self.stage, self.side, self.cell, self.other = constraint, stage, side, cell, other
+        self.excess = 0.0
 
     @cython.cfunc
+    @cython.inline
     def note(
         self, value: float, lowest: float, highest: float, tolerance: float, stage: Int, cell: Int
     ) -> None:
@@ -131,7 +134,8 @@ class Trajectory:
     @cython.cfunc
     def advance(self, t: Int, current_a: float) -> None:
         pack, stage = self.pack, self.pack.stages[t]
-        pack_v, total_soc = -pack.string_ohm * current_a, 0.0
+        pack_v: float = -pack.string_ohm * current_a
+        total_soc: float = 0.0
         for i in range(pack.size):
             cell, engaged, rc_a = pack.cells[i], self.engaged[t, i], self.rc_a[t, i]
             voltage = self.rest_v[t, i] - cell.r0_ohm * engaged * current_a
@@ -177,20 +181,20 @@ class Trajectory:
     def finish(self) -> None:
         """Price the schedule, and check the spread that it leaves."""
         pack, end = self.pack, self.pack.horizon
-        health = squares = curtailment = 0.0
+        health: float = 0.0
+        squares: float = 0.0
+        curtailment: float = 0.0
         fullest = emptiest = 0
-        for i in range(pack.size):
-            stages_engaged = own_squares = 0.0
-            for t in range(end):
-                deviation = self.soc[t + 1, i] - self.mean_soc[t + 1]
-                own_squares += deviation * deviation
-                stages_engaged += self.engaged[t, i]
-            squares += own_squares
-            health += stages_engaged * pack.cells[i].health_cost
-            fullest = i if self.soc[end, i] > self.soc[end, fullest] else fullest
-            emptiest = i if self.soc[end, i] < self.soc[end, emptiest] else emptiest
         for t in range(end):
             curtailment += pack.stages[t].slack_cost * max(self.slack_a[t], 0.0)
+        for i in range(pack.size):
+            cell = pack.cells[i]
+            for t in range(end):
+                deviation = self.soc[t + 1, i] - self.mean_soc[t + 1]
+                squares += deviation * deviation
+                health += self.engaged[t, i] * cell.health_cost
+            fullest = i if self.soc[end, i] > self.soc[end, fullest] else fullest
+            emptiest = i if self.soc[end, i] < self.soc[end, emptiest] else emptiest
         self.health_cost, self.curtailment_cost = health, curtailment
         self.balance_cost = pack.balance_weight * squares
         self.cost = health + self.balance_cost + curtailment

@@ -49,7 +49,7 @@ class Headroom:
             # A cell that is too hot already may get no hotter.
             spare_k = max(cell.hottest_c, now_c) - cell.temperature_after(now_c, rc_a, 0.0, 0.0)
             spare_w = max(spare_k, 0.0) / max((1 - cell.thermal_decay) * cell.kelvin_per_w, 1 / FAR)
-            in_window = cell.coldest_c <= now_c <= cell.hottest_c
+            in_window: Bool = cell.coldest_c <= now_c <= cell.hottest_c
             self.by_heat_a[i] = sqrt(spare_w / (cell.r0_ohm + cell.switch_ohm)) if in_window else 0.0
             if cell.switch_ohm > 0:
                 self.switch_heat_a = min(self.switch_heat_a, sqrt(spare_w / cell.switch_ohm))

@@ -90,7 +90,8 @@ def steady_score(soc: float, direction: float, head_start: float) -> float:
 @cython.cfunc
 def sort_by_dwell(pack: Pack, order: Order) -> Int:
     """Cells that have just been engaged go first, and those just bypassed last. Returns how many go first."""
-    held = dwelling = 0
+    held: Int = 0
+    dwelling: Int = 0
     for i in range(pack.size):
         cell = pack.cells[i]
         order.key[i] = (1.0 if cell.was_engaged else -1.0) if cell.dwelling else 0.0

@@ -59,7 +59,9 @@ def _listed(item: Callable[[str], float]) -> Callable[[str], tuple[float, ...]]:
 
 @click.command()
 @click.argument("folder", type=PATH)
-@click.option("--preset", type=click.Choice(list(PRESETS)), default="quick", show_default=True)
+@click.option(
+    "--preset", type=click.Choice(list(PRESETS)), default="quick", show_default=True, help="How much to run."
+)
 @click.option(
     "--only", type=click.Choice(get_args(Part)), multiple=True, help="Run this part. May be repeated."
 )

@@ -3,13 +3,12 @@
 Both libraries build expressions with Python's operators, so the model is written once.
 """
 
-import importlib.util
 import math
 import time
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
-from firmware_bridge.errors import InputError
+from firmware_bridge.extras import require_extra
 
 SolverName = Literal["scip", "gurobi"]
 
@@ -53,8 +52,7 @@ class Backend(Protocol):
 
 
 def require_scip() -> None:
-    if importlib.util.find_spec("pyscipopt") is None:
-        raise InputError("the reference models need SCIP: in the checkout, run pip install '.[reference]'")
+    require_extra("reference", "the reference models")
 
 
 def open_backend(name: SolverName, tight: bool = False) -> Backend:

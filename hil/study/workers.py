@@ -14,6 +14,7 @@ from pathlib import Path
 import structlog
 
 from firmware_bridge.errors import InputError
+from firmware_bridge.extras import require_extra
 from firmware_bridge.inputs.text import quoted
 from hil.study.measure import Record
 
@@ -38,10 +39,9 @@ def local_workers(count: int) -> Iterator[Executor]:
 @contextmanager
 def cluster_workers(address: str) -> Iterator[Executor]:
     """Leaving the block cancels what is still waiting. The cluster keeps running."""
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise InputError("--cluster needs Dask: in the checkout, run pip install '.[cluster]'") from error
+    require_extra("cluster", "--cluster")
+    from distributed import Client
+
     try:
         client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:

@@ -43,5 +43,5 @@ def test_a_missing_gurobi_is_a_refusal(monkeypatch):
 
 def test_a_missing_scip_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyscipopt", None)
-    with pytest.raises(InputError, match=r"pip install '\.\[reference\]'"):
+    with pytest.raises(InputError, match="-m pip install 'pyscipopt"):
         solve_reference(random_problem(0), "prefix", 1)

@@ -177,7 +177,7 @@ def test_a_bad_option_is_named_before_anything_is_written(tmp_path, inputs, opti
 
 def test_without_scip_the_study_says_what_to_install(tmp_path, inputs, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyscipopt", None)
-    assert "pip install '.[reference]'" in study(tmp_path, inputs).stderr
+    assert "-m pip install 'pyscipopt" in study(tmp_path, inputs).stderr
 
 
 def test_gurobi_is_taken_where_its_licence_allows_and_its_times_are_not_kept(tmp_path, inputs):

@@ -92,7 +92,7 @@ def test_with_neither_solver_simulate_says_what_to_install(monkeypatch):
         monkeypatch.setitem(sys.modules, module, None)
     outcome = CliRunner().invoke(main, ["simulate", "--policy", "subset"])
     assert outcome.exit_code == 2
-    assert "pip install '.[reference]'" in outcome.stderr
+    assert "-m pip install 'pyscipopt" in outcome.stderr
 
 
 @pytest.mark.parametrize(("policy", "engaged_fraction"), [("fixed", 1.0), ("cyclic", 0.7), ("subset", 0.7)])

@@ -86,7 +86,7 @@ class _Builder:
 
     def __init__(self, search: Search) -> None:
         self.search, self.pack, self.reach, self.near = search, search.pack, search.reach, search.best
-        self.writer, self.row, self.rows = RowWriter(self.reach), Row(), 0
+        self.writer, self.row, self.rows = RowWriter(self.reach, self.near), Row(), 0
         self.matrix = np.empty(
             (6 * self.reach.size + MAX_CELL_ROWS, 2 * self.reach.size + self.pack.horizon + 1)
         )
@@ -158,7 +158,7 @@ class _Builder:
             linear[reach.size + o] = -2 * lasting * sums[2, option.count]
             for earlier in range(o + 1):
                 other = reach.options[earlier]
-                shared = (
+                shared: float = (
                     sums[1, min(option.count, other.count)]
                     - sums[0, option.count] * sums[0, other.count] / size
                 )
@@ -235,9 +235,7 @@ class _Builder:
     @cython.cfunc
     def _add_limit(self, constraint: Int, t: Int, side: float, i: Int, other: Int, until: Int) -> None:
         if self.rows < until:
-            breach = Breach(constraint)
-            breach.stage, breach.side, breach.cell, breach.other = t, side, i, other
-            self.writer.cell_limit(self.row, breach, self.near)
+            self.writer.cell_limit(self.row, Breach(constraint, t, side, i, other))
             self._add_row()
 
     @cython.cfunc
@@ -254,6 +252,7 @@ class _Builder:
             self.matrix[r, j] = 0.0
         for o in range(row.size):
             self.matrix[r, o], self.matrix[r, options + o] = row.fixed[o], row.per_amp[o]
-        self.matrix[r, 2 * options + row.stage] = row.per_slack
+        for t in range(row.stage + 1):
+            self.matrix[r, 2 * options + t] = row.per_slack[t]
         self.matrix[r, 2 * options + self.pack.horizon] = row.cap
         self.rows += 1

@@ -3,14 +3,19 @@
 """How a box that cannot be closed is divided. The parts always hold every plan of the whole."""
 
 import cython
+import numpy as np
 
-from controller.engines.search.relaxation import Relaxation, Tally
-from controller.engines.shared.box import Reach, Span
-from firmware_bridge.compiled.native import Bool, Int, floor
+from controller.engines.search.relaxation import WHOLE, Relaxation, Tally, tally_of
+from controller.engines.shared.box import Reach, Span, part_of
+from controller.mpc.check import Breach
+from firmware_bridge.compiled.native import Bool, Doubles2, Int, floor
 
-WHOLE = cython.declare(cython.double, 1e-5)
-"""A sum of weights this near to a whole number is one."""
 NARROWEST_A = cython.declare(cython.double, 1e-9)
+LEAST_GAIN = cython.declare(cython.double, 1e-4)
+UNTRIED_GAIN = cython.declare(cython.double, 0.03)
+LARGEST_GAIN = cython.declare(cython.double, 1.0)
+"""What a branch is credited with when it leaves no plan."""
+TALLY_BONUS = cython.declare(cython.double, 3.0)
 
 
 @cython.final
@@ -18,18 +23,15 @@ NARROWEST_A = cython.declare(cython.double, 1e-9)
 class Node:
     box: list[Span]
     tallies: list[Tally]
+    likely: list[Breach]
+    """The limits that bound in the box that this is a part of."""
+    branch: Int
+    """Which half of which kind of branch made it, as a row of `Brancher`'s record; -1 for none."""
+    moved: float
+    """How much of the mixture that half cut off."""
 
-    def __init__(self, box: list[Span], tallies: list[Tally]) -> None:
-        self.box, self.tallies = box, tallies
-
-
-@cython.cfunc
-def branch(node: Node, relaxation: Relaxation) -> list[Node]:
-    """By the first of these that applies. No parts if the box is as good as one plan."""
-    parts: list[Node] = []
-    if relaxation.solved:
-        parts = _by_tally(node, relaxation.reach)
-    return parts or _by_count(node, relaxation) or _by_slack(node)
+    def __init__(self, box: list[Span], tallies: list[Tally], likely: list[Breach]) -> None:
+        self.box, self.tallies, self.likely, self.branch, self.moved = box, tallies, likely, -1, 0.0
 
 
 @cython.cfunc
@@ -44,32 +46,112 @@ def much_smaller(part: list[Span], whole: list[Span]) -> Bool:
     return counts < 0.7 * all_counts or (counts == 0 and range_a < 0.5 * all_range_a - NARROWEST_A)
 
 
-@cython.cfunc
-def _by_tally(node: Node, reach: Reach) -> list[Node]:
-    """On how often cells are engaged. That fixes the health cost, where a branch on one stage's count would
-    only move the fraction to a stage like it."""
-    for cell in range(-1, reach.pack.size):
+@cython.final
+@cython.cclass
+class Brancher:
+    """A mixed solution can be cut off by a stage's count, or by how often a cell is engaged. The second fixes
+    the health cost, where the first may only move the mixture to a stage like it; but the first narrows the
+    intervals. So the kind of branch that has raised this search's bounds most is taken (pseudo-costs).
+
+    Kinds are numbered: each stage, then the tally of all cells, then that of each cell.
+    """
+
+    _relaxation: Relaxation
+    _reach: Reach
+    _record: Doubles2
+    """For the lower and the upper half of each kind, the sum of the gains and their number."""
+
+    def __init__(self, relaxation: Relaxation) -> None:
+        self._relaxation, self._reach, pack = relaxation, relaxation.reach, relaxation.pack
+        self._record = np.zeros((2 * (pack.most_stages + 1 + pack.most_cells), 2))
+
+    @cython.cfunc
+    def forget(self) -> None:
+        for half in range(2 * (self._reach.pack.horizon + 1 + self._reach.pack.size)):
+            self._record[half, 0] = self._record[half, 1] = 0.0
+
+    @cython.cfunc
+    def learn(self, node: Node, gain: float) -> None:
+        if node.branch >= 0:
+            self._record[node.branch, 0] += min(gain, LARGEST_GAIN)
+            self._record[node.branch, 1] += node.moved
+
+    @cython.cfunc
+    def split(self, node: Node) -> list[Node]:
+        """No parts if the box is as good as one plan."""
+        horizon = len(node.box)
+        chosen: Int = -1
+        best, chosen_mean = -1.0, 0.0
+        for kind in range(horizon + 1 + self._reach.pack.size):
+            mean = (
+                self._mixed_count(node, kind)
+                if kind < horizon
+                else self._mixed_tally(node, kind - horizon - 1)
+            )
+            above = mean - floor(mean)
+            score: float = (
+                self._gain(2 * kind, above)
+                * self._gain(2 * kind + 1, 1 - above)
+                * (1.0 if kind < horizon else TALLY_BONUS)
+            )
+            if mean >= 0 and score > best:
+                chosen, best, chosen_mean = kind, score, mean
+        if chosen >= 0:
+            below = floor(chosen_mean)
+            parts: list[Node] = (
+                _by_count(node, chosen, below)
+                if chosen < horizon
+                else _by_tally(node, chosen - horizon - 1, below)
+            )
+            parts[0].branch, parts[0].moved = 2 * chosen, chosen_mean - below
+            parts[1].branch, parts[1].moved = 2 * chosen + 1, below + 1 - chosen_mean
+            return parts
+        # Nothing is mixed, so only the lines' error is left. The earliest doubt widens every later interval.
+        for t in range(horizon):
+            if node.box[t].fewest < node.box[t].most:
+                return _by_count(node, t, self._mean_count(t) + WHOLE)
+        return _by_slack(node)
+
+    @cython.cfunc
+    def _gain(self, half: Int, moved: float) -> float:
+        tried = self._record[half, 1]
+        return max(moved * (self._record[half, 0] / tried if tried else UNTRIED_GAIN), LEAST_GAIN)
+
+    @cython.cfunc
+    def _mean_count(self, t: Int) -> float:
+        mean = 0.0
+        for o in range(self._reach.first[t], self._reach.first[t + 1]):
+            mean += self._reach.options[o].weight * self._reach.options[o].count
+        return mean
+
+    @cython.cfunc
+    def _mixed_count(self, node: Node, t: Int) -> float:
+        """The stage's mean count, kept off whole numbers; -1 if it is not mixed."""
+        span = node.box[t]
+        for o in range(self._reach.first[t], self._reach.first[t + 1]):
+            if WHOLE < self._reach.options[o].weight < 1 - WHOLE and span.fewest < span.most:
+                mean = self._mean_count(t)
+                return mean if WHOLE < mean - floor(mean) < 1 - WHOLE else mean + 0.5
+        return -1.0
+
+    @cython.cfunc
+    def _mixed_tally(self, node: Node, cell: Int) -> float:
+        """The cell's tally; -1 if that is a whole number."""
         times = 0.0
-        for o in range(reach.size):
-            option = reach.options[o]
-            times += option.weight * (option.count if cell < 0 else 1 if option.count > cell else 0)
+        for o in range(self._reach.size):
+            option = self._reach.options[o]
+            times += option.weight * tally_of(cell, option.count)
         below = floor(times)
-        if WHOLE < times - below < 1 - WHOLE and not _is_bounded(node, cell, below):
-            return [
-                _with_tally(node, Tally(cell, 1.0, below)),
-                _with_tally(node, Tally(cell, -1.0, below + 1)),
-            ]
-    return []
+        for k in range(len(node.tallies)):
+            tally = node.tallies[k]
+            if tally.cell == cell and tally.side * (below + 0.5 - tally.times) > 0:
+                return -1.0  # this branch has been made, and only the simplex's rounding asks for it again
+        return times if WHOLE < times - below < 1 - WHOLE and self._relaxation.solved else -1.0
 
 
 @cython.cfunc
-def _is_bounded(node: Node, cell: Int, below: float) -> Bool:
-    """Whether this branch was made before, so that only the simplex's rounding can be asking for it."""
-    for k in range(len(node.tallies)):
-        tally = node.tallies[k]
-        if tally.cell == cell and tally.side * (below + 0.5 - tally.times) > 0:
-            return True
-    return False
+def _by_tally(node: Node, cell: Int, below: float) -> list[Node]:
+    return [_with_tally(node, Tally(cell, 1.0, below)), _with_tally(node, Tally(cell, -1.0, below + 1))]
 
 
 @cython.cfunc
@@ -78,31 +160,16 @@ def _with_tally(node: Node, tally: Tally) -> Node:
     for k in range(len(node.tallies)):
         if node.tallies[k].cell != tally.cell or node.tallies[k].side != tally.side:
             tallies.append(node.tallies[k])
-    return Node(node.box, tallies)
+    return Node(node.box, tallies, node.likely)
 
 
 @cython.cfunc
-def _by_count(node: Node, relaxation: Relaxation) -> list[Node]:
-    """At the stage that is most mixed; or else at the earliest with a choice, whose doubt widens the rest."""
-    reach = relaxation.reach
-    chosen: Int = -1
-    most_mixed, chosen_mean = -1.0, 0.0
-    for t in range(len(node.box)):
-        mean = heaviest = 0.0
-        for o in range(reach.first[t], reach.first[t + 1]):
-            mean += reach.options[o].weight * reach.options[o].count
-            heaviest = max(heaviest, reach.options[o].weight)
-        mixed = 1 - heaviest if heaviest < 1 - WHOLE else 0.0
-        if node.box[t].fewest < node.box[t].most and mixed > most_mixed:
-            chosen, most_mixed, chosen_mean = t, mixed, mean
-    if chosen < 0:
-        return []
-    span = node.box[chosen]
-    last_low: Int = int(min(max(chosen_mean + WHOLE, span.fewest), span.most - 1))
-    return [
-        _with_span(node, chosen, span.part(span.fewest, last_low, span.least_slack_a, span.most_slack_a)),
-        _with_span(node, chosen, span.part(last_low + 1, span.most, span.least_slack_a, span.most_slack_a)),
-    ]
+def _by_count(node: Node, t: Int, below: float) -> list[Node]:
+    span = node.box[t]
+    last_low: Int = int(min(max(below, span.fewest), span.most - 1))
+    low = part_of(span, span.fewest, last_low, span.least_slack_a, span.most_slack_a)
+    high = part_of(span, last_low + 1, span.most, span.least_slack_a, span.most_slack_a)
+    return [_with_span(node, t, low), _with_span(node, t, high)]
 
 
 @cython.cfunc
@@ -118,8 +185,8 @@ def _by_slack(node: Node) -> list[Node]:
     span = node.box[chosen]
     middle_a = span.least_slack_a + widest_a / 2
     return [
-        _with_span(node, chosen, span.part(span.fewest, span.most, middle_a, span.most_slack_a)),
-        _with_span(node, chosen, span.part(span.fewest, span.most, span.least_slack_a, middle_a)),
+        _with_span(node, chosen, part_of(span, span.fewest, span.most, middle_a, span.most_slack_a)),
+        _with_span(node, chosen, part_of(span, span.fewest, span.most, span.least_slack_a, middle_a)),
     ]
 
 
@@ -127,4 +194,4 @@ def _by_slack(node: Node) -> list[Node]:
 def _with_span(node: Node, t: Int, span: Span) -> Node:
     box: list[Span] = node.box.copy()
     box[t] = span
-    return Node(box, node.tallies)
+    return Node(box, node.tallies, node.likely)

@@ -12,15 +12,19 @@ import numpy as np
 from controller.engines.search.simplex import Simplex
 from controller.engines.shared.box import Reach
 from controller.engines.shared.prices import Prices, Tangent
-from controller.engines.shared.rows import NO_LIMIT, Need, Row, RowWriter
+from controller.engines.shared.rows import NO_LIMIT, Need, Row, RowWriter, add_row
 from controller.mpc.cell import FAR
-from controller.mpc.check import CURTAILMENT, PACK_VOLTAGE, SPREAD, Trajectory
+from controller.mpc.check import CURTAILMENT, PACK_VOLTAGE, SPREAD, Breach, Trajectory
 from controller.mpc.pack import Pack
 from firmware_bridge.compiled.native import Bool, Doubles, Int, Ints
 
+WHOLE = cython.declare(cython.double, 1e-5)
+"""A sum of weights this near to a whole number is one."""
 BROKEN_A = cython.declare(cython.double, 1e-8)
 """A row is added if the solution breaks it by this much."""
 SAME_A = cython.declare(cython.double, 1e-8)
+POWER_ROWS = cython.declare(cython.int, 10)
+"""At most so many are added in a round, whatever the horizon."""
 MAX_ROUNDS = cython.declare(cython.int, 40)
 CELL_WORK = cython.declare(cython.double, 15.0)
 """Work is counted in multiply-adds of the simplex. One cell at one stage of a pass costs about so many."""
@@ -41,6 +45,13 @@ class Tally:
         self.cell, self.side, self.times = cell, side, times
 
 
+@cython.cfunc
+@cython.inline
+def tally_of(cell: Int, count: Int) -> float:
+    """What one stage with this count adds to the cell's tally."""
+    return count if cell < 0 else 1 if count > cell else 0
+
+
 @cython.final
 @cython.cclass
 class Relaxation:
@@ -56,8 +67,10 @@ class Relaxation:
     rows: list[Row]
     size: Int
     solved: Bool
+    mixed: Bool
     _writer: RowWriter
     _need: Need
+    _part: Row
     _tangent: Tangent
     simplex: Simplex
     _points: Int
@@ -67,8 +80,8 @@ class Relaxation:
     def __init__(self, prices: Prices) -> None:
         self.prices, self.reach, self.pack = prices, prices.reach, prices.reach.pack
         self.mixture, self.slack_a = Trajectory(self.pack), np.zeros(self.pack.most_stages)
-        self.rows, self._writer, self._need = [], RowWriter(self.reach), Need()
-        self._tangent, self.simplex = Tangent(self.pack), Simplex()
+        self.rows, self._writer, self._need = [], RowWriter(self.reach, self.mixture), Need()
+        self._tangent, self._part, self.simplex = Tangent(self.pack), Row(), Simplex()
         points = 3 * self.pack.most_stages * self.pack.most_cells
         self._option, self._amps = np.zeros(points, np.int64), np.zeros(points)
 
@@ -80,9 +93,12 @@ class Relaxation:
         )
 
     @cython.cfunc
-    def bound(self, tallies: list[Tally], cutoff: float, tolerance: float, until: float) -> float:
+    def bound(
+        self, tallies: list[Tally], likely: list[Breach], cutoff: float, tolerance: float, until: float
+    ) -> float:
         """A lower bound on the box; `FAR` if it is empty. `prices` must hold it, with no row charged.
 
+        It starts with the rows for `likely`, which must come from this problem.
         It stops at `cutoff`, when no row is worth `tolerance` of cost, or when the work reaches `until`.
         """
         self.size, self.solved = 0, False
@@ -90,6 +106,9 @@ class Relaxation:
             return self.prices.bound
         for k in range(len(tallies)):
             self._add_tally(tallies[k])
+        for k in range(len(likely)):
+            self._writer.cell_limit(self._next_row(), likely[k])
+            self._add(-FAR)
         for _ in range(MAX_ROUNDS):
             self.solved = self.simplex.solve(until)
             if self.simplex.broken >= 0 and self._proves_empty():
@@ -121,6 +140,15 @@ class Relaxation:
         return True
 
     @cython.cfunc
+    def binding(self) -> list[Breach]:
+        """The cell limits that have a price, which the parts of this box are likely to need too."""
+        found: list[Breach] = []
+        for r in range(self.size):
+            if NO_LIMIT < self.rows[r].constraint <= SPREAD and self.rows[r].multiplier > 0:
+                found.append(self.rows[r].source)
+        return found
+
+    @cython.cfunc
     def dearest_limit(self) -> Int:
         """The constraint whose row has the largest multiplier, or `NO_LIMIT`."""
         constraint: Int = NO_LIMIT
@@ -136,6 +164,7 @@ class Relaxation:
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=True)
     def _slack_column(self, r: Int) -> Int:
         return self._points + self.pack.horizon + 1 + r
 
@@ -195,6 +224,9 @@ class Relaxation:
                 self.slack_a[option.stage] += value * option.least_slack_a(self._amps[j])
             elif value > 0 and j < self._points + self.pack.horizon:
                 self.slack_a[j - self._points] += value
+        self.mixed = False
+        for o in range(reach.size):
+            self.mixed = self.mixed or WHOLE < reach.options[o].weight < 1 - WHOLE
 
     @cython.cfunc
     def _run_mixture(self) -> None:
@@ -218,33 +250,52 @@ class Relaxation:
         before = self.size
         for constraint in range(SPREAD + 1):
             if not self.mixture.keeps(constraint):
-                self._writer.cell_limit(self._next_row(), self.mixture.breaches[constraint], self.mixture)
+                worst = self.mixture.breaches[constraint]
+                breach = Breach(constraint, worst.stage, worst.side, worst.cell, worst.other)
+                self._writer.cell_limit(self._next_row(), breach)
                 self._add(BROKEN_A)
         for t in range(self.pack.horizon):
-            self._add_if_needed(t, PACK_VOLTAGE, 1.0, BROKEN_A)
-            self._add_if_needed(t, PACK_VOLTAGE, -1.0, BROKEN_A)
+            if self._write_if_broken(self._next_row(), t, PACK_VOLTAGE, 1.0, BROKEN_A):
+                self._add(BROKEN_A)
+            if self._write_if_broken(self._next_row(), t, PACK_VOLTAGE, -1.0, BROKEN_A):
+                self._add(BROKEN_A)
             if self.slack_a[t] > self.reach.box[t].most_slack_a + BROKEN_A:
                 self._writer.slack_cap(self._next_row(), t)
                 self._add(BROKEN_A)
         if self.size == before:  # the finer rows, which most boxes are closed without
             self._add_balance(tolerance)
-            for t in range(1, self.pack.horizon):
-                self._add_power_balance(t, tolerance / self.pack.horizon)
+            horizon = self.pack.horizon
+            stride: Int = (horizon + POWER_ROWS - 1) // POWER_ROWS
+            for block in range((horizon + stride - 1) // stride):
+                self._add_power_balance(
+                    block * stride, min((block + 1) * stride, horizon), tolerance / horizon
+                )
         return self.size > before
 
     @cython.cfunc
-    def _add_power_balance(self, t: Int, tolerance: float) -> None:
-        """Earlier currents move this stage's voltage, and so the current that its power takes."""
-        per_amp = 0.0
-        for o in range(self.reach.first[t], self.reach.first[t + 1]):
-            option = self.reach.options[o]
-            at_ceiling = option.full_slack_a > self.reach.box[t].least_slack_a + SAME_A
-            per_amp += option.weight * (self.prices.per_slack[t] if at_ceiling else self.prices.per_amp[o])
-        side = 1.0 if per_amp >= 0 else -1.0
-        self._add_if_needed(t, CURTAILMENT, side, max(tolerance / max(side * per_amp, 1e-9), BROKEN_A))
+    def _add_power_balance(self, start: Int, end: Int, tolerance: float) -> None:
+        """Earlier currents move a stage's voltage, and so the current that its power takes.
+
+        The rows of these stages are summed into one, each weighted by the price of an ampere there.
+        """
+        prices, total, weights = self.prices.total, self._next_row(), 0.0
+        total.clear(self.reach, NO_LIMIT, end - 1)
+        for t in range(start, end):
+            per_amp = 0.0
+            for o in range(self.reach.first[t], self.reach.first[t + 1]):
+                option = self.reach.options[o]
+                at_ceiling: Bool = option.full_slack_a > self.reach.box[t].least_slack_a + SAME_A
+                per_amp += option.weight * (prices.per_slack[t] if at_ceiling else prices.per_amp[o])
+            side, weight = 1.0 if per_amp >= 0 else -1.0, max(per_amp, -per_amp, 1e-9)
+            if self._write_if_broken(self._part, t, CURTAILMENT, side, max(tolerance / weight, BROKEN_A)):
+                add_row(total, self._part, weight)
+                weights += weight
+        if weights:
+            total.to_amperes()
+            self._add(max(tolerance / weights / 2, BROKEN_A))
 
     @cython.cfunc
-    def _add_if_needed(self, t: Int, constraint: Int, side: float, tolerance_a: float) -> None:
+    def _write_if_broken(self, row: Row, t: Int, constraint: Int, side: float, tolerance_a: float) -> Bool:
         """Write a string-voltage row only if the exact model shows that it may be broken."""
         reach, need = self.reach, self._need
         first, end = reach.first[t], reach.first[t + 1]
@@ -258,20 +309,21 @@ class Relaxation:
                 spare_v += option.weight * min(need.spare_v(option, option.amps, self.slack_a[t]), width_v)
                 per_amp = max(per_amp, need.per_amp, -need.per_amp)
         if spare_v + tolerance_a * per_amp >= width_v:
-            return
-        emf_v = 0.0
+            return False
+        emf_v: float = 0.0
         for i in range(core.count):
             emf_v += self.mixture.rest_v[t, i]
-        if side * (need.edge_v(core) - emf_v) > spare_v + tolerance_a * per_amp:
-            self._writer.string_voltage(self._next_row(), need, first, end)
-            self.simplex.work += (CELL_WORK + 2 * t) * core.count
-            self._add(tolerance_a / 2)
+        if side * (need.edge_v(core) - emf_v) <= spare_v + tolerance_a * per_amp:
+            return False
+        self._writer.string_voltage(row, need, first, end)
+        self.simplex.work += (CELL_WORK + 2 * t) * core.count + OPTION_WORK * row.size
+        return True
 
     @cython.cfunc
     def _add_balance(self, tolerance: float) -> None:
         """A second tangent to the balancing cost, where the first is too far below it."""
         reach, first, here = self.reach, self.prices.balance, self._tangent
-        below = self.mixture.balance_cost - first.constant
+        below: float = self.mixture.balance_cost - first.constant
         for o in range(reach.size):
             option = reach.options[o]
             below -= option.weight * option.amps * first.per_amp[option.stage, option.count]
@@ -294,8 +346,7 @@ class Relaxation:
         row = self._next_row()
         row.clear(self.reach, NO_LIMIT, self.pack.horizon - 1)
         for o in range(row.size):
-            count = self.reach.options[o].count
-            row.fixed[o] = tally.side * (count if tally.cell < 0 else 1 if count > tally.cell else 0)
+            row.fixed[o] = tally.side * tally_of(tally.cell, self.reach.options[o].count)
         row.cap = tally.side * tally.times
         self._add(-FAR)
 
@@ -317,9 +368,10 @@ class Relaxation:
             if o >= row.size:
                 break
             simplex.table[at + j] = row.fixed[o] + row.per_amp[o] * self._amps[j]
-            if row.per_slack and o >= self.reach.first[row.stage]:
-                simplex.table[at + j] += row.per_slack * self.reach.options[o].least_slack_a(self._amps[j])
-        simplex.table[at + self._points + row.stage] = row.per_slack
+            option = self.reach.options[o]
+            simplex.table[at + j] += row.per_slack[option.stage] * option.least_slack_a(self._amps[j])
+        for t in range(row.stage + 1):
+            simplex.table[at + self._points + t] = row.per_slack[t]
         simplex.table[at + self._points + self.pack.horizon] = row.per_excess
         simplex.work += 1.5 * OPTION_WORK * row.size
         self.size += simplex.add_row(row.cap, tolerance)

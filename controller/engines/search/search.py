@@ -11,8 +11,8 @@ from heapq import heappop, heappush
 
 import cython
 
-from controller.engines.search.branching import WHOLE, Node, branch, much_smaller
-from controller.engines.search.relaxation import Relaxation
+from controller.engines.search.branching import Brancher, Node, much_smaller
+from controller.engines.search.relaxation import WHOLE, Relaxation
 from controller.engines.shared.box import Reach, Span, new_span
 from controller.engines.shared.prices import Prices
 from controller.engines.shared.rows import NO_LIMIT
@@ -28,6 +28,7 @@ FINE_NODES = cython.declare(cython.int, 16)
 """A search that is still going after this many boxes settles for the configured gap."""
 MAX_OPEN = cython.declare(cython.int, 20_000)
 """Bounds the memory, whatever the effort."""
+NARROWING_GAP = cython.declare(cython.double, 10.0)
 NODE_WORK = cython.declare(cython.double, 4000.0)
 
 
@@ -46,14 +47,16 @@ class Search:
     bound: float
     """No plan in the box costs less. `FAR` if there is provably none."""
     nodes: Int
+    _brancher: Brancher
     _trial: Trajectory
     _gap: float
     _allowance: float
 
     def __init__(self, pack: Pack) -> None:
         self.pack, self.reach, self.best, self._trial = pack, Reach(pack), Trajectory(pack), Trajectory(pack)
-        self.prices = Prices(self.reach)
+        self.prices = Prices(self.reach, self.best)
         self.relaxation = Relaxation(self.prices)
+        self._brancher = Brancher(self.relaxation)
 
     @cython.cfunc
     def run(self, box: list[Span], gap: float, allowance: float) -> None:
@@ -62,18 +65,20 @@ class Search:
 
     @cython.cfunc
     def _improve(self, box: list[Span], gap: float, allowance: float) -> None:
-        self.bound, self.nodes = FAR, 0
+        self.bound, self.nodes, self.reach.size = FAR, 0, 0
         self._gap, self._allowance, self.relaxation.simplex.work = GAP_SHARE * gap, allowance, 0.0
         if not (self._try(box, NO_LIMIT) or self.found):
             self.best, self._trial = self._trial, self.best
             self.prices.balance.touch(self.best)
         # The lowest bound comes first, and between equals the newest.
-        waiting: list[tuple[float, int, Node]] = [(0.0, 0, Node(box, []))]
+        waiting: list[tuple[float, int, Node]] = [(0.0, 0, Node(box, [], []))]
         made = 0
+        self._brancher.forget()
         while waiting and waiting[0][0] < self._cutoff() and self._may_go_on(len(waiting)):
-            bound, _, node = heappop(waiting)
+            known, _, node = heappop(waiting)
             self.nodes += 1
-            bound = max(bound, self._bound(node, bound))
+            bound = max(known, self._bound(node, known))
+            self._brancher.learn(node, min(bound, self._cutoff()) - known)
             parts = self._divide(node) if bound < self._cutoff() else []
             for part in parts:
                 made += 1
@@ -112,17 +117,20 @@ class Search:
         """A lower bound on the node, by no more means than it takes. A better plan may turn up on the way."""
         relaxation, prices = self.relaxation, self.prices
         bound = self._bound_by_stage(node.box)
-        # While a bound with no rows is the best there is, it pays to narrow the box and take it again.
-        gained, dropped = self.found and bound >= known, FAR
+        # Where a bound with no rows comes near, it pays to narrow the box by it and take it again.
+        gained, dropped = (
+            self.found and self._cutoff() - bound <= NARROWING_GAP * (self._cutoff() - known),
+            FAR,
+        )
         while gained and bound < self._cutoff():
             node.box, before, dropped = prices.within(self._cutoff()), bound, self._cutoff()
-            prices.cap_voltages(node.box, self._cutoff())
+            prices.cap_voltages(node.box, self._cutoff(), self.best)
             relaxation.spend(self.pack.horizon / 4.0)
             bound = self._bound_by_stage(node.box)
             gained = bound - before > (self._cutoff() - before) / 4
         if bound < self._cutoff():
             tolerance = (self._gap * max(bound, 0.0) + 1e-8) / 8
-            bound = relaxation.bound(node.tallies, self._cutoff(), tolerance, self._allowance)
+            bound = relaxation.bound(node.tallies, node.likely, self._cutoff(), tolerance, self._allowance)
             if bound < self._cutoff() and relaxation.solved:
                 self._try_solution(tolerance)
         return min(bound, dropped)
@@ -137,32 +145,34 @@ class Search:
     @cython.cfunc
     def _divide(self, node: Node) -> list[Node]:
         """Drop what the prices show to be too dear. Unless that was much, branch."""
-        rest = Node(self.prices.within(self._cutoff()), node.tallies)
-        return [rest] if much_smaller(rest.box, node.box) else branch(rest, self.relaxation)
+        rest = Node(self.prices.within(self._cutoff()), node.tallies, self.relaxation.binding())
+        return [rest] if much_smaller(rest.box, node.box) else self._brancher.split(rest)
 
     @cython.cfunc
     def _try_solution(self, tolerance: float) -> None:
-        """The relaxation's solution, rounded up to whole cells. Unmixed, it misses a limit only by the error
-        of the rows' lines, so it is tried again from further inside."""
+        """The relaxation's solution, rounded to the nearest counts and up. Unmixed, it misses a limit only by
+        the error of the rows' lines, so it is tried again from further inside."""
         relaxation, cause = self.relaxation, self.relaxation.dearest_limit()
-        unmixed = True
-        for o in range(self.reach.size):
-            unmixed = unmixed and not WHOLE < self.reach.options[o].weight < 1 - WHOLE
+        if relaxation.mixed:
+            self._try(self._rounded(0.4), cause)
+            self._try(self._rounded(WHOLE), cause)
+            return
         for _ in range(4):
-            if self._try(self._rounded(), cause) or not unmixed or self._trial.cost >= self._cutoff():
+            if self._try(self._rounded(0.4), cause) or self._trial.cost >= self._cutoff():
                 return
             if not relaxation.back_off(tolerance, self._allowance):
                 return
             tolerance *= 8
 
     @cython.cfunc
-    def _rounded(self) -> list[Span]:
+    def _rounded(self, share: float) -> list[Span]:
+        """At each stage, the longest option that has more than this share."""
         reach = self.reach
         box: list[Span] = []
         for t in range(self.pack.horizon):
             count = reach.options[reach.first[t]].count
             for o in range(reach.first[t], reach.first[t + 1]):
-                count = reach.options[o].count if reach.options[o].weight > WHOLE else count
+                count = reach.options[o].count if reach.options[o].weight > share else count
             slack_a = min(self.relaxation.slack_a[t], self.pack.stages[t].max_slack_a)
             box.append(new_span(count, count, slack_a, slack_a))
         return box

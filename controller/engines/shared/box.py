@@ -28,11 +28,12 @@ class Span:
     top_v: float
     """In any plan still of interest, the first `core` cells (at most `fewest`) rest at no more than this."""
 
-    @cython.cfunc
-    def part(self, fewest: Int, most: Int, least_slack_a: float, most_slack_a: float) -> "Span":
-        span = new_span(fewest, most, least_slack_a, most_slack_a)
-        span.core, span.top_v = self.core, self.top_v
-        return span
+
+@cython.cfunc
+def part_of(whole: Span, fewest: Int, most: Int, least_slack_a: float, most_slack_a: float) -> Span:
+    span = new_span(fewest, most, least_slack_a, most_slack_a)
+    span.core, span.top_v = whole.core, whole.top_v
+    return span
 
 
 @cython.cfunc
@@ -79,6 +80,7 @@ class Option:
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=True)
     def least_slack_a(self, amps: float) -> float:
         return self.full_slack_a + self.slack_per_amp * max(self.full_a - amps, 0.0)
 

@@ -10,8 +10,8 @@ So the bound holds for any multipliers that are not negative, however they were 
 import cython
 import numpy as np
 
-from controller.engines.shared.box import ROUNDING, Option, Reach, Span
-from controller.engines.shared.rows import Row, RowWriter
+from controller.engines.shared.box import ROUNDING, Option, Reach, Span, part_of
+from controller.engines.shared.rows import NO_LIMIT, Row, RowWriter, add_row
 from controller.mpc.cell import FAR
 from controller.mpc.check import Trajectory
 from controller.mpc.pack import Pack
@@ -39,7 +39,8 @@ class Tangent:
         for i in range(pack.size):
             self._to_come[i] = 0.0
         for t in range(pack.horizon - 1, -1, -1):
-            direction, prefix, at_path = pack.stages[t].direction, 0.0, 0.0
+            direction, prefix = pack.stages[t].direction, 0.0
+            at_path: float = 0.0
             for i in range(pack.size):
                 # A stage's current shows in the deviation after that stage and after every later one.
                 self._to_come[i] += path.soc[t + 1, i] - path.mean_soc[t + 1]
@@ -52,14 +53,11 @@ class Tangent:
 @cython.final
 @cython.cclass
 class Prices:
-    """No plan in the box costs less than a constant plus, for each stage, its option's `fixed + per_amp *
-    current` and the stage's `per_slack * slack`. `bound` is the least that this can come to."""
+    """No plan in the box costs less than `total`'s left side less its cap, which is `bound` at the least."""
 
     reach: Reach
     balance: Tangent
-    fixed: Doubles
-    per_amp: Doubles
-    per_slack: Doubles
+    total: Row
     least: Doubles
     """Of each stage's part, which its `best` option attains."""
     best: Ints
@@ -67,12 +65,11 @@ class Prices:
     _writer: RowWriter
     _row: Row
 
-    def __init__(self, reach: Reach) -> None:
+    def __init__(self, reach: Reach, near: Trajectory) -> None:
         pack = reach.pack
         self.reach, self.balance = reach, Tangent(pack)
-        self._writer, self._row = RowWriter(reach), Row()
-        self.fixed, self.per_amp = np.zeros((2, pack.most_stages * pack.most_cells))
-        self.per_slack, self.least = np.zeros((2, pack.most_stages))
+        self._writer, self._row = RowWriter(reach, near), Row()
+        self.total, self.least = Row(), np.zeros(pack.most_stages)
         self.best = np.zeros(pack.most_stages, np.int64)
 
     @cython.cfunc
@@ -81,28 +78,25 @@ class Prices:
 
         With `objective` 0, a bound above 0 proves that the box holds no plan.
         """
-        reach, pack = self.reach, self.reach.pack
-        bound, excess = objective * self.balance.constant, objective
+        reach, pack, total = self.reach, self.reach.pack, self.total
+        total.clear(reach, NO_LIMIT, pack.horizon - 1)
+        total.cap, total.per_excess = -objective * self.balance.constant, objective
         for t in range(pack.horizon):
-            self.per_slack[t] = objective * pack.stages[t].slack_cost
+            total.per_slack[t] = objective * pack.stages[t].slack_cost
         for o in range(reach.size):
             option = reach.options[o]
-            self.fixed[o] = objective * pack.prefix_cost[option.count]
-            self.per_amp[o] = objective * self.balance.per_amp[option.stage, option.count]
+            total.fixed[o] = objective * pack.prefix_cost[option.count]
+            total.per_amp[o] = objective * self.balance.per_amp[option.stage, option.count]
         for r in range(count):
             row = rows[r]
             # What balance costs beyond its tangent has no upper limit, so its price may not fall below 0.
-            multiplier = min(row.multiplier, excess) if row.per_excess else row.multiplier
+            multiplier = min(row.multiplier, total.per_excess) if row.per_excess else row.multiplier
             if multiplier > 0:
-                excess += multiplier * row.per_excess
-                bound -= multiplier * row.cap
-                self.per_slack[row.stage] += multiplier * row.per_slack
-                for o in range(row.size):
-                    self.fixed[o] += multiplier * row.fixed[o]
-                    self.per_amp[o] += multiplier * row.per_amp[o]
+                add_row(total, row, multiplier)
+        bound = -total.cap
         for t in range(pack.horizon):
-            bound += min(self.per_slack[t], 0.0) * reach.box[t].most_slack_a
-            self.per_slack[t] = max(self.per_slack[t], 0.0)
+            bound += min(total.per_slack[t], 0.0) * reach.box[t].most_slack_a
+            total.per_slack[t] = max(total.per_slack[t], 0.0)
             least = FAR
             for o in range(reach.first[t], reach.first[t + 1]):
                 price = self.cheapest(o)
@@ -115,9 +109,12 @@ class Prices:
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=True)
     def at(self, o: Int, option: Option, amps: float) -> float:
         return (
-            self.fixed[o] + self.per_amp[o] * amps + self.per_slack[option.stage] * option.least_slack_a(amps)
+            self.total.fixed[o]
+            + self.total.per_amp[o] * amps
+            + self.total.per_slack[option.stage] * option.least_slack_a(amps)
         )
 
     @cython.cfunc
@@ -137,7 +134,7 @@ class Prices:
         box: list[Span] = []
         for t in range(reach.pack.horizon):
             allowed, whole = self.least[t] + (cutoff - self.bound), reach.box[t]
-            span = whole.part(whole.most, whole.fewest, whole.most_slack_a, whole.least_slack_a)
+            span = part_of(whole, whole.most, whole.fewest, whole.most_slack_a, whole.least_slack_a)
             for o in range(reach.first[t], reach.first[t + 1]):
                 if self.cheapest(o) <= allowed:
                     self._widen(span, whole, o, allowed)
@@ -145,11 +142,12 @@ class Prices:
         return box
 
     @cython.cfunc
-    def cap_voltages(self, box: list[Span], cutoff: float) -> None:
+    def cap_voltages(self, box: list[Span], cutoff: float, near: Trajectory) -> None:
         """Give the spans that `within` has just made the highest voltages that such plans could have.
 
         Intervals alone allow every earlier stage its longest string at once, which no cheap plan can afford.
         """
+        self._writer.near = near
         for t in range(1, len(box)):
             span = box[t]
             idle_v = self._writer.sag(self._row, t, span.fewest)
@@ -186,10 +184,10 @@ class Prices:
     @cython.cfunc
     def _widen(self, span: Span, whole: Span, o: Int, allowed: float) -> None:
         """Make `span` hold the option, with every slack at which its price could be within `allowed`."""
-        option, per_amp = self.reach.options[o], self.per_amp[o]
+        option, per_amp = self.reach.options[o], self.total.per_amp[o]
         # The price is at least `start`, plus `rate` for each ampere of slack beyond `full_slack_a`.
         start = self.at(o, option, option.full_a if per_amp > 0 else option.most_a)
-        rate = self.per_slack[option.stage] - max(per_amp, 0.0) / max(option.slack_per_amp, 1 / FAR)
+        rate = self.total.per_slack[option.stage] - max(per_amp, 0.0) / max(option.slack_per_amp, 1 / FAR)
         least_a, most_a = whole.least_slack_a, whole.most_slack_a
         if option.slack_per_amp > 0 and rate > 0:
             most_a = min(most_a, option.full_slack_a + max(allowed - start, 0.0) / rate)

@@ -32,32 +32,38 @@ NO_LIMIT = cython.declare(cython.int, -1)
 @cython.final
 @cython.cclass
 class Row:
-    """Summed over the stages, the chosen option's `fixed + per_amp * current`, plus `per_slack` times the
-    slack of `stage`, plus `per_excess` times what balance costs beyond its tangent, is at most `cap`."""
+    """Summed over the stages, the chosen option's `fixed + per_amp * current` and the stage's `per_slack *
+    slack`, plus `per_excess` times what balance costs beyond its tangent, is at most `cap`."""
 
     constraint: Int
+    stage: Int
+    """The last that has a part in it. The options up to there number `size`."""
     size: Int
-    """Options from this one on have no part in it."""
     fixed: Doubles
     per_amp: Doubles
-    stage: Int
-    per_slack: float
+    per_slack: Doubles
     per_excess: float
     cap: float
     multiplier: float
+    source: Breach
+    """What it was written for, if its constraint is a cell limit."""
 
     def __init__(self) -> None:
-        self.fixed = self.per_amp = np.zeros(0)
+        self.fixed = self.per_amp = self.per_slack = np.zeros(0)
 
     @cython.cfunc
     def clear(self, reach: Reach, constraint: Int, stage: Int) -> None:
         """Become 0 <= 0, over the options up to the end of `stage`."""
         self.constraint, self.stage, self.size = constraint, stage, reach.first[stage + 1]
-        self.per_slack = self.per_excess = self.cap = self.multiplier = 0.0
+        self.per_excess = self.cap = self.multiplier = 0.0
         if self.fixed.shape[0] < self.size:
             self.fixed, self.per_amp = np.empty((2, 2 * reach.size))
+        if self.per_slack.shape[0] <= stage:
+            self.per_slack = np.empty(reach.pack.most_stages)
         for o in range(self.size):
             self.fixed[o] = self.per_amp[o] = 0.0
+        for t in range(stage + 1):
+            self.per_slack[t] = 0.0
 
     @cython.cfunc
     def to_amperes(self) -> None:
@@ -69,8 +75,21 @@ class Row:
         for o in range(self.size):
             self.fixed[o] *= scale
             self.per_amp[o] *= scale
-        self.per_slack *= scale
+        for t in range(self.stage + 1):
+            self.per_slack[t] *= scale
         self.cap *= scale
+
+
+@cython.cfunc
+def add_row(total: Row, row: Row, times: float) -> None:
+    """`row` may not end later than `total`, and `times` may not be negative."""
+    for o in range(row.size):
+        total.fixed[o] += times * row.fixed[o]
+        total.per_amp[o] += times * row.per_amp[o]
+    for t in range(row.stage + 1):
+        total.per_slack[t] += times * row.per_slack[t]
+    total.per_excess += times * row.per_excess
+    total.cap += times * row.cap
 
 
 @cython.final
@@ -112,12 +131,14 @@ class Need:
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=True)
     def edge_v(self, option: Option) -> float:
         """The voltage in the option's range that comes nearest to meeting the need."""
         return option.high_v if self.side > 0 else option.low_v
 
     @cython.cfunc
     @cython.inline
+    @cython.exceptval(-1, check=True)
     def spare_v(self, option: Option, amps: float, slack_a: float) -> float:
         """How far the voltage may be from that edge."""
         return self.side * (self.edge_v(option) - self.volts - self.per_amp * amps + self.per_slack * slack_a)
@@ -128,18 +149,20 @@ class Need:
 class RowWriter:
     pack: Pack
     reach: Reach
+    near: Trajectory
+    """Where the rows' lines come closest to their curves."""
     _sag_ohm: Doubles2
     """(stage, count): what one ampere through that prefix, then, takes off the voltage in question."""
 
-    def __init__(self, reach: Reach) -> None:
-        self.pack, self.reach = reach.pack, reach
+    def __init__(self, reach: Reach, near: Trajectory) -> None:
+        self.pack, self.reach, self.near = reach.pack, reach, near
         self._sag_ohm = np.zeros((self.pack.most_stages, self.pack.most_cells + 1))
 
     @cython.cfunc
-    def cell_limit(self, row: Row, breach: Breach, near: Trajectory) -> None:
-        """The row for the constraint of `breach`, closest to it at `near`."""
+    def cell_limit(self, row: Row, breach: Breach) -> None:
+        """The row for the constraint of `breach`."""
         row.clear(self.reach, breach.constraint, breach.stage)
-        cell, side = self.pack.cells[breach.cell], breach.side
+        cell, side, row.source = self.pack.cells[breach.cell], breach.side, breach
         if breach.constraint == SOC:
             self._add_charge(row, breach.cell, -side * cell.soc_per_amp)
             row.cap = cell.highest_soc - cell.soc if side > 0 else cell.soc - cell.lowest_soc
@@ -155,7 +178,7 @@ class RowWriter:
                 row.per_amp[o] = -side * option.direction * cell.r0_ohm if option.count > breach.cell else 0.0
             row.cap = cell.highest_v - idle_v if side > 0 else idle_v - cell.lowest_v
         elif breach.constraint == TEMPERATURE:
-            idle_c = self._add_heat(row, breach.cell, side, near)
+            idle_c = self._add_heat(row, breach.cell, side)
             row.cap = cell.hottest_c - idle_c if side > 0 else idle_c - cell.coldest_c
         row.to_amperes()
 
@@ -173,7 +196,7 @@ class RowWriter:
             option = self.reach.options[o]
             if first <= o < end and need.may_bind(self.pack, option, width_v):
                 row.fixed[o], row.per_amp[o] = -need.spare_v(option, 0.0, 0.0), need.side * need.per_amp
-                row.per_slack = min(row.per_slack, -need.per_slack)
+                row.per_slack[row.stage] = min(row.per_slack[row.stage], -need.per_slack)
             else:  # whatever the earlier stages do, the row lets this option be
                 row.fixed[o] = -width_v
         row.to_amperes()
@@ -187,7 +210,7 @@ class RowWriter:
     @cython.cfunc
     def slack_cap(self, row: Row, t: Int) -> None:
         row.clear(self.reach, CURTAILMENT, t)
-        row.per_slack, row.cap = 1.0, self.reach.box[t].most_slack_a
+        row.per_slack[t], row.cap = 1.0, self.reach.box[t].most_slack_a
 
     @cython.cfunc
     def _add_charge(self, row: Row, i: Int, per_amp: float) -> None:
@@ -206,7 +229,7 @@ class RowWriter:
             self._sag_ohm[earlier, start] = 0.0
         for i in range(start, end):
             cell = self.pack.cells[i]
-            slope = cell.ocv.chord(reach.low_soc[t, i], reach.high_soc[t, i])
+            slope = cell.ocv.best_slope(reach.low_soc[t, i], self.near.soc[t, i], reach.high_soc[t, i], side)
             by_soc, by_rc, left = slope * cell.soc_per_amp, cell.r1_ohm * (1 - cell.rc_decay), 1.0
             for earlier in range(t - 1, -1, -1):
                 self._sag_ohm[earlier, i + 1] = self._sag_ohm[earlier, i] + by_soc + by_rc * left
@@ -220,14 +243,15 @@ class RowWriter:
         return idle_v
 
     @cython.cfunc
-    def _add_heat(self, row: Row, i: Int, side: float, near: Trajectory) -> float:
+    def _add_heat(self, row: Row, i: Int, side: float) -> float:
         """Add `side` times what the currents add to cell `i`'s temperature, and return the rest of it.
 
         Losses are squares: x² >= (p + q) x - p q if p = q (a tangent), and <= it if p <= x <= q (a chord).
         """
-        reach, cell = self.reach, self.pack.cells[i]
+        reach, near, cell = self.reach, self.near, self.pack.cells[i]
         left = 1.0  # the share of this stage's rise that remains at the row's
-        per_rc_amp = rest_k = 0.0  # what the RC current after this stage adds, and the constants so far
+        per_rc_amp: float = 0.0  # what the RC current after this stage adds
+        rest_k: float = 0.0
         for t in range(row.stage, -1, -1):
             kelvin_per_w = left * (1 - cell.thermal_decay) * cell.kelvin_per_w
             for o in range(reach.first[t], reach.first[t + 1]):

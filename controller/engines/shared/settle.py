@@ -32,7 +32,8 @@ def settle(path: Trajectory, box: list[Span]) -> Bool:
 def _settle_stage(path: Trajectory, t: Int, span: Span) -> None:
     pack, stage = path.pack, path.pack.stages[t]
     best: Int = 0
-    best_cost, best_a, total_v, ceiling_a = FAR, 0.0, 0.0, stage.rated_a
+    total_v: float = 0.0
+    best_cost, best_a, ceiling_a = FAR, 0.0, stage.rated_a
     for count in range(1, span.most + 1):
         rest_v = path.rest_v[t, count - 1]
         total_v += rest_v
@@ -48,7 +49,7 @@ def _settle_stage(path: Trajectory, t: Int, span: Span) -> None:
         amps = max(min(wanted_a, ceiling_a, pack.ceiling_a(emf_v, ohm, stage.direction)), 0.0)
         voltage = emf_v - stage.direction * ohm * amps
         slack_a = stage.power_w / voltage - amps
-        fits = (
+        fits: Bool = (
             slack_a <= stage.max_slack_a + TOLERANCE / 2
             and pack.lowest_v - TOLERANCE / 2 <= voltage <= pack.highest_v + TOLERANCE / 2
         )
