@@ -18,7 +18,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def wheels(tmp_path_factory):
-    """`wheels` for this version, `next` for a later one, `index` to build it from, and an `older` gurobipy."""
+    """`wheels` of this version, `next` for a later one, an `index` to build from, an `older` gurobipy."""
     folder, source = tmp_path_factory.mktemp("wheels"), tmp_path_factory.mktemp("source") / "packrank"
     copy_sources(source)
     options = "--python", sys.executable, "--python-version", "3.11", "--arch", "x86_64"
