@@ -4,8 +4,9 @@ import sys
 
 import pytest
 
+from firmware_bridge.compiled.units import units
 from tests.system import vm
-from tests.system.host import run
+from tests.system.host import CHECKOUT, run
 from tests.system.settings import CONFIG
 from tests.system.tree import Tree, copy_sources
 
@@ -21,6 +22,9 @@ def wheels(tmp_path_factory):
     """`wheels` of this version, `next` for a later one, an `index` to build from, an `older` gurobipy."""
     folder, source = tmp_path_factory.mktemp("wheels"), tmp_path_factory.mktemp("source") / "packrank"
     copy_sources(source)
+    # The install script and the image compile for themselves, so here the checkout's builds will do.
+    builds = [unit.extension() for unit in set(units().values())]
+    run("cp", "--parents", *(build.relative_to(CHECKOUT) for build in builds), source, cwd=CHECKOUT)
     options = "--python", sys.executable, "--python-version", "3.11", "--arch", "x86_64"
     run(source / "deploy/collect-wheels", *options, folder / "wheels")
     for name in ("next", "index"):
