@@ -1,7 +1,6 @@
 """Functions of one variable, as points joined by straight lines. The ends hold beyond them."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -21,8 +20,13 @@ def at(curve: Curve, x: float) -> float:
     return y0 + (y1 - y0) * (x - x0) / (x1 - x0)
 
 
-def resampled(curve: Curve, xs: Iterable[float]) -> Curve:
-    return tuple((x, at(curve, x)) for x in xs)
+def simplified(curve: Curve, tolerance: float) -> Curve:
+    """Few of the points, with the rest within `tolerance` of their lines (Ramer–Douglas–Peucker)."""
+    ends = curve[0], curve[-1]
+    error, worst = max((abs(y - at(ends, x)), place) for place, (x, y) in enumerate(curve))
+    if error <= tolerance:
+        return ends
+    return simplified(curve[: worst + 1], tolerance)[:-1] + simplified(curve[worst:], tolerance)
 
 
 def widened(curve: Curve, margin: float) -> Curve:

@@ -10,6 +10,10 @@ from firmware_bridge.node.settings import Settings
 from firmware_bridge.protocol.bits import to_bits
 from firmware_bridge.protocol.messages import Command, NodeFault
 
+_CURRENT_IN_DOUBT = int(
+    NodeFault.MEASUREMENT_INVALID | NodeFault.MEASUREMENT_FROZEN | NodeFault.CURRENT_MISMATCH
+)
+
 
 def break_before_make(wanted: int, partner_closed: int, in_dead_time: int) -> int:
     """The switches that may be closed: those whose partner reports open, and has had the dead time."""
@@ -66,15 +70,17 @@ def isolated(feedback: Feedback) -> bool:
     return not (feedback.contactor_closed or feedback.precharge_closed)
 
 
-def unloaded(settings: Settings, measured: Measurements, waited_us: int) -> bool:
+def unloaded(settings: Settings, measured: Measurements, faults: int, waited_us: int) -> bool:
     """Whether the contactor may open: a reading since the set-point fell shows no current, or time is up.
 
-    An overcurrent is not waited out, as it may be a short.
+    An overcurrent is not waited out, as it may be a short. A reading that is in doubt shows nothing.
     """
     if waited_us >= settings.unload_timeout_us:
         return True
     if waited_us >= settings.fast_trip_delay_us and surge(settings, measured):
         return True
+    if faults & _CURRENT_IN_DOUBT:
+        return False
     return measured.age_s <= waited_us / 1e6 and abs(measured.current_a) <= settings.idle_current_a
 
 

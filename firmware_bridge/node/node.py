@@ -222,7 +222,7 @@ class PackNode:
                 return feedback.contactor_closed and self._relays.moved
             case Event.UNLOADED:
                 return feedback.emergency_stop or interlocks.unloaded(
-                    self.settings, measured, self._waited_us
+                    self.settings, measured, self._faults, self._waited_us
                 )
             case Event.ISOLATED:
                 return self._relays.isolated

@@ -19,7 +19,7 @@ SLOW_CONVERTER_S = 0.75
 """What a slow converter needs to reach a set-point, and a slow BMS to show it."""
 MOST_SWEEP_STATES = 30_000
 """The C node counts to twice this in 16 bits."""
-OCV_SOCS = (0, 0.01, 0.02, 0.04, 0.07, *(tenth / 10 for tenth in range(1, 10)), 0.95, 0.98, 0.99, 1)
+OCV_TOLERANCE_V = 0.003
 
 
 def microseconds(seconds: float) -> int:
@@ -170,7 +170,7 @@ class Settings:
             plausible_current_a=_span(-10 * largest_a, 10 * largest_a, 6),
             plausible_cell_voltage_v=_span(0.25 * cell_v[0], 1.35 * cell_v[1], 4),
             plausible_temperature_c=_span(min(OPEN_THERMISTOR_C, temperature_c[0] - 5), HOTTEST_C, 3),
-            ocv_v_by_soc=curves.resampled(config.cell.ocv_table, OCV_SOCS),
+            ocv_v_by_soc=curves.simplified(config.cell.ocv_table, OCV_TOLERANCE_V),
             charge_a_by_c=curves.widened(limits.charge_a_by_temperature_c, node.temperature_margin_c),
             discharge_a_by_c=curves.widened(limits.discharge_a_by_temperature_c, node.temperature_margin_c),
             charge_a_by_soc=curves.widened(limits.charge_a_by_soc, node.soc_margin),

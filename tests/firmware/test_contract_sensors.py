@@ -131,9 +131,9 @@ def test_a_reset_gives_frozen_readings_another_chance(bench):
     ("soc", "soh", "current_a", "periods"),
     [
         # At 1 A for a minute, a new cell moves by 0.56 points. The first period only shows the reading.
-        (0.20, 1.0, 1.0, 14),
-        (0.20, 0.5, 1.0, 7),
-        (0.20, math.nan, 1.0, 14),
+        (0.20, 1.0, 1.0, 17),
+        (0.20, 0.5, 1.0, 9),
+        (0.20, math.nan, 1.0, 17),
         (0.93, 1.0, -1.0, 11),
         (0.03, 1.0, 1.0, 2),
         (0.0, 1.0, 1.0, 2),

@@ -101,6 +101,14 @@ def test_the_contactor_waits_for_a_new_reading_of_no_current_but_not_for_ever(
     assert bench.rig.safe
 
 
+@pytest.mark.parametrize("cells_v", [3.3, 0.0], ids=["dead sensor", "restarting BMS"])
+def test_a_false_reading_of_no_current_does_not_open_the_contactor_under_load(new_bench, cells_v):
+    bench = new_bench(converter_lag_s=0.4).connect(current_a=5.0)
+    bench.rig.readings |= {"current_a": 0.0, "voltage_v": np.full(8, cells_v)}
+    bench.run(5, current_a=5.0)
+    assert bench.rig.when("contactor", False) - bench.rig.when("converter", NO_CURRENT) == pytest.approx(0.75)
+
+
 def test_a_slow_converter_is_never_cut_off_under_load(new_bench):
     bench = new_bench(converter_lag_s=0.4).connect(current_a=5.0)
     bench.run(1, current_a=5.0)

@@ -161,3 +161,10 @@ def test_a_widened_curve_is_the_highest_value_within_the_margin_at_its_points_an
     widened = curves.widened(PEAKED, margin)
     assert [y for _, y in widened] == pytest.approx([highest(x) for x, _ in widened])
     assert all(curves.at(widened, x) >= highest(x) - 1e-9 for x in PLACES)
+
+
+def test_a_simplified_curve_keeps_the_corners_and_drops_what_is_within_the_tolerance():
+    dense = tuple((x / 4, curves.at(PEAKED, x / 4) + (x == 20) / 8) for x in range(29))
+    assert curves.simplified(dense, 0.13) == PEAKED
+    assert dense[20] in curves.simplified(dense, 0.12)
+    assert curves.simplified(((0, 0), (1, 1), (2, 0)), 1) == ((0, 0), (2, 0))

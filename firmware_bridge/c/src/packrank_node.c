@@ -6,6 +6,8 @@ static const packrank_transition transitions[] = PACKRANK_TRANSITIONS;
 
 #define PHASES (sizeof outputs_of / sizeof outputs_of[0])
 #define TRANSITIONS (sizeof transitions / sizeof transitions[0])
+#define CURRENT_IN_DOUBT \
+    (PACKRANK_FAULT_MEASUREMENT_INVALID | PACKRANK_FAULT_MEASUREMENT_FROZEN | PACKRANK_FAULT_CURRENT_MISMATCH)
 
 static struct {
     packrank_time now, entered_at, publish_at, settled_at;
@@ -139,12 +141,13 @@ static void find_faults(void)
 }
 
 /* Whether the contactor may open: a reading since the set-point fell shows no current, or time is up.
- * An overcurrent is not waited out, as it may be a short.
+ * An overcurrent is not waited out, as it may be a short. A reading that is in doubt shows nothing.
  */
 static bool unloaded(void)
 {
     if (has_waited(PACKRANK_UNLOAD_TIMEOUT_US)) return true;
     if (has_waited(PACKRANK_FAST_TRIP_DELAY_US) && packrank_trips_surge(&node.pack)) return true;
+    if (node.faults & CURRENT_IN_DOUBT) return false;
     return has_waited(node.pack.age_us) &&
            packrank_within(node.pack.current_ua, -PACKRANK_IDLE_CURRENT_UA, PACKRANK_IDLE_CURRENT_UA);
 }
