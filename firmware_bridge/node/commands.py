@@ -16,7 +16,7 @@ class Commands:
         self.connect = first is not None
         self.pattern = to_bits(first.engaged) if first else 0
         self.set_point = (first.current_a, first.power_w) if first else (0.0, 0.0)
-        self.stood_down = False
+        self.stood_down: bool
         """Whether a command for the safe state was among those last received."""
         self._accepted_us: int | None = None
         self._refusal = 0

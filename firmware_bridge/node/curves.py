@@ -42,5 +42,6 @@ def widened(curve: Curve, margin: float) -> Curve:
 
 def least(curve: Curve, xs: Floats, among: int) -> float:
     """The lowest value at the places that `among` has a bit for, passing over NaN."""
-    values = np.interp(xs[to_bools(among, len(xs))], *zip(*curve, strict=True))
+    corners, heights = np.transpose(curve)
+    values = np.interp(xs[to_bools(among, len(xs))], corners, heights)
     return float(np.fmin.reduce(values, initial=np.inf))

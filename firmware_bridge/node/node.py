@@ -66,10 +66,10 @@ class PackNode:
         """When the next step is due if no frame comes first. Hardware should be polled in between."""
         self.next_timer_s = -math.inf
         """The same, for drivers that have the node stepped whenever feedback or a reading changes."""
-        self._started = self._shutting_down = self._short_suspected = self._polling = False
-        self._now_us = self._entered_us = self._publish_us = self._settled_us = 0
+        self._started = self._shutting_down = self._short_suspected = False
+        self._now_us = 0
         self._timer_us = -math.inf
-        self._faults = self._reading_faults = self._stopped_by = 0
+        self._faults = self._stopped_by = 0
         self._set_point: tuple[float, float] | None = None
 
     @property

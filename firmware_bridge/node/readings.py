@@ -24,8 +24,8 @@ class Readings:
         self.sensors = Sensors(settings)
         self.tracking = Tracking(settings)
         self.measured: Measurements
-        self.faulty = 0
-        self.mean_v = 0.0
+        self.faulty: int
+        self.mean_v: float
         """Of the engaged cells."""
 
     def take(self, measured: Measurements) -> None:

@@ -13,12 +13,11 @@ class Relays:
         self._drivers = drivers
         self._contactor: bool | None = None
         self._precharge: bool | None = None
-        self._written_us = 0
-        self._moving_since_us: int | None = None
+        self._moving_since_us: int | None
         self._open_since_us: int | None = None
-        self.moved = False
+        self.moved: bool
         """Whether both have had the time to follow their coils."""
-        self.isolated = False
+        self.isolated: bool
         """Whether the string is off the DC link, so that every cell may be bypassed."""
 
     def drive(self, contactor: bool, precharge: bool, now_us: int) -> bool:

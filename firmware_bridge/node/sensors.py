@@ -74,16 +74,14 @@ class Sensors:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._last_v: Floats = np.full(settings.cells, np.nan)
-        self._still: dict[int, Standstill] = {}
-        self._frozen = self._quiet_states = 0
-        self.distrusted = 0
-        self.all_frozen = False
-        """A reading has missed a change, and none has moved for two sweeps: the BMS is at fault."""
+        self._quiet_states = 0
+        self.forget()
 
     def forget(self) -> None:
-        self._still = {}
+        self._still: dict[int, Standstill] = {}
         self._frozen = self.distrusted = 0
         self.all_frozen = False
+        """A reading has missed a change, and none has moved for two sweeps: the BMS is at fault."""
 
     def audit(self, measured: Measurements, engaged: int, unread: int) -> None:
         """`unread`: the cells with a missing or absurd reading."""

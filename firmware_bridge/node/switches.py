@@ -24,9 +24,7 @@ class Switches:
         self._drivers = drivers
         self._all = (1 << settings.cells) - 1
         self._written: tuple[int, int] | None = None
-        self._series_closed = self._bypass_closed = 0
         self._in_dead_time = 0
-        self._broke_at_us = 0
         self._make_at_us: int | None = 0
         self._wrong_since_us: int | None = None
         self._old_count = 0
@@ -80,7 +78,6 @@ class Switches:
             self._write(live)
             if self._settings.dead_time_us:
                 self._make_at_us = None
-                self._broke_at_us = now_us
                 return
             self._in_dead_time = 0
 
@@ -97,7 +94,7 @@ class Switches:
 
     def _time_dead_time(self, now_us: int) -> None:
         """Count from the step after the break, as the break itself came some time after its step's `now`."""
-        if self._make_at_us is None and now_us > self._broke_at_us:
+        if self._make_at_us is None and now_us > self._wave_at_us:
             self._make_at_us = now_us + self._settings.dead_time_us
         if self._make_at_us is not None and now_us >= self._make_at_us:
             self._in_dead_time = 0

@@ -80,6 +80,27 @@ def test_creep_is_forgotten_while_the_current_is_right_and_after_a_reset(bench):
     assert seconds_to_trip(bench.connect(reset=True), 25) is None
 
 
+PULSES = [2.0, 4.0, -1.5, 3.0, 5.0, -2.0]
+
+
+@pytest.mark.parametrize(("readings_a", "after_s"), [([0.0], 6), ([0.0, 0.45], 6), ([2.5], 9)])
+def test_a_stuck_current_is_found_under_pulses_that_span_it(bench, readings_a, after_s):
+    bench.connect().run(3)
+    for second in range(after_s):
+        assert bench.untroubled
+        bench.rig.converter = lambda _, second=second: readings_a[second % len(readings_a)]
+        seconds_to_trip(bench, 1, PULSES[second % 6])
+    assert bench.node.faults == MISMATCH
+
+
+@pytest.mark.parametrize("pulses_a", [PULSES, [0.0, 1.05], [0.0, 0.8], [0.0, 0.0, 0.0, 9.0]])
+def test_pulses_that_are_followed_late_and_with_an_offset_never_trip(new_bench, pulses_a):
+    bench = new_bench(converter_lag_s=1.5).connect()
+    bench.rig.converter = lambda asked_a: asked_a + 0.17
+    for second in range(30):
+        assert seconds_to_trip(bench, 1, pulses_a[second % len(pulses_a)]) is None
+
+
 def test_one_wild_reading_at_a_long_period_is_not_taken_for_a_minute_of_creep(new_bench):
     bench = new_bench(SLOW).connect()
     bench.wait(50)

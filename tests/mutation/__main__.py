@@ -5,6 +5,7 @@ why each of the rest is harmless. FILES narrows it to some of the target's modul
 """
 
 import json
+import math
 import os
 import tomllib
 from pathlib import Path
@@ -38,7 +39,8 @@ def reviewed(target):
 @click.option(
     "--resume", is_flag=True, help="Try only what is new, or survived last time and is not reviewed."
 )
-def main(target, files, resume):
+@click.option("--budget", default=math.inf, help="CPU seconds after which a mutant counts as a survivor.")
+def main(target, files, resume, budget):
     os.environ |= {"PACKRANK_COMPILED": "no", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     folder, tests = TARGETS[target]
     paths = [Path(folder, name) for name in files] or sorted(Path(folder).glob("*.py"))
@@ -56,7 +58,7 @@ def main(target, files, resume):
                 store.write_text(json.dumps(killers, indent=0))
                 print("passed the tests:", mutant.name, file=progress)
 
-        trial = Trial([mutant for mutant in mutants if mutant.name not in settled], killers, note)
+        trial = Trial([mutant for mutant in mutants if mutant.name not in settled], killers, budget, note)
         status = pytest.main([*tests, "-qq", "--assert=plain", "-p", "no:cacheprovider"], plugins=[trial])
     if status:
         raise SystemExit(status)

@@ -46,8 +46,8 @@ class Mutant:
 
 
 def _change(before, after):
-    lines = list(difflib.ndiff(before.splitlines(), after.splitlines()))
-    added, removed = (" ".join(x[2:].strip() for x in lines if x[0] == sign) for sign in "+-")
+    lines = list(difflib.unified_diff(before.splitlines(), after.splitlines(), n=0))[2:]
+    added, removed = (" ".join(x[1:].strip() for x in lines if x[0] == sign) for sign in "+-")
     return added or f"without {removed}"
 
 

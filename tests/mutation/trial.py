@@ -8,6 +8,7 @@ import os
 import signal
 import time
 from collections import Counter, defaultdict
+from itertools import chain
 
 import coverage
 import pytest
@@ -19,17 +20,19 @@ def _passes(item):
 
 
 class Trial:
-    def __init__(self, mutants, killers, on_verdict):
+    def __init__(self, mutants, killers, budget_s, on_verdict):
         """`killers`: for each mutant's name, the test that killed it last time."""
         self._mutants, self._killers, self._on_verdict = mutants, killers, on_verdict
+        self._budget_s = budget_s
         self._kills = defaultdict(Counter)
-        self._seconds = {}
+        self._seconds, self._reach = {}, {}
 
     def pytest_runtestloop(self, session):
         if session.testsfailed:
             pytest.exit("the tests cannot be collected", 2)
         items = {item.nodeid: item for item in session.items}
         reached_by = self._baseline(items)
+        self._reach = {path: Counter(chain(*lines.values())) for path, lines in reached_by.items()}
         gc.freeze()
         for mutant in self._mutants:
             lines = reached_by[mutant.path]
@@ -70,8 +73,9 @@ class Trial:
 
     def _in_order(self, mutant, tests):
         def promise(test):
-            near = [self._kills[place][test] > 0 for place in self._places(mutant)]
-            return test == self._killers.get(mutant.name), near, -self._seconds[test], test
+            kills = [self._kills[place][test] for place in self._places(mutant)]
+            worth = self._reach[mutant.path][test] ** 4 / self._seconds[test]
+            return test == self._killers.get(mutant.name), kills, worth, test
 
         return sorted(tests, key=promise, reverse=True)
 
@@ -82,8 +86,10 @@ class Trial:
             try:
                 mutant.apply()
                 for item in items:
+                    if time.process_time() > self._budget_s:
+                        break
                     os.write(writing, f"{item.nodeid}\n".encode())
-                    signal.setitimer(signal.ITIMER_PROF, 0.5 + 3 * self._seconds[item.nodeid])
+                    signal.setitimer(signal.ITIMER_PROF, 0.3 + 2 * self._seconds[item.nodeid])
                     if not _passes(item):
                         os._exit(1)
                 os._exit(0)

@@ -6,7 +6,7 @@ int64_t packrank_divide(int64_t value, uint32_t divisor)
 {
     uint64_t bits = (uint64_t)packrank_size(value);
     uint32_t rest = 0;
-    for (unsigned i = 0; i < 64; i++) {
+    for (unsigned i = 0; i < 64 && (bits != 0 || rest != 0); i++) {
         bool carry = rest >> 31;
         rest = rest << 1 | (uint32_t)(bits >> 63);
         bits <<= 1;

@@ -155,6 +155,14 @@ void packrank_sensors_audit(int32_t current_ua, const packrank_cells *unread);
 
 /* packrank_tracking.c */
 
+typedef struct {
+    int64_t power_uw;
+    int32_t current_ua;
+    bool given;
+} packrank_set_point_state;
+
+extern packrank_set_point_state packrank_set_point; /* what the converter was last told */
+
 void packrank_tracking_start(void);
 void packrank_tracking_set(int32_t current_ua, int64_t power_uw, int32_t pack_voltage_100uv, packrank_time now);
 void packrank_tracking_pause(packrank_time now);
@@ -177,8 +185,7 @@ static inline uint32_t packrank_bms_limit(int32_t current_ua)
 
 void packrank_trips_start(void);
 void packrank_trips_forget(void);
-uint32_t packrank_trips_readings(const packrank_pack_reading *pack, bool connected, int32_t set_point_ua,
-                                 bool audit, packrank_time now);
+uint32_t packrank_trips_readings(const packrank_pack_reading *pack, bool connected, bool audit, packrank_time now);
 bool packrank_trips_surge(const packrank_pack_reading *pack);
 uint32_t packrank_trips_relays(const packrank_outputs *outputs);
 

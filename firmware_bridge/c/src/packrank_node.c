@@ -11,21 +11,17 @@ static const packrank_transition transitions[] = PACKRANK_TRANSITIONS;
 
 static struct {
     packrank_time now, entered_at, publish_at, settled_at;
-    int64_t power_uw;
-    int32_t current_ua;
     uint32_t clock_us, faults, reading_faults, stopped_by;
     packrank_pack_reading pack;
     packrank_phase phase;
-    bool started, shutting_down, short_suspected, converter_set, converter_fault, audited;
+    bool started, shutting_down, short_suspected, converter_fault, audited;
 } node;
 
 void packrank_start(uint16_t sender)
 {
     node.now = node.entered_at = node.publish_at = node.settled_at = 0;
-    node.power_uw = node.current_ua = 0;
     node.faults = node.stopped_by = 0;
-    node.started = node.shutting_down = node.short_suspected = node.converter_set = false;
-    node.converter_fault = node.audited = false;
+    node.started = node.shutting_down = node.short_suspected = node.converter_fault = node.audited = false;
     node.phase = PACKRANK_FIRST_PHASE;
     packrank_commands_start();
     packrank_switches_start();
@@ -108,8 +104,7 @@ static void judge_readings(void)
     bool closed = node.phase == PACKRANK_PHASE_CLOSING || node.phase == PACKRANK_PHASE_CONNECTED;
     bool audit = !node.audited && node.now >= node.publish_at;
     if (audit) node.audited = true;
-    node.reading_faults =
-        packrank_trips_readings(&node.pack, outputs_of[node.phase].current, node.current_ua, audit, node.now);
+    node.reading_faults = packrank_trips_readings(&node.pack, outputs_of[node.phase].current, audit, node.now);
     if (node.short_suspected && closed && packrank_trips_surge(&node.pack)) {
         node.reading_faults |= PACKRANK_FAULT_OVERCURRENT;
     }
@@ -201,10 +196,8 @@ static bool advance(bool only_to_stop)
 
 static void set_converter(int32_t current_ua, int64_t power_uw)
 {
-    if (node.converter_set && current_ua == node.current_ua && power_uw == node.power_uw) return;
-    node.converter_set = true;
-    node.current_ua = current_ua;
-    node.power_uw = power_uw;
+    const packrank_set_point_state *last = &packrank_set_point;
+    if (last->given && current_ua == last->current_ua && power_uw == last->power_uw) return;
     packrank_port_set_converter(current_ua, power_uw);
     packrank_tracking_set(current_ua, power_uw, node.pack.pack_voltage_100uv, node.now);
 }
@@ -247,7 +240,7 @@ static void drive(void)
     int32_t current_ua = outputs->current ? packrank_wanted.current_ua : 0;
     int64_t power_uw = outputs->current ? packrank_wanted.power_uw : 0;
     keep_within_bms_limit(&current_ua, &power_uw);
-    if ((current_ua == 0 && power_uw == 0) || !node.converter_set) set_converter(current_ua, power_uw);
+    if ((current_ua == 0 && power_uw == 0) || !packrank_set_point.given) set_converter(current_ua, power_uw);
     packrank_relays_drive(outputs->contactor, outputs->precharge, node.now);
     if (packrank_string.settled) node.settled_at = node.now;
     packrank_cells wanted = target();

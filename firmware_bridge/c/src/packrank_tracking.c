@@ -9,15 +9,17 @@ typedef struct {
     int32_t low_ua, high_ua;
 } span;
 
-static packrank_time changed_at, since, judged_at;
-static int64_t set_power_uw, over_nas, under_nas;
-static int32_t set_current_ua;
+packrank_set_point_state packrank_set_point;
+
+static packrank_time changed_at, since, judged_at, unmoved_for;
+static int64_t over_nas, under_nas;
+static int32_t unmoved_ua;
 static span recent, earlier;
 
 void packrank_tracking_start(void)
 {
+    packrank_set_point = (packrank_set_point_state){0};
     changed_at = since = 0;
-    set_power_uw = set_current_ua = 0;
     recent = earlier = (span){0, 0};
     packrank_tracking_pause(0);
 }
@@ -31,6 +33,8 @@ static span hull(span one, span other)
 /* A converter may hold the current or the power, and the two part as the voltage moves. */
 static span asked(int32_t pack_voltage_100uv)
 {
+    int32_t set_current_ua = packrank_set_point.current_ua;
+    int64_t set_power_uw = packrank_set_point.power_uw;
     span current = {set_current_ua, set_current_ua};
     bool alike = (set_current_ua > 0 && set_power_uw > 0) || (set_current_ua < 0 && set_power_uw < 0);
     if (pack_voltage_100uv <= 0 || !alike) return current;
@@ -41,8 +45,7 @@ static span asked(int32_t pack_voltage_100uv)
 
 void packrank_tracking_set(int32_t current_ua, int64_t power_uw, int32_t pack_voltage_100uv, packrank_time now)
 {
-    set_current_ua = current_ua;
-    set_power_uw = power_uw;
+    packrank_set_point = (packrank_set_point_state){power_uw, current_ua, true};
     changed_at = now;
     recent = hull(recent, asked(pack_voltage_100uv));
 }
@@ -51,13 +54,12 @@ void packrank_tracking_set(int32_t current_ua, int64_t power_uw, int32_t pack_vo
 void packrank_tracking_pause(packrank_time now)
 {
     judged_at = now;
+    unmoved_for = 0;
     over_nas = under_nas = 0;
 }
 
-static span expected(const packrank_pack_reading *pack, packrank_time now)
+static span expected(span present, packrank_time lag, packrank_time now)
 {
-    span present = asked(pack->pack_voltage_100uv);
-    packrank_time lag = (packrank_time)pack->age_us + PACKRANK_SETTLING_US;
     if (changed_at + lag <= now) {
         earlier = recent = present;
         since = changed_at;
@@ -86,19 +88,46 @@ static int32_t share(int32_t current_ua)
     return (int32_t)packrank_divide(packrank_size(current_ua) * PACKRANK_TRACKING_TOLERANCE_PERMILLE, 1000);
 }
 
+/* How far the current is above the span, and below it, beyond the share that is tolerated. */
+static int64_t over(int32_t current_ua, span allowed)
+{
+    return (int64_t)current_ua - allowed.high_ua - share(allowed.high_ua);
+}
+
+static int64_t under(int32_t current_ua, span allowed)
+{
+    return (int64_t)allowed.low_ua - share(allowed.low_ua) - current_ua;
+}
+
+static bool outside(int32_t current_ua, span allowed)
+{
+    return over(current_ua, allowed) > PACKRANK_TRACKING_TOLERANCE_UA ||
+           under(current_ua, allowed) > PACKRANK_TRACKING_TOLERANCE_UA;
+}
+
+/* Under pulses, a stuck reading lies among the recent set-points. But a late one would move. */
+static void time_standstill(int32_t current_ua, span present, uint32_t for_us)
+{
+    if (unmoved_for == 0 || 2 * packrank_size((int64_t)current_ua - unmoved_ua) > PACKRANK_TRACKING_TOLERANCE_UA) {
+        unmoved_ua = current_ua;
+        unmoved_for = 0;
+    }
+    if (outside(current_ua, present)) unmoved_for += for_us;
+}
+
 uint32_t packrank_tracking_judge(const packrank_pack_reading *pack, packrank_time now)
 {
-    span allowed = expected(pack, now);
-    int64_t over_ua = (int64_t)pack->current_ua - allowed.high_ua - share(allowed.high_ua);
-    int64_t under_ua = (int64_t)allowed.low_ua - share(allowed.low_ua) - pack->current_ua;
+    packrank_time lag = (packrank_time)pack->age_us + PACKRANK_SETTLING_US;
+    span present = asked(pack->pack_voltage_100uv), allowed = expected(present, lag, now);
 
-    /* One reading stands for at most a settling time, and for no more error than the tolerance. */
+    /* One reading stands for at most a settling time. */
     uint32_t for_us = now - judged_at < PACKRANK_SETTLING_US ? (uint32_t)(now - judged_at) : PACKRANK_SETTLING_US;
     judged_at = now;
-    over_nas = summed(over_nas, over_ua, for_us);
-    under_nas = summed(under_nas, under_ua, for_us);
+    over_nas = summed(over_nas, over(pack->current_ua, allowed), for_us);
+    under_nas = summed(under_nas, under(pack->current_ua, allowed), for_us);
+    time_standstill(pack->current_ua, present, for_us);
 
-    bool astray = over_ua > PACKRANK_TRACKING_TOLERANCE_UA || under_ua > PACKRANK_TRACKING_TOLERANCE_UA;
+    bool astray = unmoved_for > lag + PACKRANK_SETTLING_US || outside(pack->current_ua, allowed);
     bool crept = over_nas > PACKRANK_CREEP_MAS * 1000000 || under_nas > PACKRANK_CREEP_MAS * 1000000;
     return (astray ? PACKRANK_FAULT_CURRENT_MISMATCH : 0) | (crept ? PACKRANK_CREPT : 0);
 }

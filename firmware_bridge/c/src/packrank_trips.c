@@ -153,14 +153,14 @@ static bool past_derating(int32_t current_ua, uint32_t most_ua)
     return 1000 * beyond_idle > (int64_t)most_ua * (1000 + PACKRANK_CURRENT_MARGIN_PERMILLE);
 }
 
-static uint32_t of_string(const packrank_pack_reading *pack, const survey *cells, bool connected, int32_t set_point_ua)
+static uint32_t of_string(const packrank_pack_reading *pack, const survey *cells, bool connected)
 {
     bool rising, falling;
     watch_drift(cells, connected && packrank_size(pack->current_ua) <= PACKRANK_IDLE_CURRENT_UA, &rising, &falling);
     if (!connected || !packrank_any(&packrank_string.engaged)) return 0;
 
     /* Both hold while a converter turns round. */
-    int32_t asked_ua = PACKRANK_LOAD_LEADS ? 0 : set_point_ua;
+    int32_t asked_ua = PACKRANK_LOAD_LEADS ? 0 : packrank_set_point.current_ua;
     bool charging = asked_ua < 0 || pack->current_ua < -PACKRANK_IDLE_CURRENT_UA;
     bool discharging = asked_ua > 0 || pack->current_ua > PACKRANK_IDLE_CURRENT_UA;
     return cell_voltage(cells, charging || rising, discharging || falling) |
@@ -176,8 +176,7 @@ bool packrank_trips_surge(const packrank_pack_reading *pack)
 }
 
 /* The conditions that hold. Readings that cannot be trusted raise one that does not latch, alone. */
-uint32_t packrank_trips_readings(const packrank_pack_reading *pack, bool connected, int32_t set_point_ua,
-                                 bool audit, packrank_time now)
+uint32_t packrank_trips_readings(const packrank_pack_reading *pack, bool connected, bool audit, packrank_time now)
 {
     survey cells;
     take_survey(pack, &cells);
@@ -193,7 +192,7 @@ uint32_t packrank_trips_readings(const packrank_pack_reading *pack, bool connect
     if (packrank_any(&running_away)) conditions |= PACKRANK_FAULT_OVERTEMPERATURE;
     if (packrank_trips_surge(pack)) conditions |= PACKRANK_FAULT_OVERCURRENT;
     if (tracked) conditions |= packrank_tracking_judge(pack, now);
-    return conditions | of_string(pack, &cells, connected, set_point_ua);
+    return conditions | of_string(pack, &cells, connected);
 }
 
 uint32_t packrank_trips_relays(const packrank_outputs *outputs)
