@@ -132,7 +132,8 @@ def _steps(client: Client) -> Iterator[Heard]:
         reply = client.ask("status")
         telemetry, age_s = reply["telemetry"], reply["age_s"]
         if telemetry is None or is_stale(telemetry, age_s):
-            yield Heard(telemetry, age_s or 0.0, "the control loop is not ticking")
+            trouble = "the control loop is not ticking" if telemetry else "the service is starting"
+            yield Heard(telemetry, age_s or 0.0, trouble)
             time.sleep(RETRY_S)
             continue
         yield Heard(telemetry, age_s)

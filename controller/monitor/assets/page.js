@@ -89,8 +89,8 @@ function judgeAge() {
   byId("old").hidden = !warning;
   document.body.classList.toggle("old", Boolean(warning));
   document.body.classList.toggle("dead", Boolean(dead));
-  write(byId("pulse"), dead ? "not live" : state?.step ? "live" : "");
-  document.title = [dead ? "Not live" : byId("state").textContent, state?.name ?? "packrank"].join(" · ");
+  write(byId("pulse"), warning ? "not live" : state?.step ? "live" : "");
+  document.title = [warning ? "Not live" : byId("state").textContent, state?.name ?? "packrank"].join(" · ");
 }
 
 async function refresh() {
