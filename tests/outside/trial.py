@@ -68,7 +68,7 @@ class Leg:
 
 
 def cycled(config, legs, *, celsius=25.0, period_s=PERIOD_S, known=False, fixed=False, soc=1.0):
-    """Discharge and charge in turn at constant power, resting after each. Unless `known`, SOC is estimated."""
+    """Discharge and charge in turn at constant power, with rests. SOC is estimated unless `known`."""
     changes = {"pack.ambient_c": celsius, "control.period_s": period_s, "plant.hide_state": not known}
     config = override(config, changes)
     nominal_v = np.interp(0.5, *np.array(config.cell.ocv_table).T)
@@ -100,7 +100,7 @@ def _leg(loop, request_w):
 
 @dataclass
 class Comparison:
-    """The second discharge of a fixed string and of a bypassed one that know the truth, and of one that does not."""
+    """The second discharge, fixed and bypassed with the truth known, beside every leg with it estimated."""
 
     fixed_wh: float
     known_wh: float
