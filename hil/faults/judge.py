@@ -16,6 +16,8 @@ from hil.faults.promises import Promises
 from hil.faults.trace import Disturbance, Hardware, Hold, Period, Trace
 from hil.plant import Violation
 
+CLOCK_STEP_S = 1e-6
+"""The pack's clock is rounded to this."""
 CURRENT_STEP_A = 1e-6
 RIG_CURRENT_STEP_A = 1e-3
 POWER_FLOOR_W = 1e-3
@@ -132,7 +134,7 @@ class Judge:
     def _during(self, time_s: float, allows: Callable[[Disturbance], bool]) -> bool:
         """Whether such a fault is in force, or was so lately that the pack may still be stopping for it."""
         return any(
-            allows(d) and d.start_s <= time_s <= d.end_s + self._promised.safe_s
+            allows(d) and d.start_s - CLOCK_STEP_S <= time_s <= d.end_s + self._promised.safe_s
             for d in self._trace.disturbances
         )
 
@@ -149,7 +151,7 @@ class Judge:
         fewest = min(filter(None, (int(command.engaged.sum()) for command in commands)), default=0)
         for start_s, now in self._trace.holds:
             if now.contactor and (now.series | now.damaged).bit_count() < fewest - 1:
-                text = f"{now.series.bit_count()} cells were in a live string, where {fewest} or more were asked for"
+                text = f"a live string had {now.series.bit_count()} cells, not {fewest} or more"
                 yield self._finding(Check.EMPTY_STRING, start_s, text)
 
     def _overdriving(self) -> Iterator[Finding]:
@@ -182,7 +184,7 @@ class Judge:
                 start_s, lambda d: d.blurs_commands
             ):
                 continue
-            known = bisect.bisect_right(sent, start_s, key=lambda entry: entry[0])
+            known = bisect.bisect_right(sent, start_s + CLOCK_STEP_S, key=lambda entry: entry[0])
             # The node takes damaged cells out of a pattern by itself.
             if not any(
                 (sent[at][1] ^ now.series) & ~now.damaged == 0 and self._is_set_point_of(now, sent[at][2])
@@ -244,7 +246,7 @@ class Judge:
 
     def _broken_latches(self) -> Iterator[Finding]:
         for start_s, _ in self._pack_latches():
-            if not any(d.may_latch and d.start_s <= start_s for d in self._trace.disturbances):
+            if not any(d.may_latch and d.start_s - CLOCK_STEP_S <= start_s for d in self._trace.disturbances):
                 yield self._finding(Check.RECOVERY, start_s, "the node latched, though no fault calls for it")
         for start_s, end_s in self._latches():
             if (time_s := self.unsafe_within(start_s + self._allowed_s, end_s)) is not None:
