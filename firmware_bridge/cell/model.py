@@ -190,15 +190,23 @@ class SlowResponse:
     r0_ohm: Doubles
     first_v: Doubles
     second_v: Doubles
-    offset_v = cython.declare(object, visibility="readonly")
-    """What each cell's voltage has beyond the paper's model."""
-    heat_w = cython.declare(object, visibility="readonly")
-    """Likewise its heat."""
+    _offset_v: Floats
+    _heat_w: Floats
 
     def __init__(self, model: CellModel) -> None:
         self.model = model
         self.side, self.first_a, self.second_ohmic_v, self.lead = np.zeros((4, model.cells))
-        self.r0_ohm, self.first_v, self.second_v, self.offset_v, self.heat_w = np.zeros((5, model.cells))
+        self.r0_ohm, self.first_v, self.second_v, self._offset_v, self._heat_w = np.zeros((5, model.cells))
+
+    @property
+    def offset_v(self) -> Floats:
+        """What each cell's voltage has beyond the paper's model."""
+        return self._offset_v
+
+    @property
+    def heat_w(self) -> Floats:
+        """Likewise its heat."""
+        return self._heat_w
 
     def advance(
         self, cell_current_a: ConstDoubles, dt_s: float, soc: ConstDoubles, temperature_c: ConstDoubles
@@ -207,9 +215,9 @@ class SlowResponse:
         model: CellModel = self.model
         model.require(len(cell_current_a))
         r1_ohm: Doubles = model.circuit(soc, temperature_c).r1_ohm
-        self.offset_v, self.heat_w = np.empty(model.cells), np.empty(model.cells)
-        offset_v: Doubles = self.offset_v
-        heat_w: Doubles = self.heat_w
+        self._offset_v, self._heat_w = np.empty(model.cells), np.empty(model.cells)
+        offset_v: Doubles = self._offset_v
+        heat_w: Doubles = self._heat_w
         i: Int
         for i in range(model.cells):
             self.move(i, cell_current_a[i], dt_s, soc[i], temperature_c[i])

@@ -39,6 +39,7 @@ class PackConfig(Section):
     load: Load = Load()
     node: Node = Node()
     bus: Bus = Bus()
+    """The CAN bus between gateway and pack node."""
     bridge: Bridge | None = None
 
     @model_validator(mode="before")

@@ -18,20 +18,26 @@ from firmware_bridge.config.estimator import Estimator
 from firmware_bridge.estimator.resistance import Resistance, square
 
 # The band's parts. Each is about two standard deviations, as found on measured LFP and NCA cells.
-UNDESCRIBED_HYSTERESIS_V = cython.declare(cython.double, 0.01)
 ENTROPY_V_PER_K = cython.declare(cython.double, 0.0002)
 SIDE_DOUBT = cython.declare(cython.double, 0.3)
 OHMIC_SHARE = cython.declare(cython.double, 0.05)
 SECOND_SHARE = cython.declare(cython.double, 0.6)
 LOAD_SHARE = cython.declare(cython.double, 0.8)
-"""Of the ohmic drop of the last `LOAD_S`, for all that a hard load does and the model leaves out."""
+"""Of the ohmic drop of the last `LOAD_S`, for all that a hard load does and the model leaves out..."""
+SETTLED_SHARE = cython.declare(cython.double, 0.75)
+"""...less this share of the mean load of the last `RECENT_S`, which the model follows better."""
 LOAD_S = cython.declare(cython.double, 60.0)
 STEEP_SOC = cython.declare(cython.double, 0.08)
 """Resistance may start its rise towards empty this much sooner than described."""
 LEAD_SHARE = cython.declare(cython.double, 0.5)
-UNDESCRIBED_LAG_S = cython.declare(cython.double, 120.0)
 RECENT_S = cython.declare(cython.double, 600.0)
-EARLIER_C_RATE = cython.declare(cython.double, 2.0)
+# What a description leaves out, a real cell still has. These lie only the way that the current has gone.
+UNDESCRIBED_HYSTERESIS_V = cython.declare(cython.double, 0.04)
+UNDESCRIBED_LAG_S = cython.declare(cython.double, 1000.0)
+UNDESCRIBED_LEAD = cython.declare(cython.double, 0.1)
+COLD_PER_K = cython.declare(cython.double, 0.04)
+"""How much more of each there is for every kelvin below the reference."""
+EARLIER_C_RATE = cython.declare(cython.double, 1.5)
 """The load that may have gone before the start, which may have been a crash..."""
 RESTED_C_RATE = cython.declare(cython.double, 0.2)
 """...or this, if the first `RESTED_S` pass under `RESTING_C_RATE`, or the SOC must come from a reading at rest."""
@@ -43,6 +49,12 @@ RESTING_C_RATE = cython.declare(cython.double, 0.05)
 @cython.exceptval(check=False)
 def _on_scale(soc: float) -> float:
     return 0.5 if isnan(soc) else min(max(soc, 0.0), 1.0)
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def _same_way(value: float, way: float) -> float:
+    return value if value * way > 0 else 0.0
 
 
 @cython.final
@@ -60,6 +72,8 @@ class Gauge:
     """The size of the current, whichever way."""
     table: Floats
     """What outlasts a restart: the resistance, the side of the hysteresis, and the doubt of each."""
+    lacks_hysteresis: Bool
+    lacks_lag: Bool
     running_s: float
     started_loaded: Bool
     # The last reading.
@@ -67,11 +81,14 @@ class Gauge:
     band_v: float
     surface: float
     lead_doubt: float
+    undescribed_v: float
+    undescribed_lead: float
 
     def __init__(self, cell: Cell, cells: int, settings: Estimator) -> None:
         self.model = CellModel(cell, cells)
         self.response = SlowResponse(self.model)
-        self.rest_error_v = settings.voltage_error_v + (0 if cell.hysteresis_v else UNDESCRIBED_HYSTERESIS_V)
+        self.rest_error_v = settings.voltage_error_v
+        self.lacks_hysteresis, self.lacks_lag = not cell.hysteresis_v, not cell.diffusion_lag_s
         self.resistance_error = settings.resistance_error
         self.temperature_c = np.full(cells, REFERENCE_C)
         self.table = np.repeat([[1.0], [settings.resistance_error**2], [0.0], [1.0]], cells, axis=1)
@@ -88,7 +105,8 @@ class Gauge:
         self.response.move(i, current_a, dt_s, _on_scale(soc), self.temperature_c[i])
         rate: float = current_a / self.model.capacity_as[i]
         self.recent_rate[i] = follow(self.recent_rate[i], rate, dt_s / RECENT_S)
-        self.recent_a[i] = follow(self.recent_a[i], fabs(current_a), dt_s / LOAD_S)
+        settled_a: float = SETTLED_SHARE * self.recent_rate[i] * self.model.capacity_as[i]
+        self.recent_a[i] = follow(self.recent_a[i], fabs(current_a - settled_a), dt_s / LOAD_S)
         if rate:
             moved: float = fabs(rate) * dt_s
             self.side_doubt[i] = follow(self.side_doubt[i], SIDE_DOUBT, moved / self.model.hysteresis_soc)
@@ -121,9 +139,16 @@ class Gauge:
         rest_v: float = self.rest_error_v + ENTROPY_V_PER_K * fabs(self.temperature_c[i] - REFERENCE_C)
         self.band_v = sqrt(square(rest_v) + square(load_v))
 
-        self.lead_doubt = max(LEAD_SHARE * fabs(response.lead[i]), UNDESCRIBED_LAG_S * fabs(self.recent_rate[i]))
+        self.lead_doubt = LEAD_SHARE * fabs(response.lead[i])
         earlier_lead: float = earlier_rate * model.lag_s * model.diffusion_by_soc.at(self.surface)
         self.lead_doubt += follow(earlier_lead, 0.0, self.running_s / model.diffusion_s)
+
+        cold: float = 1 + COLD_PER_K * max(REFERENCE_C - self.temperature_c[i], 0.0)
+        lead: float = min(max(UNDESCRIBED_LAG_S * self.recent_rate[i], -UNDESCRIBED_LEAD), UNDESCRIBED_LEAD)
+        self.undescribed_lead = cold * lead if self.lacks_lag else 0.0
+        self.undescribed_v = (
+            -cold * UNDESCRIBED_HYSTERESIS_V * response.side[i] if self.lacks_hysteresis else 0.0
+        )
 
         reach_v: float = OVERHANG_V + self.band_v
         return model.ocv.y[0] - reach_v < self.open_circuit_v < model.ocv.y[model.ocv.last] + reach_v
@@ -162,6 +187,8 @@ class Gauge:
         off: float = 0.0
         if bands:
             side: float = min(max(self.response.side[i] - bands * self.side_doubt[i], -1.0), 1.0)
-            off = self.model.soc_at(self.open_circuit_v + bands * self.band_v, side) - self.surface
+            off_v: float = bands * self.band_v + fabs(bands) * _same_way(self.undescribed_v, bands)
+            off = self.model.soc_at(self.open_circuit_v + off_v, side) - self.surface
             off = sqrt(square(off) + square(bands * self.lead_doubt))
+            off += fabs(bands * _same_way(self.undescribed_lead, bands))
         return _on_scale(self.surface + self.response.lead[i] + (off if bands > 0 else -off))

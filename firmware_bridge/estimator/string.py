@@ -37,7 +37,8 @@ FRESH_SOC = cython.declare(cython.double, 0.25)
 """Readings this far apart in SOC have errors of their own..."""
 MOST_READINGS = cython.declare(cython.double, 16.0)
 """...but a cell comes back to the same ones, so that all together count as this many at most."""
-FOLLOW_S = cython.declare(cython.double, 600.0)
+FOLLOW_S = cython.declare(cython.double, 300.0)
+"""The time constant with which an estimate that is no surer than the readings follows them."""
 CONTRARY_S = cython.declare(cython.double, 300.0)
 CONTRARY_SIGMAS = cython.declare(cython.double, 2.5)
 EDGE_S = cython.declare(cython.double, 60.0)
@@ -50,19 +51,13 @@ MAX_SIGMA = cython.declare(cython.double, 0.5)
 class StringEstimator:
     """Arrays have one value for each cell, and NaN for no reading. Results change in place."""
 
-    soc = cython.declare(object, visibility="readonly")
-    """NaN until it is given, or a first voltage comes."""
-    soc_sigma = cython.declare(object, visibility="readonly")
-    soh = cython.declare(object, visibility="readonly")
-    soh_sigma = cython.declare(object, visibility="readonly")
-    resistance = cython.declare(object, visibility="readonly")
-    """As a factor on the described r0 and r1."""
-
     filter: ChargeFilter
     gauge: Gauge
     cells: Int
     time_constant_s: float
     results: Doubles2
+    rows: list[Floats]
+    """Those of `results`, and the resistance."""
     premises: object
     # Of each cell's last believed reading: the range of SOC that it allowed, moved on by the charge since.
     lowest: Doubles
@@ -70,9 +65,10 @@ class StringEstimator:
     last_sigma: Doubles
     since_s: Doubles
     since_soc: Doubles
-    contrary: Doubles
     trusted_s: Doubles
     """How long readings had agreed by then."""
+    contrary: Doubles
+    """By how many standard deviations readings have lately lain above the estimate."""
 
     def __init__(self, cell: Cell, cells: int, settings: Estimator | None = None) -> None:
         settings = settings or Estimator()
@@ -86,9 +82,8 @@ class StringEstimator:
         self.premises = np.broadcast_arrays(
             values["capacity_ah"], values["r0_ohm"], soh, settings.soh_sigma, offset_a
         )
-        self.results = results = np.empty((4, cells))
-        self.soc, self.soc_sigma, self.soh, self.soh_sigma = results
-        self.resistance = self.gauge.table[0]
+        results = np.empty((4, cells))
+        self.results, self.rows = results, [*results, self.gauge.table[0]]
         self.lowest, self.highest, self.last_sigma, self.since_s, self.since_soc, self.trusted_s = np.zeros(
             (6, cells)
         )
@@ -123,6 +118,28 @@ class StringEstimator:
             self.last_sigma[i], self.trusted_s[i] = MAX_SIGMA, PATIENCE_S
             self.gauge.move(i, 0.0, 0.0, self.filter.soc[i], self.gauge.temperature_c[i])
         self.publish()
+
+    @property
+    def soc(self) -> Floats:
+        """NaN until it is given, or a first voltage comes."""
+        return self.rows[0]
+
+    @property
+    def soc_sigma(self) -> Floats:
+        return self.rows[1]
+
+    @property
+    def soh(self) -> Floats:
+        return self.rows[2]
+
+    @property
+    def soh_sigma(self) -> Floats:
+        return self.rows[3]
+
+    @property
+    def resistance(self) -> Floats:
+        """As a factor on the described r0 and r1."""
+        return self.rows[4]
 
     @property
     def current_offset_a(self) -> float:
