@@ -162,7 +162,15 @@ class Controller:
         if choice.cause:
             plan = self._held_back(plan, choice, request_w)
         return Decision(
-            problem, plan, proposal, discharge_w, charge_w, limits, request_w, request_a, impaired
+            problem,
+            plan,
+            proposal,
+            float(discharge_w),
+            float(charge_w),
+            limits,
+            request_w,
+            request_a,
+            impaired,
         )
 
     def plan(self, problem: Problem) -> Planned:

@@ -20,6 +20,7 @@ from controller.mpc.plan import PlanStatus
 from firmware_bridge.protocol import (
     Command,
     CommandEncoder,
+    CurrentRequest,
     Frame,
     LimitsEncoder,
     LoadLimits,
@@ -55,11 +56,8 @@ class Gateway:
         self._demand = Demand(config.control.period_s, config.control.horizon)
         self._sequencer = Sequencer(config, start or Start())
         self._commands, self._statuses = CommandEncoder(), StatusEncoder(sender)
-        self._limits, self._no_current = (
-            LimitsEncoder(sender),
-            LoadLimits((0.0, 0.0), config.string_voltage_v),
-        )
-        self._leads, self._load = config.load.leads, LoadWatch(config)
+        self._limits, self._load = LimitsEncoder(sender), LoadWatch(config)
+        self._no_current = LoadLimits((0.0, 0.0), config.string_voltage_v)
         self._bypassed = np.zeros(config.pack.cells, bool)
         self._engaged, self._current_a = self._bypassed, 0.0
 
@@ -91,14 +89,14 @@ class Gateway:
             sequencer.judge_plan(self._plan_faults(decision, state), time_s)
         mark("decide")
 
-        command = self._command(decision) if sequencer.speaking else None
         served = decision if sequencer.mode in SERVING else None
         request_a = float(request[0]) if unit == "a" else None
-        request_w = served.request_w if served else 0.0 if unit == "a" else float(request[0])
+        request_w = served.request_w if served else float(request[0]) if request_a is None else 0.0
+        command = self._command(decision, served) if sequencer.speaking else None
         status = self._status(decision, served, request_w)
         limits = served.limits if served else self._no_current
         frames = [*self._commands.encode(command), *self._statuses.encode(status)] if command else []
-        if command and self._leads:
+        if command and self.config.load.leads:
             frames += self._limits.encode(limits)
             self._load.published(time_s, limits.current_a)
         mark("encode")
@@ -130,18 +128,23 @@ class Gateway:
         return self._commands.encode(command) if self._sequencer.speaking else []
 
     def _take_orders(self, inputs: Inputs, news: News) -> None:
-        if heard := news.request:
-            kind, values = (
-                (Power, heard.power_w) if isinstance(heard, PowerRequest) else (Current, heard.current_a)
-            )
-            if math.isfinite(sum(values)):
-                expiry_s = self.config.service.power_timeout_periods * self.config.control.period_s
-                self._demand.take(kind(values, expiry_s, Source.CAN), inputs.time_s)
-        for order in inputs.orders:
-            if isinstance(order, Request):
+        for order in (*self._heard(news.request), *inputs.orders):
+            if not isinstance(order, Request):
+                if self._sequencer.obey(order):
+                    self._demand.cancel(Source.OPERATOR)
+            elif not self.config.load.leads:
                 self._demand.take(order, inputs.time_s)
-            elif self._sequencer.obey(order):
-                self._demand.cancel(Source.OPERATOR)
+
+    def _heard(self, request: PowerRequest | CurrentRequest | None) -> list[Request]:
+        if request is None:
+            return []
+        expiry_s = self.config.service.power_timeout_periods * self.config.control.period_s
+        order: Request = (
+            Power(request.power_w, expiry_s, Source.CAN)
+            if isinstance(request, PowerRequest)
+            else Current(request.current_a, expiry_s, Source.CAN)
+        )
+        return [order] if math.isfinite(sum(order.values)) else []
 
     def _observe(self, time_s: float) -> None:
         assert self._intake.believed is not None
@@ -170,32 +173,25 @@ class Gateway:
             faults |= Fault.CELLS_OUT
         return faults
 
-    def _command(self, decision: Decision | None) -> Command:
-        mode, reset = self._sequencer.mode, self._sequencer.resetting_node
-        connect = decision is not None and mode in ENERGISED
+    def _command(self, decision: Decision | None, served: Decision | None) -> Command:
+        connect = self._sequencer.mode in ENERGISED
         self._engaged = decision.engaged if decision and connect else self._bypassed
-        self._current_a, power_w = (
-            (float(decision.current_a), float(decision.power_w))
-            if decision and mode in SERVING
-            else (0.0, 0.0)
-        )
+        self._current_a, power_w = (served.current_a, served.power_w) if served else (0.0, 0.0)
+        reset = self._sequencer.resetting_node
         return Command(connect, self._engaged, self._current_a, power_w, reset, self.sender)
 
     def _status(self, decision: Decision | None, served: Decision | None, request_w: float) -> Status:
-        mode, faults = self._sequencer.mode, int(self._sequencer.faults)
-        if decision is None:
-            return Status(mode.value, "none", "none", "none", abs(request_w), 0.0, 0.0, faults)
-        plan = decision.plan
+        names = ("none", "none", "none")
+        if decision:
+            # The frame can name only the gateway's own engines.
+            engine = decision.plan.engine if decision.plan.engine in ("gurobi", "search") else "none"
+            names = (engine, decision.plan.status.value, decision.limited_by)
         powers_w = (
             (served.shortfall_w, served.available_discharge_w, served.available_charge_w)
             if served
             else (abs(request_w), 0.0, 0.0)
         )
-        shortfall_w, discharge_w, charge_w = map(float, powers_w)
-        # The frame can name only the gateway's own engines.
-        engine = plan.engine if plan.engine in ("gurobi", "search") else "none"
-        names = (mode.value, engine, plan.status.value, plan.limited_by.value)
-        return Status(*names, shortfall_w, discharge_w, charge_w, faults)
+        return Status(self._sequencer.mode.value, *names, *powers_w, int(self._sequencer.faults))
 
     def snapshot(self) -> dict[str, Any]:
         """Everything that the next step depends on, as exact msgpack-safe values."""

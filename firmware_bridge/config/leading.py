@@ -9,7 +9,7 @@ from firmware_bridge.config.section import Number, Positive, Range, Section
 
 class Load(Section):
     leads: bool = False
-    """The load sets the current. packrank chooses cells for it, and publishes limits for it to keep."""
+    """The load sets the current, and is sent limits to keep. Requests are then ignored."""
     voltage_v: Range | None = None
     """The window that the string is held in. Default: `limits.pack_voltage_v`."""
     response_s: Annotated[Number, Field(ge=0, le=3600)] = 2.0

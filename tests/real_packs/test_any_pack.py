@@ -33,6 +33,7 @@ def draw(rng):
             "limits.charge_a_by_temperature_c": [[0.0, 0.1 * capacity_ah], [15.0, capacity_ah]],
             "control.period_s": float(rng.choice([10, 30, 60])),
             "control.count": str(rng.choice(["fewest", "low_loss"])),
+            "control.search_effort": 1,  # a last certificate is not what this test is about
             "control.margins.pack_voltage_v": min(1.0, 0.05 * cells + 0.2),
             "plant.seed": int(rng.integers(1000)),
             "plant.voltage_noise_v": 0.001,
