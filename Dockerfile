@@ -2,6 +2,7 @@
 ARG BASE=docker.io/library/python:3.11-slim-bookworm
 
 FROM ${BASE} AS build
+RUN command -v gcc || (apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev)
 WORKDIR /src
 COPY . .
 RUN deploy/collect-wheels /src/wheels \
