@@ -173,8 +173,9 @@ class Controller:
         if soh is not None:
             estimator.set_soh(soh)
         estimator.step(self._elapsed_s, voltage_v, temperature_c, current_a, engaged)
-        sigma = estimator.soc_sigma.copy() if soc is None else None
-        soc, soh = estimator.soc.copy() if soc is None else soc, estimator.soh.copy() if soh is None else soh
+        sigma = np.array(estimator.soc_sigma) if soc is None else None
+        soc = np.array(estimator.soc) if soc is None else soc
+        soh = np.array(estimator.soh) if soh is None else soh
         string_ohm = self.config.pack.cells * self.config.pack.switch_ohm
         return PackState(
             voltage_v=voltage_v,

@@ -39,7 +39,7 @@ class BuiltInCells(Cells):
         heat_w = self._r0_ohm * current_a**2 + self._r1_ohm * self.rc_current_a**2
         if r2_ohm := self.config.plant.r2_ohm:
             heat_w += r2_ohm * self._second_rc_a**2
-        return heat_w + self._slow.heat_w if self._slow else heat_w
+        return heat_w + np.asarray(self._slow.heat_w) if self._slow else heat_w
 
     def advance(self, current_a: Floats, temperature_c: Floats, dt_s: float) -> None:
         self._at(temperature_c)
@@ -63,7 +63,7 @@ class BuiltInCells(Cells):
         if r2_ohm := self.config.plant.r2_ohm:
             self._source_v -= r2_ohm * self._second_rc_a
         if self._slow:
-            self._source_v += self._slow.offset_v
+            self._source_v += np.asarray(self._slow.offset_v)
 
     def _at(self, temperature_c: Floats) -> None:
         """Bring the circuit's values up to date."""

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from firmware_bridge.arrays import Bools
 from firmware_bridge.estimator.string import StringEstimator
 from firmware_bridge.node import Measurements
@@ -20,5 +22,6 @@ class HiddenState:
         self._estimator.step(dt_s, sensed.voltage_v, sensed.temperature_c, sensed.current_a, engaged)
 
     def estimated(self, sensed: Measurements) -> Measurements:
-        known = self._estimator
-        return replace(sensed, soc=known.soc.copy(), soh=known.soh.copy(), soc_sigma=known.soc_sigma.copy())
+        known = self._estimator  # whose arrays change in place
+        soc, soh, sigma = np.array([known.soc, known.soh, known.soc_sigma])
+        return replace(sensed, soc=soc, soh=soh, soc_sigma=sigma)

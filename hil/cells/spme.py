@@ -121,8 +121,8 @@ class _Bound:
         self._result = np.empty((cells, function.numel_out(0)))
         self._buffer, self._evaluate = function.map(cells).buffer()
         for place, argument in enumerate(arguments):
-            self._buffer.set_arg(place, memoryview(argument))
-        self._buffer.set_res(0, memoryview(self._result))
+            self._buffer.set_arg(place, argument.data)
+        self._buffer.set_res(0, self._result.data)
 
     def __call__(self) -> Floats:
         self._evaluate()

@@ -50,12 +50,16 @@ class TrueCells:
 
     def voltages(self, engaged: Bools, current_a: float) -> tuple[Floats, float]:
         """Each cell's terminal voltage, and the string's."""
-        cell_v = self._given(self.cells.voltage_v(engaged * current_a, self.state.temperature_c), "voltage_v")
+        cell_v = self._given(
+            self.cells.voltage_v(_through(engaged, current_a), self.state.temperature_c), "voltage_v"
+        )
         return cell_v, float(cell_v @ engaged) - self._string_ohm * current_a
 
     def heat_w(self, engaged: Bools, current_a: float) -> Floats:
         """What each cell dissipates, without its switch."""
-        return self._given(self.cells.heat_w(engaged * current_a, self.state.temperature_c), "heat_w")
+        return self._given(
+            self.cells.heat_w(_through(engaged, current_a), self.state.temperature_c), "heat_w"
+        )
 
     def current_for(self, engaged: Bools, power_w: float) -> float:
         """The current that gives `power_w`, or else the most power that the string has."""
@@ -79,7 +83,7 @@ class TrueCells:
         cells, state = self.cells, self.state
         heat_w = self.heat_w(engaged, current_a) + self._switch_ohm * current_a**2
         settling_c = self._ambient_c + heat_w / self._conductance_w_per_k
-        cells.advance(engaged * current_a, state.temperature_c, dt_s)
+        cells.advance(_through(engaged, current_a), state.temperature_c, dt_s)
         self.state = CellStates(
             self._given(cells.soc, "soc"),
             state.soh,
@@ -95,6 +99,10 @@ class TrueCells:
 
     def _given(self, values: Floats, source: str) -> Floats:
         return values if self._built_in else checked(values, self.cells, source)
+
+
+def _through(engaged: Bools, current_a: float) -> Floats:
+    return np.where(engaged, current_a, 0.0)
 
 
 def _refuse_other_chemistry(config: SimConfig) -> None:
