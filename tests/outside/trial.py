@@ -4,6 +4,7 @@
 """
 
 import tempfile
+from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -31,6 +32,7 @@ LONGEST_S = 48 * 3600
 
 def described(chemistry, folder):
     """The configuration that a user gets from the cycler's logs, on the plant that the logs came from."""
+    folder.mkdir(exist_ok=True)
     cell = folder / "cell.toml"
     for command in (
         ["fit", "--output", cell, *write_logs(chemistry, folder)],
@@ -57,14 +59,19 @@ class Leg:
     soh_error: float = 0.0
     """The worst of the believed capacities at its end, as a share of the true one."""
     states: set[str] = field(default_factory=set)
+    violations: Counter[str] = field(default_factory=Counter)
 
     @property
     def restarts(self):
-        """How often the power came back: from nothing, or from a shortfall by over a tenth of the request."""
-        power_w = np.array(self.power_w)
-        lowest_w = np.minimum.accumulate(power_w)
-        back = (power_w - lowest_w > abs(self.request_w) / 10) | ((lowest_w == 0) & (power_w > 0))
-        return sum(after and not before for before, after in pairwise(back))
+        """How often the power came back after it had stopped."""
+        return sum(bool(after and not before) for before, after in pairwise(self.power_w))
+
+    @property
+    def rebound(self):
+        """The largest rise of the power after it last met the request, as a share of the request."""
+        share = np.array(self.power_w) / abs(self.request_w)
+        tail = share[np.flatnonzero(share >= min(0.97, share.max()))[-1] :]
+        return (tail - np.minimum.accumulate(tail)).max()
 
 
 def cycled(config, legs, *, celsius=25.0, period_s=PERIOD_S, known=False, fixed=False, soc=1.0):
@@ -90,6 +97,7 @@ def _leg(loop, request_w):
         leg.energy_wh += abs(done.power_w) * period_s / 3600
         leg.lowest_soc = min(leg.lowest_soc, after.soc.min())
         leg.lowest_anode_v = min(leg.lowest_anode_v, anode_v.min())
+        leg.violations.update(map(str, sample.violations))
         leg.states.add(sample.step.status.state)
     for _ in range(round((REST_S - PATIENCE_S) / period_s)):
         sample = loop.step([0.0])
@@ -119,21 +127,26 @@ class Comparison:
     def kept(self):
         return self.gain / (self.known_wh / self.fixed_wh - 1)
 
-    def row(self):
+    def figures(self):
         legs = self.legs
-        return (
-            f"{self.fixed_wh:.1f} Wh | {self.known_wh / self.fixed_wh - 1:.1%} | {self.gain:.1%} | "
-            f"{self.kept:.0%} | {legs[-1].soh_error:.1%} | {min(leg.lowest_soc for leg in legs):.3f} | "
-            f"{1e3 * min(leg.lowest_anode_v for leg in legs):.0f} mV | {sum(leg.restarts for leg in legs)}"
-        )
+        return {
+            "fixed string": f"{self.fixed_wh:.1f} Wh",
+            "gain, true state": f"{self.known_wh / self.fixed_wh - 1:.1%}",
+            "gain, estimated": f"{self.gain:.1%}",
+            "kept": f"{self.kept:.0%}",
+            "worst capacity": f"{legs[-1].soh_error:.1%}",
+            "lowest SOC": f"{min(leg.lowest_soc for leg in legs):.3f}",
+            "lowest anode": f"{1e3 * min(leg.lowest_anode_v for leg in legs):.0f} mV",
+            "restarts": sum(leg.restarts for leg in legs),
+            "rebound, discharge": f"{max(leg.rebound for leg in legs[::2]):.0%}",
+            "rebound, charge": f"{max(leg.rebound for leg in legs[1::2]):.0%}",
+            "periods past a limit": dict(sum((leg.violations for leg in legs), Counter())),
+        }
 
 
 if __name__ == "__main__":
-    print("cells | ambient | fixed | true gain | estimated | kept | capacity | lowest SOC | anode | restarts")
-    for name in CHEMISTRIES:
-        with tempfile.TemporaryDirectory() as temporary:
-            pack = described(name, Path(temporary))
-        for ambient_c in (25.0, 0.0):
-            print(
-                f"{name} | {ambient_c:g} °C | {Comparison.run(pack, 6, celsius=ambient_c).row()}", flush=True
-            )
+    with tempfile.TemporaryDirectory() as temporary:
+        packs = {name: described(name, Path(temporary) / name) for name in CHEMISTRIES}
+    for ambient_c in (25.0, 0.0):
+        for name, pack in packs.items():
+            print(name, f"{ambient_c:g} °C", Comparison.run(pack, 6, celsius=ambient_c).figures(), flush=True)
