@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from hil.faults.judge import HAZARDS, Check, Finding, Judge, cell_numbers, delivery
 from hil.faults.scenario import Expectation, Scenario
 from hil.faults.trace import Trace
+from hil.plant import Violation
 
 
 def unmet(scenario: Scenario, trace: Trace, judge: Judge) -> Iterator[Finding]:
@@ -40,8 +41,12 @@ def _misses(
         if expected.engine not in (None, period.engine):
             yield period.number, f"the engine was {period.engine}, not {expected.engine}"
     for time_s, violation in trace.violations:
-        if expected.within_limits and violation not in HAZARDS and start_s <= time_s < end_s:
+        if not start_s <= time_s < end_s:
+            continue
+        if expected.within_limits and violation not in HAZARDS:
             yield trace.period_at(time_s), f"the {violation} limit was broken"
+        if expected.opens_unloaded and violation is Violation.BROKE_LOAD:
+            yield trace.period_at(time_s), HAZARDS[violation][1]
     reported = sorted({name for period in periods for name in period.reports})
     for name in expected.reports:
         if name not in reported:

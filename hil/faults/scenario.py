@@ -112,6 +112,7 @@ class Expectation(Window):
     pack: Literal["safe", "connected", "serving", "idle"] | None = None
     bypassed: CellNumbers = ()
     within_limits: bool = False
+    opens_unloaded: bool = False
     reports: tuple[str, ...] = ()
     engine: EngineName | None = None
 
@@ -120,7 +121,14 @@ class Expectation(Window):
         for name in self.reports:
             if name not in REPORTS:
                 raise KeyProblem("reports", unknown("fault", name, REPORTS))
-        if not (self.pack or self.bypassed or self.within_limits or self.reports or self.engine):
+        if not (
+            self.pack
+            or self.bypassed
+            or self.within_limits
+            or self.opens_unloaded
+            or self.reports
+            or self.engine
+        ):
             raise ValueError("expects nothing; give pack, bypassed, within_limits, reports or engine")
         return self
 

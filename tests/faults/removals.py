@@ -205,6 +205,16 @@ _TABLE = {
     "a reading that misses a drift": ("bms-frozen-steady", MISSED, off(sensors, "missed_a_drift", False)),
     "the loose sense wire": ("sense-wire-loose", MISSED, off(sensors, "loose_wires", 0)),
     "tracking": ("converter-dead", MISSED, [(debounce, "MISMATCH_DELAY_US", NEVER_US)]),
+    "a current that stands still": (
+        "converter-dead-pulsed",
+        MISSED,
+        off(tracking.Tracking, "_time_standstill", None),
+    ),
+    "doubting a reading of no current": (
+        "current-sensor-zero",
+        MISSED,
+        [(interlocks, "_CURRENT_IN_DOUBT", 0)],
+    ),
     "creep": ("converter-creeping", MISSED, [(tracking.Tracking, "crept", False)]),
     # Commands
     "the command timeout": (
