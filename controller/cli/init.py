@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 
 from controller.config import Config
 from controller.service.places import CONFIG_NAME
@@ -71,6 +72,13 @@ def init(
     """Write a commented configuration, and the files that describe its cell. Overwrites nothing."""
     config_file = where if where.suffix.lower() == ".toml" else where / CONFIG_NAME
     sheet, values = Datasheet(**datasheet), _bus(interface=interface, channel=channel)
+    for key, value in datasheet.items():
+        if np.isnan(value or 0).any():
+            raise InputError(f"--{key.replace('_', '-')}: needs a number")
+    if sheet.resistance_mohm and sheet.impedance_mohm:
+        raise InputError(
+            "give --resistance-mohm or --impedance-mohm, not both; the first is the better guide"
+        )
     template = TEMPLATE.read_text(encoding="utf-8")
     if cell is None:
         if sheet != Datasheet():

@@ -124,7 +124,7 @@ class Cell(Section):
             described = read_cell_file(beside_file(Path(table["file"]), info)).cell
         except (InputError, ValueError) as error:
             raise KeyProblem("file", str(error)) from error
-        return described.model_dump(exclude_unset=True) | table
+        return described.model_dump(exclude_unset=True) | table | {"file": None}
 
     @field_validator("ocv_table", mode="before")
     @classmethod

@@ -100,6 +100,13 @@ class ChargeFilter:
 
     @cython.cfunc
     @cython.exceptval(check=False)
+    def widen(self, i: Int, soc: float, drain: float) -> cython.void:
+        self.soc_variance[i] += soc * soc
+        if self.drain_variance[i] > 0:
+            self.drain_variance[i] += drain * drain
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
     def fix_soh(self, i: Int, soh: float) -> cython.void:
         self.drain[i] = 1 / soh
         self.covariance[i] = self.drain_variance[i] = self.drain_per_a[i] = 0.0

@@ -40,7 +40,7 @@ COLD_PER_K = cython.declare(cython.double, 0.04)
 EARLIER_C_RATE = cython.declare(cython.double, 1.5)
 """The load that may have gone before the start, which may have been a crash..."""
 RESTED_C_RATE = cython.declare(cython.double, 0.2)
-"""...or this, if the first `RESTED_S` pass under `RESTING_C_RATE`, or the SOC must come from a reading at rest."""
+"""...or this, after `RESTED_S` under `RESTING_C_RATE`, or where SOC must come from a reading at rest."""
 RESTED_S = cython.declare(cython.double, 60.0)
 RESTING_C_RATE = cython.declare(cython.double, 0.05)
 
@@ -182,13 +182,18 @@ class Gauge:
 
     @cython.cfunc
     @cython.exceptval(check=False)
+    def surface_at(self, i: Int, bands: float, more_v: float) -> float:
+        """The surface SOC of the last reading, if its voltage were wrong by this many bands and `more_v`."""
+        side: float = min(max(self.response.side[i] - bands * self.side_doubt[i], -1.0), 1.0)
+        return self.model.soc_at(self.open_circuit_v + bands * self.band_v + more_v, side)
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
     def soc(self, i: Int, bands: float) -> float:
-        """The SOC of the last reading, if its errors lay this many bands one way."""
+        """The SOC of the last reading, if all its errors lay this many bands one way."""
         off: float = 0.0
         if bands:
-            side: float = min(max(self.response.side[i] - bands * self.side_doubt[i], -1.0), 1.0)
-            off_v: float = bands * self.band_v + fabs(bands) * _same_way(self.undescribed_v, bands)
-            off = self.model.soc_at(self.open_circuit_v + off_v, side) - self.surface
+            off = self.surface_at(i, bands, fabs(bands) * _same_way(self.undescribed_v, bands)) - self.surface
             off = sqrt(square(off) + square(bands * self.lead_doubt))
             off += fabs(bands * _same_way(self.undescribed_lead, bands))
         return _on_scale(self.surface + self.response.lead[i] + (off if bands > 0 else -off))

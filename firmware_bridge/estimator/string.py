@@ -22,7 +22,7 @@ from firmware_bridge.config.cell import Cell
 from firmware_bridge.config.estimator import Estimator
 from firmware_bridge.estimator.filter import ChargeFilter
 from firmware_bridge.estimator.gauge import Gauge
-from firmware_bridge.estimator.resistance import square
+from firmware_bridge.estimator.resistance import UNKNOWN, square
 
 LEARNED = (
     *("soc", "drain", "soc_variance", "covariance", "drain_variance", "soc_per_a", "drain_per_a"),
@@ -59,7 +59,7 @@ class StringEstimator:
     rows: list[Floats]
     """Those of `results`, and the resistance."""
     premises: object
-    # Of each cell's last believed reading: the range of SOC that it allowed, moved on by the charge since.
+    # Of each cell's last believed reading: the surface SOC that it allowed, widened by the charge since.
     lowest: Doubles
     highest: Doubles
     last_sigma: Doubles
@@ -69,6 +69,8 @@ class StringEstimator:
     """How long readings had agreed by then."""
     contrary: Doubles
     """By how many standard deviations readings have lately lain above the estimate."""
+    travelled: Doubles
+    """The SOC that the cell has gone through since the start."""
 
     def __init__(self, cell: Cell, cells: int, settings: Estimator | None = None) -> None:
         settings = settings or Estimator()
@@ -87,7 +89,7 @@ class StringEstimator:
         self.lowest, self.highest, self.last_sigma, self.since_s, self.since_soc, self.trusted_s = np.zeros(
             (6, cells)
         )
-        self.contrary = np.zeros(cells)
+        self.contrary, self.travelled = np.zeros((2, cells))
         self.start()
 
     def state(self) -> dict[str, Floats]:
@@ -115,7 +117,7 @@ class StringEstimator:
         for i in range(self.cells):
             reach: float = 3 * sqrt(self.filter.variance(i))
             self.lowest[i], self.highest[i] = self.filter.soc[i] - reach, self.filter.soc[i] + reach
-            self.last_sigma[i], self.trusted_s[i] = MAX_SIGMA, PATIENCE_S
+            self.last_sigma[i], self.trusted_s[i] = UNKNOWN, PATIENCE_S
             self.gauge.move(i, 0.0, 0.0, self.filter.soc[i], self.gauge.temperature_c[i])
         self.publish()
 
@@ -212,14 +214,16 @@ class StringEstimator:
             cell_a: float = 0.0
             if engaged[i] and measured:
                 any_engaged, cell_a = True, current_a - self.filter.offset_a
-                fall_per_a: float = dt_s / gauge.model.capacity_as[i]
-                self.filter.count(i, current_a, fall_per_a)
-                fall: float = cell_a * fall_per_a * self.filter.drain[i]
-                self.lowest[i] -= fall + fabs(fall) / 2
-                self.highest[i] -= fall - fabs(fall) / 2
-                self.since_soc[i] += fabs(fall)
-            self.since_s[i] += dt_s
+                self.filter.count(i, current_a, dt_s / gauge.model.capacity_as[i])
+            lead: float = gauge.response.lead[i]
             gauge.move(i, cell_a, dt_s, self.filter.soc[i], temperature_c[i])
+            fall: float = cell_a * dt_s / gauge.model.capacity_as[i] * self.filter.drain[i]
+            surface_fall: float = fall + gauge.response.lead[i] - lead
+            self.lowest[i] -= 2 * max(surface_fall, 0.0)
+            self.highest[i] -= 2 * min(surface_fall, 0.0)
+            self.since_s[i] += dt_s
+            self.since_soc[i] += fabs(fall)
+            self.travelled[i] += fabs(fall)
         if measured and not any_engaged:
             self.zero(dt_s, current_a)
 
@@ -260,39 +264,45 @@ class StringEstimator:
     def believe(self, i: Int) -> cython.void:
         """Use the gauge's reading, unless it has jumped. It counts for no more than the one before it."""
         gauge: Gauge = self.gauge
-        lowest: float = gauge.soc(i, -1.0)
-        read: float = gauge.soc(i, 0.0)
-        highest: float = gauge.soc(i, 1.0)
-        sigma: float = max(max(read - lowest, highest - read) / 2, FINEST_SIGMA)
+        lowest: float = gauge.surface_at(i, -1.0, 0.0)
+        highest: float = gauge.surface_at(i, 1.0, 0.0)
         dt_s: float = self.since_s[i]
         agrees: Bool = lowest <= self.highest[i] + FINEST_SIGMA and highest >= self.lowest[i] - FINEST_SIGMA
-        if agrees:
-            self.question(i, lowest, read, highest, dt_s)
-            self.tighten(i, read, max(sigma, self.last_sigma[i]), dt_s)
-            self.confine(i, min(lowest, self.lowest[i]), read, max(highest, self.highest[i]), dt_s)
-            self.trusted_s[i] = min(self.trusted_s[i] + dt_s, PATIENCE_S)
-        elif isnan(self.filter.soc[i]):
-            self.filter.restart(i, read, sigma * sigma)
-            self.trusted_s[i] = 0.0
-        elif dt_s > self.trusted_s[i]:
-            self.trusted_s[i] = 0.0
-        else:
+        if not (agrees or dt_s > self.trusted_s[i] or isnan(self.filter.soc[i])):
             return
+        read: float = gauge.soc(i, 0.0)
+        below: float = max((read - gauge.soc(i, -1.0)) / 2, FINEST_SIGMA)
+        above: float = max((gauge.soc(i, 1.0) - read) / 2, FINEST_SIGMA)
+        sigma: float = max(below, above)
+        if isnan(self.filter.soc[i]):
+            self.filter.restart(i, read, square(sigma))
+        if agrees and not isnan(self.last_sigma[i]):
+            self.trusted_s[i] = min(self.trusted_s[i] + dt_s, PATIENCE_S)
+            sigmas: float = self.question(i, read, below if read > self.filter.soc[i] else above, dt_s)
+            if fabs(sigmas) < 2 * CONTRARY_SIGMAS:
+                self.tighten(i, read, max(sigma, self.last_sigma[i]), dt_s)
+                if not read - 2 * below <= self.filter.soc[i] <= read + 2 * above:
+                    self.confine(i, -1.0 if read > self.filter.soc[i] else 1.0, dt_s)
+        else:
+            self.trusted_s[i] = 0.0
         self.lowest[i], self.highest[i], self.last_sigma[i] = lowest, highest, sigma
         self.since_s[i] = self.since_soc[i] = 0.0
 
     @cython.cfunc
     @cython.exceptval(check=False)
-    def question(self, i: Int, lowest: float, read: float, highest: float, dt_s: float) -> cython.void:
-        """An estimate that readings contradict for minutes on end was too sure of itself."""
+    def question(self, i: Int, read: float, sigma: float, dt_s: float) -> float:
+        """Return how many standard deviations off the reading is. Minutes of that show a wrong estimate.
+
+        Straight after a start the cell may have been charged elsewhere. Later, its capacity is in doubt too.
+        """
         off: float = read - self.filter.soc[i]
-        sigma: float = max((read - lowest if off > 0 else highest - read) / 2, FINEST_SIGMA)
         sigmas: float = off / sqrt(square(sigma) + self.filter.variance(i))
         sigmas = min(max(sigmas, -2 * CONTRARY_SIGMAS), 2 * CONTRARY_SIGMAS)
         self.contrary[i] += (sigmas - self.contrary[i]) * min(dt_s / CONTRARY_S, 0.4)
         if fabs(self.contrary[i]) > CONTRARY_SIGMAS:
-            self.filter.soc_variance[i] += square(off)
+            self.filter.widen(i, off, off * min(self.travelled[i], 1.0))
             self.contrary[i] = 0.0
+        return sigmas
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -307,14 +317,10 @@ class StringEstimator:
 
     @cython.cfunc
     @cython.exceptval(check=False)
-    def confine(self, i: Int, lowest: float, read: float, highest: float, dt_s: float) -> cython.void:
-        """Even a range too wide to teach anything rules SOC out."""
-        soc: float = self.filter.soc[i]
-        if lowest <= soc <= highest or dt_s == 0:
-            return
-        way: float = -1.0 if soc < lowest else 1.0
+    def confine(self, i: Int, way: float, dt_s: float) -> cython.void:
+        """Even a range too wide to teach anything rules SOC out. The estimate lies this `way` from it."""
         edge: float = self.gauge.soc(i, 1.5 * way)
-        if (soc - edge) * way <= 0:
+        if (self.filter.soc[i] - edge) * way <= 0 or dt_s == 0:
             return
         share: float = min(dt_s / EDGE_S, 0.5)
         blur: float = max(fabs(self.gauge.soc(i, 2 * way) - edge), FINEST_SIGMA)

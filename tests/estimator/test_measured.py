@@ -1,0 +1,27 @@
+import pytest
+
+from tests.estimator.measured import CELLS, CHECKS, Check, fitted
+
+pytestmark = pytest.mark.skipif(not CELLS.is_dir(), reason=f"the measured logs are not in {CELLS}")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return fitted(tmp_path_factory.mktemp("cells"))
+
+
+@pytest.mark.parametrize(("name", "baseline_v"), CHECKS.items())
+def test_on_a_log_that_was_not_fitted(folder, name, baseline_v):
+    check = Check(name, folder)
+    assert check.voltage_error_v() <= baseline_v
+    known, wrong, *started_off = (
+        check.known_start(),
+        check.wrong_current(),
+        *map(check.wrong_start, (0.5, 0.9)),
+    )
+    assert known.rms <= 0.02
+    assert known.worst <= 0.04
+    assert wrong.rms <= 0.03
+    assert min(run.covered for run in (known, wrong, *started_off)) >= 0.9
+    if name == "nca/check-us06-25c":
+        assert max(run.rms for run in started_off) <= 0.035

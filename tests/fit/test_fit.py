@@ -1,0 +1,133 @@
+"""Logs made from a known cell, in the shapes that cyclers leave them."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from firmware_bridge.cell.model import replay
+from firmware_bridge.cell.trace import Trace
+from firmware_bridge.config.cell import read_cell_file
+from firmware_bridge.inputs.cycler import CellLog
+from hil.fit.fitting import fit_cell
+from tests.cell.presets import NMC
+from tests.cell.running import packrank
+
+CELL = NMC.model_copy(
+    update={"hysteresis_v": ((0.0, 0.0), (0.1, 0.012), (0.9, 0.012), (1.0, 0.0)), "diffusion_lag_s": 150.0}
+)
+AH, HEAT_CAPACITY, CONDUCTANCE = CELL.capacity_ah, 80.0, 0.1
+DOWN, UP = [(0.0, 600, 60), (0.05, 72000, 120)], [(0.0, 3600, 60), (-0.05, 72000, 120)]
+PULSES = [(0.0, 20, 2), *[(1.0, 300, 4), (0.0, 600, 10), (2.0, 20, 1), (-1.0, 20, 1)] * 10]
+
+
+def logged(name, steps, soc=1.0, celsius=25.0, warms=False):
+    """`steps` are (C-rate, seconds, the time between rows)."""
+    rate, dt_s = np.concatenate([[(c, every)] * (seconds // every) for c, seconds, every in steps]).T.copy()
+    current_a, socs = AH * rate, soc - np.cumsum(rate * dt_s) / 3600
+    temperature_c, side = np.full(len(rate), celsius), 1.0 if soc > 0.5 else -1.0
+    for _ in range(3):
+        voltage_v = replay(CELL, dt_s, current_a, current_a, socs, temperature_c, side).voltage_v
+        heat_w = current_a * (np.interp(socs, *np.array(CELL.ocv_table).T) - voltage_v)
+        for row in range(1, len(rate) * warms):
+            lost_w = CONDUCTANCE * (temperature_c[row - 1] - celsius)
+            temperature_c[row] = temperature_c[row - 1] + (heat_w[row] - lost_w) * dt_s[row] / HEAT_CAPACITY
+    return CellLog(Path(name), np.cumsum(dt_s), current_a, voltage_v.round(4), temperature_c)
+
+
+def saved(folder, log, sign=1):
+    rows = np.column_stack([log.time_s, sign * log.current_a, log.voltage_v])
+    np.savetxt(folder / log.path, rows, "%.4f", ",", header="Time (s),Current (A),Voltage (V)", comments="")
+    return folder / log.path
+
+
+def subjects(fit):
+    return {note.partition(":")[0] for note in fit.unknowns}
+
+
+def test_a_whole_set_of_logs_gives_the_cell_back():
+    logs = [
+        logged("warm", PULSES, warms=True),
+        logged("cycle", DOWN + UP),
+        logged("cold, from part-way", PULSES[:25], soc=0.8, celsius=0.0),
+    ]
+    fit = fit_cell(logs, [logged("hot", PULSES, celsius=45.0)])
+    cell = fit.file.cell
+    assert [fit.role(run) for run in fit.runs] == ["load", "slow discharge and slow charge", "load"]
+    assert cell.capacity_ah == pytest.approx(AH, rel=0.002)
+    assert fit.runs[2].soc[0] == pytest.approx(0.8, abs=0.01)
+    assert np.interp(0.5, *np.array(cell.hysteresis_v).T) == pytest.approx(0.012, abs=0.002)
+    for key, tolerance in {"r0_ohm": 0.05, "r0_activation_k": 0.15, "diffusion_lag_s": 0.3}.items():
+        assert getattr(cell, key) == pytest.approx(getattr(CELL, key), rel=tolerance)
+    assert cell.heat_capacity_j_per_k == pytest.approx(HEAT_CAPACITY, rel=0.05)
+    assert cell.conductance_w_per_k == pytest.approx(CONDUCTANCE, rel=0.05)
+    assert fit.checks[0].rms_v < 0.005
+    assert not subjects(fit) & {"Resistance", "Hysteresis", "Resistance against temperature", "Capacity"}
+
+
+@pytest.mark.parametrize(
+    ("steps", "soc", "expected"),
+    [
+        (
+            DOWN,
+            1.0,
+            {"Hysteresis", "Resistance", "Resistance against temperature", "Heat capacity and cooling"},
+        ),
+        (UP, 0.0, {"Hysteresis", "Resistance"}),
+        (PULSES[:25], 1.0, {"Open-circuit voltage and capacity", "Capacity", "Hysteresis"}),
+    ],
+)
+def test_one_log_gives_a_cell_and_says_what_it_lacks(steps, soc, expected):
+    fit = fit_cell([logged("only", steps, soc)])
+    assert subjects(fit) >= expected
+    assert fit.runs[0].rms_v < 0.02
+
+
+def test_a_gap_in_a_log_carries_no_current():
+    time_s = np.array([0.0, 1, 2, 2, 3, 5000, 5001, 9000, 9001])
+    current_a = np.array([0.0, 1, 1, 0, 0, 2, 2, 3, 3])
+    trace = Trace.of(CellLog(Path("log"), time_s, current_a, np.full(9, 3.3), None))
+    assert trace.held_a.tolist() == [0, 1, 1, 0, 0, 0, 2, 2, 3]
+
+
+def test_logs_become_a_simulated_pack_in_three_commands(tmp_path):
+    logs = [
+        saved(tmp_path, logged("<b>slow.csv", DOWN + UP), sign=-1),
+        saved(tmp_path, logged("load.csv", PULSES)),
+    ]
+    cell = tmp_path / "cell.toml"
+    printed = packrank("fit", "--output", cell, *logs).stdout
+    assert "<b>slow.csv (slow discharge and slow charge" in printed
+    assert "25 °C is assumed" in printed
+    assert "<b>slow" not in (tmp_path / "cell.html").read_text()
+    assert read_cell_file(cell).cell.r0_ohm == pytest.approx(CELL.r0_ohm, rel=0.05)
+    packrank("init", tmp_path, "--cell", cell, "--cells", 6)
+    run = packrank("simulate", "--config", tmp_path / "packrank.toml", "--engine", "search", "--steps", 100)
+    assert "6 cells" in run.stdout
+
+    table = np.genfromtxt(
+        io.StringIO(packrank("estimate", "--cell", cell, logs[1]).stdout), delimiter=",", names=True
+    )
+    log = logged("load.csv", PULSES)
+    assert table["time_s"].tolist() == log.time_s.tolist()
+    assert table["soc"] == pytest.approx(1 - Trace.of(log).given_ah / AH, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    ("steps", "options", "message"),
+    [
+        ([(0.0, 600, 1)], [], "add a slow discharge"),
+        ([(0.0, 60, 1), (0.05, 60, 1)], [], "not between full and empty"),
+        (DOWN, ["--positive", "charge"], "correct the sign"),
+    ],
+)
+def test_logs_that_describe_no_cell_are_refused(tmp_path, steps, options, message):
+    log = saved(tmp_path, logged("log.csv", steps))
+    assert message in packrank("fit", "-o", tmp_path / "cell.toml", *options, log, exit_code=2).stderr
+    assert list(tmp_path.iterdir()) == [log]
+
+
+def test_it_overwrites_no_file_but_its_own(tmp_path):
+    log = saved(tmp_path, logged("log.csv", DOWN))
+    assert "is not a cell file" in packrank("fit", "-o", log, log, exit_code=2).stderr
