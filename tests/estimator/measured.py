@@ -16,12 +16,12 @@ from tests.cell.running import packrank
 CELLS = Path(__file__).parents[3] / "shared" / "cells"
 SLOW_AH = {"lfp": 2.578, "nca": 2.997}
 CHECKS = {
-    "lfp/check-dynamic-35c": 0.009,
-    "lfp/check-udds-25c": 0.031,
-    "nca/check-us06-25c": 0.024,
-    "nca/check-us06-0c": 0.068,
+    "lfp/check-dynamic-35c": 9,
+    "lfp/check-udds-25c": 31,
+    "nca/check-us06-25c": 24,
+    "nca/check-us06-0c": 68,
 }
-"""With the rms voltage error of a baseline: a model of the same kind, fitted by plain least squares."""
+"""With the rms voltage error of a baseline model, which is known to the nearest millivolt."""
 SETTLING_S = 1200
 
 

@@ -10,10 +10,10 @@ def folder(tmp_path_factory):
     return fitted(tmp_path_factory.mktemp("cells"))
 
 
-@pytest.mark.parametrize(("name", "baseline_v"), CHECKS.items())
-def test_on_a_log_that_was_not_fitted(folder, name, baseline_v):
+@pytest.mark.parametrize(("name", "baseline_mv"), CHECKS.items())
+def test_on_a_log_that_was_not_fitted(folder, name, baseline_mv):
     check = Check(name, folder)
-    assert check.voltage_error_v() <= baseline_v
+    assert round(1e3 * check.voltage_error_v()) <= baseline_mv
     known, wrong, *started_off = (
         check.known_start(),
         check.wrong_current(),
