@@ -1,26 +1,37 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+PIP_INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+PYTEST := $(BIN)/pytest --numprocesses auto --dist worksteal --benchmark-disable
 
-.PHONY: install demo test lint bench bench-service test-full test-firmware test-system
+.PHONY: install demo tools test lint bench bench-service test-full test-checked test-aarch64 test-firmware \
+	test-mutation test-system
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml constraints.txt
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[all]'
+
+$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
+	$(PIP_INSTALL) --editable '.[all]'
+	touch $@ $@-demo
+
+$(INSTALLED)-demo: pyproject.toml constraints.txt | $(BIN)/pip
+	$(PIP_INSTALL) --editable '.[report]'
 	touch $@
 
-demo: install
+demo: $(INSTALLED)-demo
 	mkdir -p out
 	$(BIN)/packrank simulate --trace out/wltc.csv
 	$(BIN)/packrank report out/wltc.csv --output out/wltc.html
 
-test: install
+tools:
 	tests/firmware/install-tools
 	tests/report/install-tools
 	tests/monitor/install-tools
-	$(BIN)/pytest --numprocesses auto --dist worksteal --benchmark-disable
+
+test: install tools
+	$(PYTEST)
 
 lint: install
 	$(BIN)/ruff check .
@@ -28,15 +39,28 @@ lint: install
 	$(BIN)/mypy
 
 bench: install
-	$(BIN)/pytest tests/benchmarks/test_step_speed.py tests/benchmarks/test_scaling.py tests/benchmarks/test_codec_speed.py
+	$(BIN)/pytest tests/benchmarks
 
 bench-service: install
 	$(BIN)/python -m tests.benchmarks.service_memory
 	$(BIN)/python -m tests.benchmarks.service_deadlines
 	$(BIN)/python -m tests.benchmarks.service_monitor
 
-test-full: install
-	$(BIN)/pytest tests/real_packs --full --numprocesses auto -rP
+test-full: install tools
+	$(PYTEST) --full -rP
+
+# With every index in the compiled code checked.
+test-checked: install
+	PACKRANK_COMPILED=checked $(PYTEST) --full tests/engines tests/mpc tests/control/test_extremes.py
+
+test-aarch64: install
+	PATH="$(CURDIR)/$(BIN):$$PATH" tests/compiled/replay-on-aarch64
+
+test-mutation: install
+	tests/firmware/install-tools
+	$(PIP_INSTALL) mutmut
+	$(BIN)/python -m tests.mutation node
+	$(BIN)/python -m tests.mutation gateway
 
 test-firmware: install
 	tests/firmware/install-tools

@@ -16,7 +16,7 @@ def study_config():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--full", action="store_true", help="run the real-pack tests at full length")
+    parser.addoption("--full", action="store_true", help="run the long tests at full length")
 
 
 def pytest_configure(config):

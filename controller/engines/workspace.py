@@ -116,8 +116,8 @@ class Workspace:
 
 def workspace_for(problem: Any) -> Workspace:
     """This thread's workspace, replaced by a larger one if the problem needs it."""
-    cells: Int = problem.model.cells
-    stages: Int = problem.stages
+    cells: Int = len(problem.positions)
+    stages: Int = len(problem.power_w)
     known: Any = getattr(_local, "workspace", None)
     if known is not None:
         workspace: Workspace = known

@@ -71,7 +71,7 @@ class Curve:
 
     @cython.cfunc
     def best_slope(self, low_soc: float, near_soc: float, high_soc: float, side: float) -> float:
-        """The chord's or the tangent's, whichever gives a line (see `intercept`) that is closer at `near_soc`."""
+        """The chord's or the tangent's, whichever gives `intercept` the closer line at `near_soc`."""
         low_v = self.at(low_soc)
         if high_soc <= self.to_soc:
             return self.slope

@@ -1,15 +1,16 @@
-"""The electro-thermal pack model (paper, section II-A). It serves the plant and the plan check alike."""
+"""The electro-thermal pack model (paper, section II-A)."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from controller.mpc.per_cell import decays, ocvs
 from firmware_bridge.arrays import Bools, Floats, Ints
 from firmware_bridge.config import PackConfig
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class CellStates:
     """One value for each cell."""
 
@@ -82,7 +83,8 @@ class PackModel:
 
     def ocv(self, soc: Floats) -> Floats:
         """Open-circuit voltage in V, linear between the table's points."""
-        return np.interp(soc, self.ocv_soc, self.ocv_v)
+        volts: Floats = ocvs(self.ocv_soc, self.ocv_v, soc)
+        return volts
 
     def soc_per_amp(self, soh: Floats, dt_s: float) -> Floats:
         """The SOC that one ampere takes from each cell in `dt_s`."""
@@ -90,11 +92,13 @@ class PackModel:
 
     def rc_decay(self, dt_s: float) -> Floats:
         """The share of the RC current that is left after `dt_s`."""
-        return np.exp(-dt_s / (self.r1_ohm * self.c1_farad))
+        shares: Floats = decays(dt_s, self.r1_ohm * self.c1_farad)
+        return shares
 
     def thermal_decay(self, dt_s: float) -> Floats:
         """The share of the rise above ambient that is left after `dt_s`."""
-        return np.exp(-dt_s * self.conductance_w_per_k / self.heat_capacity_j_per_k)
+        shares: Floats = decays(dt_s, self.heat_capacity_j_per_k / self.conductance_w_per_k)
+        return shares
 
     @property
     def string_ohm(self) -> float:

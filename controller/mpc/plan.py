@@ -39,7 +39,7 @@ class Costs(NamedTuple):
     curtailment: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Plan:
     status: PlanStatus
     engine: str

@@ -12,7 +12,7 @@ from controller.mpc.model import CellStates, PackModel
 from firmware_bridge.arrays import Bools, Floats, Ints
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Problem:
     """The cells in play, in some order, and the power asked of them at each stage."""
 

@@ -23,11 +23,13 @@ class Order:
     cells: Ints
     key: Doubles
     size: Int
+    terms: Doubles2
+    """Room for the parts of a score."""
     _merged: Ints
 
     def __init__(self, cells: Int) -> None:
         self.cells, self._merged = np.zeros(cells, np.int64), np.zeros(cells, np.int64)
-        self.key = np.zeros(cells)
+        self.key, self.terms = np.zeros(cells), np.zeros((3, cells))
 
     @cython.cfunc
     def reset(self, size: Int) -> None:
@@ -64,7 +66,7 @@ def rank_cells(pack: Pack, order: Order) -> Int:
     """
     ranking, size = pack.problem.control.ranking, pack.size
     if ranking.kind == "weighted":
-        _weighted_scores(pack, order.key, ranking.weights)
+        _weighted_scores(pack, order.key, order.terms, ranking.weights)
     else:
         hysteresis: float = ranking.soc_hysteresis
         for i in range(size):
@@ -103,7 +105,7 @@ def sort_by_dwell(pack: Pack, order: Order) -> Int:
 
 
 @cython.cfunc
-def _weighted_scores(pack: Pack, scores: Doubles, weights: Any) -> None:
+def _weighted_scores(pack: Pack, scores: Doubles, terms: Doubles2, weights: Any) -> None:
     """The paper's score (section IV-A): voltage headroom, SOC and SOH, each normalised by its range."""
     stage, direction = pack.stages[0], pack.stages[0].direction
     weakest_v = FAR
@@ -112,8 +114,6 @@ def _weighted_scores(pack: Pack, scores: Doubles, weights: Any) -> None:
     string_v = max(direction * weakest_v * stage.count_floor, NO_VOLTAGE_V)
     expected_a = min(stage.power_w / string_v, stage.rated_a)
 
-    table = np.empty((3, pack.size))
-    terms: Doubles2 = table
     for i in range(pack.size):
         cell = pack.cells[i]
         loaded_v = cell.ocv.at(cell.soc) + cell.offset_v - direction * expected_a * cell.r0_ohm
@@ -122,17 +122,39 @@ def _weighted_scores(pack: Pack, scores: Doubles, weights: Any) -> None:
         terms[1, i], terms[2, i], scores[i] = cell.soc, -1 / cell.soh, 0.0
     # With the paper's weights, the fullest but most worn cell ties with its opposite, and rounding decides.
     # Recordings depend on that, so the order of these operations must stay as it is.
-    sums: Doubles = np.add.reduce(table, 1)
-    _add_normalised(scores, terms[0], sums[0] / pack.size, direction * weights.voltage)
-    _add_normalised(scores, terms[1], sums[1] / pack.size, direction * weights.soc)
-    _add_normalised(scores, terms[2], sums[2] / pack.size, weights.soh)
+    _add_normalised(scores, terms[0], pack.size, direction * weights.voltage)
+    _add_normalised(scores, terms[1], pack.size, direction * weights.soc)
+    _add_normalised(scores, terms[2], pack.size, weights.soh)
 
 
 @cython.cfunc
-def _add_normalised(scores: Doubles, values: Doubles, mean: float, weight: float) -> None:
-    lowest, highest = FAR, -FAR
-    for i in range(values.shape[0]):
+def _add_normalised(scores: Doubles, values: Doubles, size: Int, weight: float) -> None:
+    lowest, highest, mean = FAR, -FAR, _pairwise_sum(values, 0, size) / size
+    for i in range(size):
         lowest, highest = min(lowest, values[i]), max(highest, values[i])
     scale = weight / (highest - lowest) if highest - lowest > FLAT else 0.0
-    for i in range(values.shape[0]):
+    for i in range(size):
         scores[i] += (values[i] - mean) * scale
+
+
+@cython.cfunc
+def _pairwise_sum(values: Doubles, start: Int, size: Int) -> float:
+    """Rounded as NumPy's `sum` rounds it: halves of up to 128 values, each in eight lanes."""
+    if size > 128:
+        half = size // 16 * 8
+        return _pairwise_sum(values, start, half) + _pairwise_sum(values, start + half, size - half)
+    end: Int = start + size // 8 * 8
+    total: float = _lanes(values, start, end, 8)
+    for i in range(end, start + size):
+        total += values[i]
+    return total
+
+
+@cython.cfunc
+def _lanes(values: Doubles, start: Int, end: Int, lanes: Int) -> float:
+    if lanes > 1:
+        return _lanes(values, start, end, lanes // 2) + _lanes(values, start + lanes // 2, end, lanes // 2)
+    total: float = 0.0
+    for i in range(start, end, 8):
+        total += values[i]
+    return total

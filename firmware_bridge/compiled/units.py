@@ -19,8 +19,10 @@ _TOGETHER = b"# unit:"
 
 def mode() -> str:
     """`yes`, `no` or `checked`."""
-    chosen = os.environ.get("PACKRANK_COMPILED", "yes")
-    return chosen if chosen in ("no", "checked") else "yes"
+    chosen = os.environ.get("PACKRANK_COMPILED") or "yes"
+    if chosen not in ("yes", "no", "checked"):
+        raise SystemExit(f"PACKRANK_COMPILED is {chosen!r}; it must be yes, no or checked")
+    return chosen
 
 
 class Unit:

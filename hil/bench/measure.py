@@ -15,6 +15,7 @@ from controller.control.step import Controller
 from controller.engines.supervisor import open_solver
 from controller.recorder.records import RECORDED_CONFIG
 from controller.service.trial import trial_decision
+from firmware_bridge.compiled import status
 from hil.bench.hard import KINDS
 from hil.bench.result import FORMAT, LICENCE_NOTICE, VERSION, Percentiles, Result, Settings, Workload, tail
 from hil.bench.stopwatch import STAGES, TOTAL, Stopwatch, attached
@@ -63,6 +64,7 @@ def measure(
             deadline_ms=1e3 * control.deadline_s,
             engine=control.engine if solver else "search",
             ranking=control.ranking.kind,
+            code=status(),
             config=hashlib.sha256(config.model_dump_json(include=RECORDED_CONFIG).encode()).hexdigest()[:12],
             steps=steps,
             states=states,

@@ -77,6 +77,8 @@ class Settings(_Part):
     deadline_ms: Amount
     engine: str
     ranking: str
+    code: str = "uncompiled"
+    """Compiled or not, and why not."""
     config: str
     """A digest of all that decisions depend on."""
     steps: Count

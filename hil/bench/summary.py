@@ -24,7 +24,7 @@ def heading(result: Result) -> str:
     settings = result.settings
     return (
         f"{settings.cells} cells, horizon {settings.horizon}, engine {settings.engine}, "
-        f"{settings.ranking} ranking, on {result.machine}"
+        f"{settings.ranking} ranking, {settings.code}, on {result.machine}"
     )
 
 
@@ -52,7 +52,7 @@ def resources(result: Result) -> dict[str, str]:
 
 def tables(result: Result) -> list[Table]:
     timings = (
-        _table(title, PERCENTILES, {name: [value for _, value in row] for name, row in rows.items()}, 2)
+        _table(title, PERCENTILES, {name: [value for _, value in row] for name, row in rows.items()}, 3)
         for title, rows in _timings(result, "ms").items()
     )
     plans = {

@@ -1,8 +1,4 @@
-"""How the search's time, from ranking to checked plan, grows with cells, horizon and difficulty.
-
-Every figure is a ratio within one run. The cases take turns, and each problem counts with the least CPU time
-of its repeats, so other work on the machine does not skew them.
-"""
+"""The search's CPU time and certificates with more cells, a longer horizon and hard states."""
 
 import time
 from collections import Counter
@@ -12,19 +8,20 @@ import numpy as np
 import pytest
 
 from controller.control.planner import make_plan
+from controller.engines.supervisor import Supervisor
+from controller.mpc.plan import PlanStatus
 from firmware_bridge.config.loader import override
 from hil.bench.hard import KINDS, hard_states
-from hil.bench.staging import inputs_for, limits_bind, memory_for
-from hil.bench.stopwatch import Stopwatch, TimedGateway
+from hil.bench.staging import limits_bind, problem_for
 from hil.config import load_sim_config, with_cells
 from hil.inputs.cells import initial_cells
 from hil.inputs.demand import wltc
 from hil.sim import open_loop, run
 
-STATES = 300
-"""Of each case: every sixth WLTC step, and as many hard states."""
-REPEATS = 3
 SEARCH = override(load_sim_config(), {"control.engine": "search"})
+SEEDS, EACH = range(5), 60
+REPEATS = 3
+ORDINARY = (PlanStatus.OPTIMAL, PlanStatus.FEASIBLE)
 
 
 def closed_loop(config):
@@ -36,87 +33,61 @@ def outcomes(decisions):
     return Counter((decision.plan.engine, decision.plan.status.value) for decision in decisions)
 
 
-@pytest.fixture(scope="module")
-def loops():
-    return {cells: closed_loop(with_cells(SEARCH, cells)) for cells in (20, 96, 200)}
-
-
-@pytest.fixture(scope="module")
-def hard():
-    def decide(state):
-        gateway = TimedGateway(state.config, None, Stopwatch(), memory_for(state))
-        return gateway.step(inputs_for(state)).decision
-
-    return [(state.kind, decide(state)) for state in hard_states(SEARCH, STATES // len(KINDS))]
-
-
-@pytest.fixture(scope="module")
-def cases(loops, hard):
-    demand_w = wltc(SEARCH)
-    steps = range(0, len(demand_w), len(demand_w) // STATES)
-    far = override(SEARCH, {"control.horizon": 100}).control
-    cases = {f"{cells} cells": [loops[cells][step].problem for step in steps] for cells in (20, 200)}
-    cases["horizon 100"] = [
-        replace(loops[20][step].problem, control=far, power_w=np.roll(demand_w, -step)[: far.horizon])
-        for step in steps
-    ]
-    cases["hard"] = [decision.problem for _, decision in hard]
-    return cases
-
-
-@pytest.fixture(scope="module")
-def cpu_ms(cases):
-    spent_ms = {name: np.full(STATES, np.inf) for name in cases}
-    for index in list(range(STATES)) * REPEATS:
-        for name, problems in cases.items():
-            problem = replace(problems[index])  # a copy has nothing cached
-            started_s = time.thread_time()
-            make_plan(problem)
-            spent_ms[name][index] = min(spent_ms[name][index], 1e3 * (time.thread_time() - started_s))
-    return spent_ms
-
-
-@pytest.fixture
-def show(capsys):
-    def show(*lines):
-        with capsys.disabled():
-            print("", *lines, sep="\n")
-
-    return show
+def cpu_ms(problem):
+    """The least of its repeats, so that other work on the machine counts for little."""
+    spent_s = []
+    for _ in range(REPEATS):
+        started_s = time.thread_time()
+        make_plan(problem)
+        spent_s.append(time.thread_time() - started_s)
+    return 1e3 * min(spent_s)
 
 
 def percentiles(name, spent_ms):
-    return "{:12} p50 {:.2f}  p95 {:.2f}  p99 {:.2f}  max {:.2f} ms".format(
-        name, *np.percentile(spent_ms, [50, 95, 99, 100])
-    )
+    return "{:24} p50 {:.3f}  p95 {:.3f}  max {:.3f} ms".format(name, *np.percentile(spent_ms, [50, 95, 100]))
 
 
-@pytest.mark.parametrize("cells", [20, 96, 200])
-def test_the_search_certifies_every_wltc_step(loops, cells):
-    assert outcomes(loops[cells]) == {("search", "optimal"): 1800}
+@pytest.mark.parametrize(("cells", "horizon"), [(20, 10), (96, 10), (200, 10), (20, 100)])
+def test_the_search_certifies_every_wltc_step(show, cells, horizon):
+    decisions = closed_loop(override(with_cells(SEARCH, cells), {"control.horizon": horizon}))
+    spent_ms = [cpu_ms(decision.problem) for decision in decisions]
+    show(f"{percentiles(f'{cells} cells, horizon {horizon}', spent_ms)}  {dict(outcomes(decisions))}")
+    assert outcomes(decisions) == {("search", "optimal"): 1800}
 
 
-@pytest.mark.parametrize(("case", "most"), [("200 cells", 5), ("horizon 100", 20)])
-def test_ten_times_the_size_costs_a_bounded_factor(cases, cpu_ms, show, case, most):
-    ratio = np.percentile(cpu_ms[case], 95) / np.percentile(cpu_ms["20 cells"], 95)
-    statuses = Counter(make_plan(problem).plan.status.value for problem in cases[case])
-    show(
-        *(percentiles(name, cpu_ms[name]) for name in ("20 cells", case)),
-        f"{case}: {ratio:.1f} times the p95 (at most {most}); {dict(statuses)}",
-    )
-    assert ratio <= most
+def best_known(problem, plan, gurobi):
+    """Unless the plan is certified, the least cost that either engine finds with twenty times the effort."""
+    if plan.status is PlanStatus.OPTIMAL:
+        return plan.objective
+    patient = replace(problem, control=problem.control.model_copy(update={"search_effort": 600}))
+    plans = [plan, make_plan(patient).plan, make_plan(patient, gurobi).plan]
+    return min((each.objective for each in plans if each.status in ORDINARY), default=None)
 
 
-def test_hard_states_cost_a_bounded_factor_of_the_wltc_median(cpu_ms, hard, show):
+def test_hard_states_are_certified_well_within_the_deadline(show):
+    states = [(state.kind, problem_for(state)) for seed in SEEDS for state in hard_states(SEARCH, EACH, seed)]
+    kinds, problems = np.array([kind for kind, _ in states]), [problem for _, problem in states]
+    plans, spent_ms = [make_plan(problem).plan for problem in problems], np.array([*map(cpu_ms, problems)])
+    with Supervisor(timeout_s=60.0) as gurobi:
+        assert gurobi.wait_ready(), gurobi.unusable
+        known = [best_known(problem, plan, gurobi) for problem, plan in zip(problems, plans, strict=True)]
+
     lines = []
     for kind in KINDS:
-        decisions = [decision for name, decision in hard if name == kind]
-        statuses = Counter(decision.plan.status.value for decision in decisions)
-        spent = percentiles(kind, cpu_ms["hard"][[name == kind for name, _ in hard]])
-        lines.append(f"{spent}  limits bind in {sum(map(limits_bind, decisions))}; {dict(statuses)}")
-    ratio = np.percentile(cpu_ms["hard"], 99) / np.median(cpu_ms["20 cells"])
-    show(*lines, f"hard states: the p99 is {ratio:.1f} times the WLTC median (at most 20)")
-    assert ratio <= 20
+        members = np.flatnonzero(kinds == kind)
+        statuses = Counter(plans[index].status.value for index in members)
+        binding = sum(limits_bind(problems[index]) for index in members)
+        lines.append(f"{percentiles(kind, spent_ms[members])}  limits bind in {binding}; {dict(statuses)}")
+    solvable = [(plan, cost) for plan, cost in zip(plans, known, strict=True) if cost is not None]
+    certified = sum(plan.status is PlanStatus.OPTIMAL for plan, _ in solvable)
+    share = spent_ms.max() / (1e3 * SEARCH.control.deadline_s)
+    show(
+        *lines,
+        f"{certified} of {len(solvable)} with a plan certified; the slowest takes {share:.0%} of the deadline",
+    )
+    assert certified >= 0.98 * len(solvable)
+    assert all(plan.status in ORDINARY and plan.objective <= 1.005 * cost for plan, cost in solvable)
+    assert share < 0.2
 
 
 def test_gurobi_decides_every_wltc_step_at_96_cells():

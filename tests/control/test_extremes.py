@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -31,7 +32,17 @@ class Silent:
 @given(seed=st.integers(0, 2**32))
 def test_extreme_states_and_settings_give_a_finite_plan(seed):
     rng = np.random.default_rng(seed)
-    cells, stages = rng.choice([2, 5, 20]), rng.choice([1, 3, 10])
+    plan_for_extremes(rng, rng.choice([2, 5, 20]), rng.choice([1, 3, 10]))
+
+
+@pytest.mark.parametrize("cells", [2, 9, 129, 512])
+@pytest.mark.parametrize("stages", [1, 17, 120])
+def test_so_they_do_at_any_size(request, cells, stages):
+    for seed in range(40 if request.config.getoption("--full") else 3):
+        plan_for_extremes(np.random.default_rng([seed, cells, stages]), cells, stages)
+
+
+def plan_for_extremes(rng, cells, stages):
     case = random_case(rng, cells, stages).ranked(rng.choice(["weighted", "steady"]))
 
     def sometimes(usual, extremes):

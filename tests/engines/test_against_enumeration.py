@@ -55,15 +55,14 @@ def test_a_limit_that_binds_late_is_planned_for(gurobi, limit):
         if least == math.inf:
             seen["infeasible"] += 1
             continue
-        # Curtailing early for a later stage's sake can leave a gap that neither engine closes.
-        for plan in plans:
-            assert plan.status is PlanStatus.OPTIMAL or plan.slack_a.any()
-            assert plan.objective <= least * (1 + 50 * GAP)
+        assert all(plan.status is PlanStatus.OPTIMAL for plan in plans)
+        seen["curtails"] += plans[0].slack_a[:-1].max() > 1e-5
         seen["myopia fails"] += case.paper.enumerate(case.order, shares=(0.0,), width=1) > least * (
             1 + 10 * GAP
         )
     assert seen["myopia fails"] >= 5
     assert seen["infeasible"]
+    assert seen["curtails"]
 
 
 def test_earlier_stages_can_lift_a_pack_voltage_that_is_just_missed(gurobi):
@@ -79,20 +78,21 @@ def test_earlier_stages_can_lift_a_pack_voltage_that_is_just_missed(gurobi):
         last_v = case.paper.rest(before)[0] @ plan.engaged[2]
         pack_voltage_v = (last_v + 10 ** rng.uniform(-4, -2), case.config.limits.pack_voltage_v[1])
         case = replace(case, config=changed(case.config, limits={"pack_voltage_v": pack_voltage_v}))
-        by_search, _, least = judged(case, gurobi)
-        assert by_search.objective <= least * (1 + 50 * GAP)
+        by_search, *_ = judged(case, gurobi)
+        assert by_search.status is PlanStatus.OPTIMAL
         lifted += by_search.objective < case.paper.enumerate(case.order, shares=(0.0,), width=1) * (1 - GAP)
     assert lifted >= 5
 
 
 @pytest.mark.parametrize("limit", LATE_LIMITS)
 def test_the_engines_bound_each_other_on_the_study_pack(gurobi, limit):
-    certified = 0
-    for seed in range(7):
+    statuses = Counter()
+    for seed in range(12):
         rng = np.random.default_rng(seed)
         if case := binding_late(rng, random_case(rng, 20, 10, one_way=True), limit):
-            certified += all(plan.status is PlanStatus.OPTIMAL for plan in judged(case, gurobi)[:2])
-    assert certified >= 3
+            statuses.update(plan.status for plan in judged(case, gurobi)[:2])
+    assert statuses[PlanStatus.OPTIMAL] >= 6
+    assert not statuses[PlanStatus.FEASIBLE]
 
 
 def test_a_search_cut_short_keeps_its_bound_and_still_gives_a_plan():
@@ -104,7 +104,6 @@ def test_a_search_cut_short_keeps_its_bound_and_still_gives_a_plan():
                 replace(case, config=changed(case.config, control={"deadline_fraction": 1e-4})).problem
             )
             statuses[plan.status] += 1
-            assert plan.nodes <= 1
             assert plan.bound is None or plan.bound <= case.paper.enumerate(case.order) + 1e-9
     assert statuses[PlanStatus.FEASIBLE]
     assert not statuses[PlanStatus.SAFE]

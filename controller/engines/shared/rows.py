@@ -13,6 +13,7 @@ import numpy as np
 from controller.engines.shared.box import Option, Reach
 from controller.mpc.cell import FAR
 from controller.mpc.check import (
+    CELL_TOLERANCE,
     CELL_VOLTAGE,
     CURTAILMENT,
     PACK_VOLTAGE,
@@ -180,6 +181,7 @@ class RowWriter:
         elif breach.constraint == TEMPERATURE:
             idle_c = self._add_heat(row, breach.cell, side)
             row.cap = cell.hottest_c - idle_c if side > 0 else idle_c - cell.coldest_c
+        row.cap += CELL_TOLERANCE  # so that the bound holds for every plan that the check lets through
         row.to_amperes()
 
     @cython.cfunc

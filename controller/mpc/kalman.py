@@ -1,0 +1,58 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
+"""The update of `controller.control.correction`'s filters, one cell after another."""
+
+from typing import Any
+
+import cython
+import numpy as np
+
+from controller.mpc.views import doubles, flags
+from firmware_bridge.compiled.native import Doubles2, isfinite, sqrt
+
+NOISE_V = cython.declare(cython.double, 0.003)
+OFFSET_DRIFT_V = cython.declare(cython.double, 0.002)
+"""Standard deviation after one second, like the next."""
+RESISTANCE_DRIFT = cython.declare(cython.double, 0.002)
+FIRST_RESISTANCE = 0.3
+LEAST_RESISTANCE = cython.declare(cython.double, -0.6)
+"""The resistance error is a share of the configured value, and stays between this and the next."""
+MOST_RESISTANCE = cython.declare(cython.double, 2.0)
+OUTLIER_SIGMAS = cython.declare(cython.double, 4.0)
+
+
+def kalman_update(before: Any, errors_v: Any, drops_v: Any, alarms: Any, elapsed_s: float) -> Any:
+    """A row for each field of the `Correction` that follows `before`."""
+    size = len(before.offset_v)
+    offset_v, resistance = doubles(before.offset_v, size), doubles(before.resistance_error, size)
+    offset_vars, covariance = doubles(before.offset_variance, size), doubles(before.covariance, size)
+    resistance_vars = doubles(before.resistance_variance, size)
+    error_v, drop_v, alarming = doubles(errors_v, size), doubles(drops_v, size), flags(alarms, size)
+    most_var: float = FIRST_RESISTANCE**2
+    result = np.empty((5, size))
+    after: Doubles2 = result
+    for i in range(size):
+        measured = isfinite(error_v[i])
+        surprise: float = error_v[i] - offset_v[i] + drop_v[i] * resistance[i] if measured else 0.0
+        offset_var: float = offset_vars[i] + OFFSET_DRIFT_V * OFFSET_DRIFT_V * elapsed_s
+        offset_var += surprise * surprise if alarming[i] else 0.0
+        resistance_var: float = min(
+            resistance_vars[i] + RESISTANCE_DRIFT * RESISTANCE_DRIFT * elapsed_s, most_var
+        )
+        with_offset = offset_var - drop_v[i] * covariance[i]
+        with_resistance = covariance[i] - drop_v[i] * resistance_var
+        variance = with_offset - drop_v[i] * with_resistance + NOISE_V * NOISE_V
+
+        # A reading far off may be a glitch or a real change: move towards it, but only so far at a time.
+        reach = OUTLIER_SIGMAS * sqrt(max(variance, 0.0))
+        believed = min(max(surprise, -reach), reach)
+        offset_gain = with_offset / variance if measured else 0.0
+        resistance_gain = with_resistance / variance if measured else 0.0
+        after[0, i] = offset_v[i] + offset_gain * believed
+        after[1, i] = min(max(resistance[i] + resistance_gain * believed, LEAST_RESISTANCE), MOST_RESISTANCE)
+        after[2, i] = (
+            offset_var - offset_gain * with_offset + (surprise - believed) * (surprise - believed) / 16
+        )
+        after[3, i] = resistance_var - resistance_gain * with_resistance
+        after[4, i] = covariance[i] - offset_gain * with_resistance
+    return result
