@@ -48,15 +48,17 @@ class Rule:
 RULES = {
     Fault.LINK_DOWN: Rule(Reaction.STOP, 2, 2, "The CAN interface is closed or bus-off"),
     # The intake itself rides through one missing set, so this fault needs no further patience.
-    Fault.DATA_STALE: Rule(Reaction.STOP, 1, 2, "No whole, new and plausible state set for two steps"),
-    Fault.DATA_IMPLAUSIBLE: Rule(Reaction.STOP, 2, 2, "The state sets hold values that cannot be true"),
+    Fault.DATA_STALE: Rule(
+        Reaction.STOP, 1, 2, "No whole, new and plausible report from the pack for two steps"
+    ),
+    Fault.DATA_IMPLAUSIBLE: Rule(Reaction.STOP, 2, 2, "The pack reports values that cannot be true"),
     Fault.CELL_COUNT: Rule(Reaction.STOP, 2, 2, "The pack has another number of cells than configured"),
     Fault.SECOND_CONTROLLER: Rule(Reaction.STOP, 1, 3, "Another controller is sending commands"),
     Fault.PACK_STOPPED: Rule(
         Reaction.STOP, 1, 1, "The pack node disconnected by itself, or will not connect"
     ),
     Fault.CONNECT_TIMEOUT: Rule(Reaction.STOP, 1, 3, "The pack did not connect within `connect_timeout_s`"),
-    Fault.NO_PLAN: Rule(Reaction.STOP, 1, 1, "No switch pattern keeps the pack within its limits"),
+    Fault.NO_PLAN: Rule(Reaction.STOP, 1, 1, "No string of the cells in use fits the pack's voltage limits"),
     Fault.PACK_LATCHED: Rule(Reaction.LATCH, 1, 1, "The pack node has latched a fault"),
     Fault.REPEATED_TRIPS: Rule(Reaction.LATCH, 1, 1, "More than `max_trips` stops within `trip_window_s`"),
     Fault.FALLBACK: Rule(Reaction.DEGRADE, 1, 1, "The search decided in place of Gurobi"),
