@@ -4,9 +4,9 @@
 
 import cython
 
-from controller.governor.cells import CHARGE, Cells
+from controller.governor.cells import CHARGE, Cells, along
 from controller.governor.strings import Strings
-from firmware_bridge.compiled.native import Bool, Flags, Int
+from firmware_bridge.compiled.native import Bool, Flags, Int, ceil
 
 SPARE_CELLS = cython.declare(cython.double, 0.15)
 """A new count must keep this share of one cell's voltage from both ends of the window."""
@@ -59,10 +59,12 @@ def filling_count(strings: Strings, present: Int) -> Int:
     On many cells the small ones fill first, and in the end too few are left to hold the pack voltage. The
     emptiest cell carries the same current on any count, so giving way in time makes the charge no longer.
     """
+    cells: Cells = strings.cells
     fewest: Int = 1
     while strings.current_a[fewest] <= 0:
         fewest += 1
-    return fewest if even_count(strings, CHARGE) < fewest + (1.5 if present <= fewest else 0.5) else 0
+    when_full: float = ceil(cells.pack_v[0] / along(cells.ocv, cells.end_soc[CHARGE]))
+    return fewest if even_count(strings, CHARGE) < when_full + (1.5 if present <= fewest else 0.5) else 0
 
 
 @cython.cfunc

@@ -35,7 +35,7 @@ class Governor:
         self._control, self._positions = control, np.arange(model.cells)
         self.no_current = LoadLimits((0.0, 0.0), self._window_v)
         self._low_loss = control.count == "low_loss"
-        self._guides_count = self._low_loss or control.margins.pack_voltage_v > 0
+        self._guides_count = self._low_loss or whole_string or control.margins.pack_voltage_v > 0
 
         bounds = Bounds.from_config(config, control.margins, ROUNDING)
         margin_v = control.margins.pack_voltage_v + ROUNDING.pack_voltage_v

@@ -1,12 +1,10 @@
 """One period at a time: state and request to the gateway, its command to the pack, then time passes."""
 
 import time
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Self
 
-import can
 import numpy as np
 
 from controller.control.step import Controller, Decision, Unit
@@ -14,7 +12,6 @@ from controller.engines.supervisor import Supervisor
 from controller.gateway import Gateway, Inputs, Order, Start, Step
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Floats
-from firmware_bridge.bus import Link
 from firmware_bridge.node import PackNode
 from firmware_bridge.node.settings import microseconds
 from firmware_bridge.protocol import (
@@ -30,7 +27,6 @@ from hil.config import SimConfig
 from hil.plant import NodeFactory, Operation, Plant, Violation
 from hil.sim.load import LeadingLoad
 
-Side = Literal["pack", "gateway"]
 Tamper = Callable[[list[Frame]], list[Frame]]
 
 SENDER = 1
@@ -92,9 +88,7 @@ class ClosedLoop:
         *,
         connected: bool = True,
         make_node: NodeFactory = PackNode,
-        wrap_bus: Callable[[Side, can.BusABC], can.BusABC] = lambda _, bus: bus,
     ) -> None:
-        """`wrap_bus` is given each side's bus whenever it is opened, and may raise or return another."""
         self.config = config
         self.plant = Plant(config, cells, connected=connected, sender=SENDER, make_node=make_node)
         self.gateway = Gateway(config, controller, SENDER, Start(enabled=True, connected=connected))
@@ -108,20 +102,16 @@ class ClosedLoop:
         self._requests = RequestEncoder(SENDER)
         self._current_requests = CurrentRequestEncoder(SENDER)
         self._load = LeadingLoad(config, self.plant.pack) if config.load.leads else None
-        self._channel = f"packrank-{uuid.uuid4().hex}"
-        self._wrap_bus = wrap_bus
-        self.pack_link, self.gateway_link = self._link("pack"), self._link("gateway")
+        self._for_pack: list[Frame] = []
+        self._for_gateway: list[Frame] = []
 
     def __enter__(self) -> Self:
-        self.pack_link.connect()
-        self.gateway_link.connect()
         self._step_plant()
         self._run_until(self._tick_s(0))
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.pack_link.close()
-        self.gateway_link.close()
+        pass
 
     def step(
         self,
@@ -140,7 +130,7 @@ class ClosedLoop:
         wanted = request_w[0] if request_w else 0.0
         if request_w and not self._load:
             values = tuple(request_w)
-            self.pack_link.send(
+            self._for_gateway += (
                 self._requests.encode(PowerRequest(values))
                 if unit == "w"
                 else self._current_requests.encode(CurrentRequest(values))
@@ -179,29 +169,14 @@ class ClosedLoop:
         self.plant.advance_to(end_s)
 
     def _step_plant(self) -> None:
-        arrived = [frame for _, frame in self.pack_link.receive()]
-        self.pack_link.send(self.plant.step(self.to_pack(arrived), self.now_s))
+        arrived, self._for_pack = self.to_pack(self._for_pack), []
+        self._for_gateway += self.plant.step(arrived, self.now_s)
 
     def _step_gateway(self, orders: Sequence[Order]) -> tuple[Step, float]:
-        arrived = self.to_gateway([frame for _, frame in self.gateway_link.receive()])
-        health = self.gateway_link.health
-        frames = [(self.now_s, frame) for frame in arrived]
+        now_s = self.now_s
+        arrived, self._for_gateway = [(now_s, frame) for frame in self.to_gateway(self._for_gateway)], []
         started_s = time.perf_counter()
-        step = self.gateway.step(Inputs(self.now_s, frames, orders, health.up and not health.bus_off))
+        step = self.gateway.step(Inputs(now_s, arrived, orders))
         step_ms = 1e3 * (time.perf_counter() - started_s)
-        self.gateway_link.send(step.frames)
+        self._for_pack += step.frames
         return step, step_ms
-
-    def _link(self, side: Side) -> Link:
-        def open_bus() -> can.BusABC:
-            bus = can.Bus(self._channel, "virtual", ignore_config=True)
-            try:
-                return self._wrap_bus(side, bus)
-            except Exception:
-                bus.shutdown()
-                raise
-
-        period_s = self.config.control.period_s
-        return Link(
-            open_bus, send_budget_s=period_s, clock=lambda: self.now_s, sleep=lambda _: None, name=side
-        )

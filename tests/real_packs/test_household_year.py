@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from controller.gateway import Mode
+from hil.fixed_string import open_fixed_string
 from hil.inputs.cells import at_rest
 from hil.inputs.demand import read_demand
 from hil.sim import open_loop
-from hil.study.policies import FixedString
 from tests.real_packs.driving import field_pack
 
 SHARED = Path(__file__).parents[3] / "shared"
@@ -46,10 +46,10 @@ def retired_soh():
     return np.random.default_rng(0).choice(measured, HOME.pack.cells, replace=False)
 
 
-def live_through(minutes, soc, policy=None):
+def live_through(minutes, soc, opened=open_loop):
     demand_w, tally = read_demand(YEAR, HOME), Counter()
     cells = at_rest(HOME, soc, retired_soh(), ambient_c(minutes[0]))
-    with open_loop(HOME, cells, policy=policy) as loop:
+    with opened(HOME, cells) as loop:
         before = loop.step([0.0])
         for minute in minutes:
             if not minute % 10:
@@ -87,7 +87,7 @@ def test_the_whole_year_needs_no_help_and_gives_more_than_a_fixed_string(request
     if not request.config.getoption("full"):
         pytest.skip("`make test-full` runs the whole year")
     minutes = range(len(read_demand(YEAR, HOME)))
-    ours, fixed = live_through(minutes, 0.5), live_through(minutes, 0.5, FixedString(HOME))
+    ours, fixed = live_through(minutes, 0.5), live_through(minutes, 0.5, open_fixed_string)
     for name in sorted(ours | fixed):
         print(f">> {name}: {ours[name]:,.0f}, against a fixed string's {fixed[name]:,.0f}")
     assert ours["transitions at rest"] == 0

@@ -3,7 +3,6 @@ import signal
 import time
 from dataclasses import replace
 
-import can
 import numpy as np
 import pytest
 
@@ -72,18 +71,6 @@ def test_nothing_but_frames_reaches_the_pack():
     assert last[0].operation.power_w == pytest.approx(100, rel=0.01)
     assert (last[-1].node_mode, last[-1].node_faults) == (NodeMode.SAFE, NodeFault.COMMAND_TIMEOUT)
     assert not loop.plant.pack.violations
-
-
-def test_a_bus_that_cannot_be_opened_leaves_no_channel_behind():
-    def unplugged(side, bus):
-        if side == "gateway":
-            raise can.CanInitializationError("no adapter")
-        return bus
-
-    before = set(can.interfaces.virtual.channels)
-    with ClosedLoop(STUDY, CELLS, Controller(STUDY), wrap_bus=unplugged) as loop:
-        assert [loop.step([100.0]).operation.power_w for _ in range(3)] == [0, 0, 0]
-    assert set(can.interfaces.virtual.channels) == before
 
 
 def test_the_summary_counts_what_went_wrong():
