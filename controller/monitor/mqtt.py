@@ -1,7 +1,6 @@
 """The MQTT client. paho's thread keeps the connection, and nothing is queued for a broker that is away."""
 
 import math
-import secrets
 import ssl
 import sys
 import threading
@@ -144,7 +143,9 @@ class Publisher:
 
 
 def _client(settings: Mqtt) -> Client:
-    client = Client(CallbackAPIVersion.VERSION2, f"packrank-{secrets.token_hex(6)}", protocol=MQTTv5)
+    # The same name at each start, so that the broker ends a dead connection now, and not with a late will.
+    name = f"{settings.prefix}-{settings.id}".replace("/", "-")
+    client = Client(CallbackAPIVersion.VERSION2, name, protocol=MQTTv5)
     client.reconnect_delay_set(1, LONGEST_RETRY_S)
     if settings.username:
         password = read_text(settings.password_file).strip() if settings.password_file else None

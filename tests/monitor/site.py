@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import shutil
 import subprocess
 import threading
 import time
@@ -11,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from queue import SimpleQueue
 
+import pytest
 from paho.mqtt.client import CallbackAPIVersion, Client
 
 from controller.config.monitor import MonitorConfig
@@ -23,12 +25,16 @@ from controller.operator.server import Server
 from controller.service.loop import Attachments
 from firmware_bridge.config.loader import validate
 from firmware_bridge.runtime.stop import Stop
-from tests.firmware.c_node import need
 from tests.service.simulated import World
 from tests.service.test_commands import PATIENCE_S, eventually, free_port
 
-os.environ["PATH"] += ":/usr/sbin"  # where Debian keeps mosquitto
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def need(tool):
+    found = shutil.which(tool) or shutil.which(tool, path="/usr/sbin")
+    missing = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+    return found or missing(f"{tool} is missing: `make test` installs it")
 
 
 def fetch(address):

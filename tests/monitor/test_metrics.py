@@ -14,8 +14,8 @@ from controller.monitor.metrics import Metrics
 from controller.operator.client import Heard
 from firmware_bridge.bus import BusHealth
 from firmware_bridge.errors import InputError
-from tests.firmware.c_node import need, run
-from tests.monitor.site import Site
+from tests.firmware.c_node import run
+from tests.monitor.site import Site, need
 
 EXAMPLES = Path(__file__).parents[2] / "deploy" / "prometheus"
 CELL_1 = 'packrank_cell_voltage_volts{cell="1"}'

@@ -10,8 +10,8 @@ from controller.monitor.mqtt import Publisher
 from controller.monitor.requests import parse_request
 from firmware_bridge.bus import BusHealth
 from firmware_bridge.errors import InputError
-from tests.firmware.c_node import need, run
-from tests.monitor.site import Broker, Listener, Site
+from tests.firmware.c_node import run
+from tests.monitor.site import Broker, Listener, Site, need
 from tests.service.test_commands import eventually
 
 DISCOVERY = "homeassistant/device/packrank_pack/config"
@@ -85,6 +85,24 @@ def test_nothing_piles_up_for_a_broker_that_has_stalled(tmp_path, broker):
                 publisher.update()
             assert len(publisher._client._out_packet) < 15  # of 63
             broker.process.kill()
+
+
+def test_the_will_of_a_connection_from_before_a_power_cut_does_not_come_late(tmp_path, broker):
+    with (
+        broker.running(),
+        Listener(broker) as other,
+        Site(tmp_path, mqtt={"broker": broker.address}).wired() as site,
+    ):
+        dead, restarted = (Publisher(site.board, site.board.config.monitor.mqtt, site.socket) for _ in "ab")
+        dead._client.connect("127.0.0.1", broker.port)
+        eventually(lambda: dead._client.loop(0.05) or dead._client.is_connected())
+        with restarted:
+            eventually(lambda: restarted.update() or other.last("availability") == "online")
+            dead._client.socket().close()
+            for _ in range(2):  # two round trips, for the broker to notice
+                other.send("ping", "")
+            eventually(lambda: len(other.heard.get("ping", ())) == 2)
+            assert other.last("availability") == "online"
 
 
 def test_requests_are_off_by_default(tmp_path, broker):

@@ -10,8 +10,7 @@ from pathlib import Path
 import pytest
 from selenium.webdriver.common.by import By
 
-from tests.firmware.c_node import need
-from tests.monitor.site import fetch
+from tests.monitor.site import fetch, need
 from tests.report.browser import TOOLS, chromium
 from tests.service.test_commands import PATIENCE_S, edit, eventually, folder, free_port, packrank, process
 
