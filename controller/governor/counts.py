@@ -10,6 +10,7 @@ from firmware_bridge.compiled.native import Bool, Flags, Int, ceil
 
 SPARE_CELLS = cython.declare(cython.double, 0.15)
 """A new count must keep this share of one cell's voltage from both ends of the window."""
+BELOW_KNEE_SOC = cython.declare(cython.double, 0.05)
 LEVEL_SOC = cython.declare(cython.double, 0.001)
 """Cells that have less than about this left count as level."""
 
@@ -63,8 +64,8 @@ def filling_count(strings: Strings, present: Int) -> Int:
     fewest: Int = 1
     while strings.current_a[fewest] <= 0:
         fewest += 1
-    when_full: float = ceil(cells.pack_v[0] / along(cells.ocv, cells.end_soc[CHARGE]))
-    return fewest if even_count(strings, CHARGE) < when_full + (1.5 if present <= fewest else 0.5) else 0
+    near_full: float = ceil(cells.pack_v[0] / along(cells.ocv, cells.end_soc[CHARGE] - BELOW_KNEE_SOC))
+    return fewest if even_count(strings, CHARGE) < near_full + (1.5 if present <= fewest else 0.5) else 0
 
 
 @cython.cfunc

@@ -120,16 +120,16 @@ class Hysteresis:
         left_v: float = (
             cells.pack_v[1] - string_v if way == CHARGE else string_v - floor_v
         ) - cells.cutoff_a * ohm
-        if not count or (way == CHARGE and string_v < floor_v):  # the cells' own holds say when that is over
-            owed[way, cells.size] = max(owed[way, cells.size], 1e-9)
-        elif left_v < 0:
-            owed[way, cells.size] = 1.0
-        elif owed[way, cells.size]:
+        debt: float = owed[way, cells.size]
+        spent: Bool = not count or string_v < floor_v or left_v < 0
+        if debt:
             back_soc: float = -sign * cells.current_a * elapsed_s / cells.capacity_as[0]
-            is_back: Bool = left_v > min(count * self._cell_v, 0.25 * string_v / count)
+            is_back: Bool = not spent and left_v > min(count * self._cell_v, 0.25 * string_v / count)
             owed[way, cells.size] = self._paid(
-                owed[way, cells.size], way, back_soc, elapsed_s, left_soc / count, is_back
+                debt, way, back_soc, elapsed_s, left_soc / max(count, 1), is_back
             )
+        elif spent:
+            owed[way, cells.size] = 1.0
 
     @cython.cfunc
     def _paid(

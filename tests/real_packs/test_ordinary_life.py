@@ -142,7 +142,7 @@ def test_an_empty_pack_that_relaxes_stays_empty_until_it_is_charged_or_has_waite
             misreading(loop, soc=lambda true, _: true + 0.04)
             ask(loop, 0.0, wait_steps)
             ask(loop, -3000.0, charge_steps)
-            return not ask(loop, 3000.0, 2)[-1].operation.current_a
+            return not loop.step([3000.0]).operation.current_a
 
     assert ends(charge_steps=2, wait_steps=20)
     assert not ends(charge_steps=12, wait_steps=1)
