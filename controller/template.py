@@ -63,8 +63,7 @@ def scaled_keys(cell: Cell, sheet: Datasheet) -> dict[str, Any]:
 
 def _pulse_ohm(cell: Cell) -> float:
     """At 1 C, half charge and 25 °C."""
-    typical = cell.model_copy(update={key: float(np.mean(each)) for key, each in cell.lists.items()})
-    model, current_a = CellModel(typical, 1), np.full(1, typical.capacity_ah)
+    model, current_a = CellModel(cell.typical, 1), np.full(1, cell.typical.capacity_ah)
     soc, celsius, slow = np.full(1, 0.5), np.full(1, 25.0), SlowResponse(model)
     slow.advance(current_a, PULSE_S, soc, celsius)
     r0_ohm, r1_ohm, c1_farad = model.circuit(soc, celsius)

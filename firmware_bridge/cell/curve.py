@@ -28,11 +28,11 @@ class Curve:
     def at(self, x: float) -> float:
         """The ends hold. NaN gives the last value."""
         if not x < self.x[self.last]:
-            return self.y[self.last]
+            return float(self.y[self.last])
         if x <= self.x[0]:
-            return self.y[0]
+            return float(self.y[0])
         k: Int = self.line(x)
-        return self.y[k] + (self.y[k + 1] - self.y[k]) * (x - self.x[k]) / (self.x[k + 1] - self.x[k])
+        return float(self.y[k] + (self.y[k + 1] - self.y[k]) * (x - self.x[k]) / (self.x[k + 1] - self.x[k]))
 
     @cython.cfunc
     @cython.exceptval(check=False)

@@ -165,13 +165,13 @@ class CellModel:
                 above = middle
         below_v: float = self.point_v(below, side)
         share: float = (open_circuit_v - below_v) / (self.point_v(above, side) - below_v)
-        return self.ocv.x[below] * (1 - share) + self.ocv.x[above] * share
+        return float(self.ocv.x[below] * (1 - share) + self.ocv.x[above] * share)
 
     @cython.cfunc
     @cython.inline
     @cython.exceptval(check=False)
     def point_v(self, k: Int, side: float) -> float:
-        return self.ocv.y[k] + side * self.hysteresis_v[k]
+        return float(self.ocv.y[k] + side * self.hysteresis_v[k])
 
 
 @cython.final
@@ -249,7 +249,7 @@ class SlowResponse:
     @cython.exceptval(check=False)
     def rest_v(self, i: Int, soc: float) -> float:
         """The cell's voltage at the instant its current stops."""
-        return (
+        return float(
             self.model.open_circuit_v(soc - self.lead[i], self.side[i]) - self.first_v[i] - self.second_v[i]
         )
 

@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
@@ -103,6 +103,11 @@ class Cell(Section):
     def lists(self) -> dict[str, tuple[float, ...]]:
         """The keys that are written with a value for each cell."""
         return {key: value for key in PER_CELL_KEYS if isinstance(value := getattr(self, key), tuple)}
+
+    @property
+    def typical(self) -> Self:
+        """One cell, with the mean of each list."""
+        return self.model_copy(update={key: float(np.mean(each)) for key, each in self.lists.items()})
 
     @property
     def circuit_is_constant(self) -> bool:

@@ -23,10 +23,10 @@ class Estimator(Section):
     soh_sigma: Annotated[Number, Field(ge=0, le=0.5)] = 0.1
     """The standard deviation of `soh`. With 0, capacity is not learned."""
     voltage_error_v: Positive = 0.015
-    """How far a rested cell may read from its description."""
+    """How far a rested cell may read from its description: the table's error and the sensor's."""
     resistance_error: Fraction = 0.3
-    """How wrong the cell's resistances may be, as a share."""
+    """How wrong `cell.r0_ohm` and `cell.r1_ohm` may be, as a share. With 0, resistance is not learned."""
     current_offset_a: NonNegative | None = None
     """The standard deviation of the current sensor's offset. Default: 0.005 C."""
     time_constant_s: Positive = 10.0
-    """Readings within this time of each other count as one."""
+    """How long voltage readings take to make the estimate as sure as they are."""

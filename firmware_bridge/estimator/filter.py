@@ -61,7 +61,7 @@ class ChargeFilter:
     @cython.exceptval(check=False)
     def variance(self, i: Int) -> float:
         """Of the cell's SOC, with the offset's doubt."""
-        return self.soc_variance[i] + self.soc_per_a[i] * self.soc_per_a[i] * self.offset_variance
+        return float(self.soc_variance[i] + self.soc_per_a[i] * self.soc_per_a[i] * self.offset_variance)
 
     @cython.cfunc
     @cython.exceptval(check=False)

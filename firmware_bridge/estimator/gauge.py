@@ -43,6 +43,7 @@ RESTED_C_RATE = cython.declare(cython.double, 0.2)
 """...or this, after `RESTED_S` under `RESTING_C_RATE`, or where SOC must come from a reading at rest."""
 RESTED_S = cython.declare(cython.double, 60.0)
 RESTING_C_RATE = cython.declare(cython.double, 0.05)
+FASTEST_K_PER_S = cython.declare(cython.double, 2.0)
 
 
 @cython.cfunc
@@ -101,7 +102,9 @@ class Gauge:
     @cython.exceptval(check=False)
     def move(self, i: Int, current_a: float, dt_s: float, soc: float, temperature_c: float) -> cython.void:
         if isfinite(temperature_c):
-            self.temperature_c[i] = temperature_c
+            change_k: float = temperature_c - self.temperature_c[i]
+            most_k: float = FASTEST_K_PER_S * dt_s if self.running_s else fabs(change_k)
+            self.temperature_c[i] += min(max(change_k, -most_k), most_k)
         self.response.move(i, current_a, dt_s, _on_scale(soc), self.temperature_c[i])
         rate: float = current_a / self.model.capacity_as[i]
         self.recent_rate[i] = follow(self.recent_rate[i], rate, dt_s / RECENT_S)
@@ -118,7 +121,7 @@ class Gauge:
     @cython.exceptval(check=False)
     def drop_v(self, i: Int, current_a: float) -> float:
         described_v: float = self.response.r0_ohm[i] * current_a + self.response.first_v[i]
-        return self.resistance.factor[i] * described_v + self.response.second_v[i]
+        return float(self.resistance.factor[i] * described_v + self.response.second_v[i])
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -151,7 +154,7 @@ class Gauge:
         )
 
         reach_v: float = OVERHANG_V + self.band_v
-        return model.ocv.y[0] - reach_v < self.open_circuit_v < model.ocv.y[model.ocv.last] + reach_v
+        return bool(model.ocv.y[0] - reach_v < self.open_circuit_v < model.ocv.y[model.ocv.last] + reach_v)
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -161,7 +164,7 @@ class Gauge:
         unlearned: float = min(2 * sqrt(self.resistance.variance[i]), self.resistance_error)
         surface: float = soc - response.lead[i]
         rise: float = self.model.r1_by_soc.at(surface - STEEP_SOC) / self.model.r1_by_soc.at(surface)
-        return (
+        return float(
             square(response.r0_ohm[i] * current_a * factor * (OHMIC_SHARE + unlearned))
             + square(response.r0_ohm[i] * self.recent_a[i] * max(factor, 1.0) * LOAD_SHARE)
             + square(response.first_v[i] * max(factor, 1.0) * (self.resistance_error + fabs(rise - 1)))

@@ -17,6 +17,7 @@ OTHER_CELL_V = 0.3
 
 def estimate_along(cell: Cell, log: CellLog, settings: Estimator) -> Floats:
     """A row of `COLUMNS` for each of the log's."""
+    cell = cell.typical
     usual_v, empty_v, full_v = np.median(log.voltage_v), cell.ocv_table[0][1], cell.ocv_table[-1][1]
     if not empty_v - OTHER_CELL_V <= usual_v <= full_v + OTHER_CELL_V:
         raise InputError(

@@ -55,10 +55,13 @@ class StringEstimator:
     gauge: Gauge
     cells: Int
     time_constant_s: float
+    short_circuit_a: float
+    """A larger current is no reading."""
+    no_doubt_v: ConstDoubles
     results: Doubles2
     rows: list[Floats]
     """Those of `results`, and the resistance."""
-    premises: object
+    premises: Floats
     # Of each cell's last believed reading: the surface SOC that it allowed, widened by the charge since.
     lowest: Doubles
     highest: Doubles
@@ -66,7 +69,7 @@ class StringEstimator:
     since_s: Doubles
     since_soc: Doubles
     trusted_s: Doubles
-    """How long readings had agreed by then."""
+    """How long readings had agreed by then. Negative while the SOC rests on that one reading."""
     contrary: Doubles
     """By how many standard deviations readings have lately lain above the estimate."""
     travelled: Doubles
@@ -77,19 +80,19 @@ class StringEstimator:
         self.cells, self.time_constant_s = cells, settings.time_constant_s
         self.gauge = Gauge(cell, cells, settings)
         values, offset_a = cell.per_cell(cells), settings.current_offset_a
+        self.short_circuit_a = np.max(cell.ocv_table) / values["r0_ohm"].mean()
         offset_a = OFFSET_C_RATE * values["capacity_ah"].mean() if offset_a is None else offset_a
         soc = np.full(cells, np.nan if settings.initial_soc is None else settings.initial_soc, dtype=float)
         soh = np.full(cells, settings.soh, dtype=float)
         self.filter = ChargeFilter(soc, settings.initial_soc_sigma, soh, settings.soh_sigma, offset_a)
-        self.premises = np.broadcast_arrays(
-            values["capacity_ah"], values["r0_ohm"], soh, settings.soh_sigma, offset_a
-        )
+        premises = values["capacity_ah"], values["r0_ohm"], soh, settings.soh_sigma, offset_a
+        self.premises = np.array(np.broadcast_arrays(*premises))
         results = np.empty((4, cells))
         self.results, self.rows = results, [*results, self.gauge.table[0]]
         self.lowest, self.highest, self.last_sigma, self.since_s, self.since_soc, self.trusted_s = np.zeros(
             (6, cells)
         )
-        self.contrary, self.travelled = np.zeros((2, cells))
+        self.contrary, self.travelled, self.no_doubt_v = np.zeros((3, cells))
         self.start()
 
     def state(self) -> dict[str, Floats]:
@@ -101,7 +104,9 @@ class StringEstimator:
     def restore(self, state: dict[str, Floats]) -> None:
         """Go on from a `state`. If it had other premises, or lacks the rest, only its SOC is taken."""
         kalman: ChargeFilter = self.filter
-        if all(map(np.array_equal, map(state.get, PREMISES), self.premises)) and state.keys() >= set(LEARNED):
+        if state.keys() >= {*LEARNED, *PREMISES} and np.array_equal(
+            [state[name] for name in PREMISES], self.premises
+        ):
             rows = np.array([state[name] for name in LEARNED])
             kalman.table[:], self.gauge.table[:] = rows[:7], rows[7:11]
             kalman.offset_a, kalman.offset_variance = rows[11:, 0]
@@ -158,7 +163,7 @@ class StringEstimator:
     ) -> None:
         """For readings taken together, at the end of `dt_s` under one load."""
         self.count(dt_s, current_a, engaged, temperature_c)
-        self.weigh(voltage_v, current_a, engaged, voltage_v, False)
+        self.weigh(voltage_v, current_a, engaged, self.no_doubt_v)
 
     def advance(
         self, dt_s: float, current_a: float, engaged: ConstFlags, temperature_c: ConstDoubles
@@ -168,12 +173,14 @@ class StringEstimator:
         self.publish()
 
     def correct(
-        self, voltage_v: ConstDoubles, current_a: float, engaged: ConstFlags, doubt_v: object = None
+        self,
+        voltage_v: ConstDoubles,
+        current_a: float,
+        engaged: ConstFlags,
+        doubt_v: ConstDoubles | None = None,
     ) -> None:
-        """Learn from voltages that hold now, under this load, to within the array `doubt_v`."""
-        self.weigh(
-            voltage_v, current_a, engaged, voltage_v if doubt_v is None else doubt_v, doubt_v is not None
-        )
+        """Learn from voltages that hold now, under this load, to within `doubt_v`."""
+        self.weigh(voltage_v, current_a, engaged, self.no_doubt_v if doubt_v is None else doubt_v)
 
     def drop_v(self, current_a: float, engaged: ConstFlags) -> Floats:
         """How far each cell would now read below its open-circuit voltage under this load."""
@@ -205,7 +212,7 @@ class StringEstimator:
         gauge.model.require(len(temperature_c))
         if not (dt_s >= 0 and isfinite(dt_s)):
             raise ValueError(f"time cannot move on by {dt_s} s")
-        measured: Bool = isfinite(current_a)
+        measured: Bool = fabs(current_a) < self.short_circuit_a
         any_engaged: Bool = False
         self.filter.age(dt_s)
         gauge.running_s += dt_s
@@ -238,12 +245,7 @@ class StringEstimator:
 
     @cython.cfunc
     def weigh(
-        self,
-        voltage_v: ConstDoubles,
-        current_a: float,
-        engaged: ConstFlags,
-        doubt_v: ConstDoubles,
-        in_doubt: Bool,
+        self, voltage_v: ConstDoubles, current_a: float, engaged: ConstFlags, doubt_v: ConstDoubles
     ) -> cython.void:
         gauge: Gauge = self.gauge
         for values in (len(voltage_v), len(engaged), len(doubt_v)):
@@ -251,10 +253,9 @@ class StringEstimator:
         i: Int
         for i in range(self.cells):
             cell_a: float = current_a - self.filter.offset_a if engaged[i] else 0.0
-            each_v: float = doubt_v[i] if in_doubt else 0.0
-            if not isfinite(voltage_v[i] + cell_a + each_v):
+            if not (isfinite(voltage_v[i] + doubt_v[i]) and fabs(cell_a) < self.short_circuit_a):
                 continue
-            if gauge.read(i, voltage_v[i], cell_a, self.filter.soc[i], each_v):
+            if gauge.read(i, voltage_v[i], cell_a, self.filter.soc[i], doubt_v[i]):
                 self.believe(i)
         self.filter.settle()
         self.publish()
@@ -274,10 +275,11 @@ class StringEstimator:
         below: float = max((read - gauge.soc(i, -1.0)) / 2, FINEST_SIGMA)
         above: float = max((gauge.soc(i, 1.0) - read) / 2, FINEST_SIGMA)
         sigma: float = max(below, above)
-        if isnan(self.filter.soc[i]):
+        if isnan(self.filter.soc[i]) or (self.trusted_s[i] < 0 and not agrees):
             self.filter.restart(i, read, square(sigma))
-        if agrees and not isnan(self.last_sigma[i]):
-            self.trusted_s[i] = min(self.trusted_s[i] + dt_s, PATIENCE_S)
+            self.trusted_s[i] = -1.0
+        elif agrees and not isnan(self.last_sigma[i]):
+            self.trusted_s[i] = min(max(self.trusted_s[i], 0.0) + dt_s, PATIENCE_S)
             sigmas: float = self.question(i, read, below if read > self.filter.soc[i] else above, dt_s)
             if fabs(sigmas) < 2 * CONTRARY_SIGMAS:
                 self.tighten(i, read, max(sigma, self.last_sigma[i]), dt_s)

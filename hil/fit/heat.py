@@ -12,6 +12,7 @@ from firmware_bridge.cell.mismatches import JOULES_PER_K_AH, USUAL_JOULES_PER_K_
 from hil.fit.solve import Run, Solution
 
 STEP_S = 10.0
+LONGEST_S = 30 * 86400
 LEAST_SWING_K = 2.0
 LEAST_EXPLAINED = 0.7
 """The share of the temperature's variance that the losses must account for."""
@@ -29,7 +30,8 @@ class Heat(NamedTuple):
 def fit_heat(solution: Solution, capacity_ah: float) -> Heat:
     """Where the logs show no warming, values that are usual for the cell's size."""
     usual = Heat(USUAL_JOULES_PER_K_AH * capacity_ah, STILL_AIR_W_PER_K * capacity_ah ** (2 / 3), False)
-    logs = [_heat_and_temperature(run, solution) for run in solution.runs]
+    runs = [run for run in solution.runs if np.ptp(run.trace.log.time_s) < LONGEST_S]
+    logs = [_heat_and_temperature(run, solution) for run in runs]
     logs = [(heat_w, celsius) for heat_w, celsius in logs if np.ptp(heat_w) > 0 and len(heat_w) > 10]
     logs = [
         (heat_w, celsius)
@@ -51,7 +53,7 @@ def _heat_and_temperature(run: Run, solution: Solution) -> tuple[Floats, Floats]
     """At even steps."""
     trace, time_s = run.trace, run.trace.log.time_s
     loss_v = np.interp(run.soc, *np.array(solution.cell.ocv_table).T) - trace.log.voltage_v
-    ticks_s = np.arange(time_s[0], time_s[-1] + STEP_S, max(STEP_S, np.ptp(time_s) / 1e6))
+    ticks_s = np.arange(time_s[0], time_s[-1] + STEP_S, STEP_S)
     heat_j = np.interp(ticks_s, time_s, np.cumsum(loss_v * trace.held_a * trace.dt_s))
     return np.diff(heat_j, prepend=0.0) / STEP_S, np.interp(ticks_s, time_s, trace.temperature_c)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -10,6 +11,7 @@ from firmware_bridge.arrays import Floats, Ints
 from firmware_bridge.cell.model import replay
 from firmware_bridge.cell.trace import Trace
 from firmware_bridge.config.cell import Cell
+from firmware_bridge.progress import progress
 from hil.fit.parameters import BELIEFS, cell_keys
 from hil.fit.sweeps import GRID, Sweeps
 
@@ -81,6 +83,7 @@ def solve(traces: Sequence[Trace], sweeps: Sweeps) -> Solution:
         return [run_along(cell, *each) for each in zip(traces, map(np.add, socs, shifts), strict=True)]
 
     def residuals(unknowns: Floats) -> Floats:
+        reached(next(evaluations))
         parts = [unknowns]
         for run, rows, scale_v in zip(
             runs(_cell(unknowns, sweeps), unknowns), compared, expected_v, strict=True
@@ -91,9 +94,11 @@ def solve(traces: Sequence[Trace], sweeps: Sweeps) -> Solution:
 
     bounds = [(b.deviations(b.lowest), b.deviations(b.highest)) for b in BELIEFS.values()]
     bounds += [(-5.0, 5.0)] * len(free)
-    found = least_squares(
-        residuals, np.zeros(len(bounds)), bounds=np.transpose(bounds), ftol=1e-4, max_nfev=MAX_ITERATIONS
-    )
+    evaluations = count()
+    with progress("Fitting", MAX_ITERATIONS * (len(bounds) + 1)) as reached:
+        found = least_squares(
+            residuals, np.zeros(len(bounds)), bounds=np.transpose(bounds), ftol=1e-4, max_nfev=MAX_ITERATIONS
+        )
     doubt = np.sqrt(np.diag(np.linalg.inv(found.jac.T @ found.jac)))
     cell = _cell(found.x, sweeps)
     return Solution(cell, runs(cell, found.x), dict(zip(BELIEFS, doubt.tolist(), strict=False)))

@@ -44,7 +44,7 @@ class Sweep:
 
     @cached_property
     def given_ah(self) -> Floats:
-        return self.trace.given_ah[self.rows] - self.trace.given_ah[self.rows.start]
+        return np.asarray(self.trace.given_ah[self.rows] - self.trace.given_ah[self.rows.start])
 
     @property
     def span_ah(self) -> float:
@@ -90,7 +90,7 @@ class Sweeps:
             return 1 - sweep.given_ah / self.capacity_ah
         moved = -sweep.given_ah / self.capacity_ah
         if sweep.voltage_v.max() >= self.main.voltage_v.max() - SAME_END_V:
-            return moved / moved[-1] if self._starts_empty(sweep) else moved + 1 - moved[-1]
+            return np.asarray(moved / moved[-1] if self._starts_empty(sweep) else moved + 1 - moved[-1])
         return moved
 
     def _starts_empty(self, charge: Sweep) -> bool:
@@ -119,7 +119,7 @@ class Sweeps:
             for values in (modelled.surface_soc, sweep.voltage_v + modelled.drop_v)
         )
         rising_v = isotonic_regression(open_circuit_v).x
-        return np.interp(GRID, np.maximum.accumulate(surface), rising_v)
+        return np.asarray(np.interp(GRID, np.maximum.accumulate(surface), rising_v))
 
 
 def find_sweeps(traces: Sequence[Trace]) -> Sweeps:

@@ -86,6 +86,24 @@ def test_wild_readings_do_not_move_it(cell, error_v, seconds, sigma):
     assert wild.estimator.soh == pytest.approx(clean.estimator.soh, abs=0.001)
 
 
+@pytest.mark.parametrize("wild", [(3.75, 25.0, 6553.5), (3.75, 200.0, 3.0), (3.75, -273.0, 3.0)])
+def test_nor_does_a_wild_current_or_temperature(wild):
+    usual, socs = (3.75, 25.0, 3.0), []
+    for odd in (usual, wild):
+        estimator = StringEstimator(NCA, 1, Estimator(initial_soc=0.8, initial_soc_sigma=0.1))
+        for volts, celsius, amperes in [usual] * 300 + [odd] + [usual] * 300:
+            estimator.step(1.0, np.array([volts]), np.array([celsius]), amperes, np.ones(1, bool))
+        socs.append(estimator.soc[0])
+    assert socs[1] == pytest.approx(socs[0], abs=0.002)
+
+
+def test_a_wild_first_reading_is_not_the_start():
+    bench = Bench(NCA, 0.6, SOH, Estimator())
+    bench.hold(0.0, 5, error_v=0.3)
+    bench.hold(0.0, 5)
+    assert bench.estimator.soc == pytest.approx(0.6, abs=0.01)
+
+
 @pytest.mark.parametrize(("cell", "soc"), [(NCA, 0.9), (LFP, 1.0), (LFP, 0.03)])
 def test_a_pack_charged_elsewhere_is_found_out_without_harm_to_its_capacity(cell, soc):
     bench = Bench(cell, soc, np.ones(4), Estimator(initial_soc=0.4))
