@@ -114,6 +114,7 @@ class Bench:
         for service in self.services:
             service.kill()
         self.pack.station.close()
+        self.pack.plant.pack.watchers.clear()
 
     def _run_until(self, end_s: float) -> None:
         while (due_s := self._next_event_s()) < end_s:

@@ -171,7 +171,8 @@ def _lacks_gurobi(bench: Bench, scenario: Scenario) -> bool:
     service = bench.service
     spoilt = any(isinstance(fault, LicenceUnusable) and not fault.at_period for fault in scenario.faults)
     spoilt &= scenario.head.start == "cold"
-    return bench.config.control.engine == "gurobi" and bool(service.loop) and not (service.solver or spoilt)
+    unusable = not service.solver or bool(service.solver.unusable)
+    return bench.config.control.engine == "gurobi" and bool(service.loop) and unusable and not spoilt
 
 
 def _judge(bench: Bench, verdict: Verdict) -> None:

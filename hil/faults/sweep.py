@@ -17,8 +17,10 @@ from hil.faults.sequences import Table, fault_of
 from hil.faults.trace import Period
 from hil.rig.description import unwired
 
-STOP_PERIOD, START_PERIOD, LAST_PERIOD = 24, 26, 40
+STOP_PERIOD, START_PERIOD, LAST_PERIOD = 34, 36, 46
 """Of the run in which a fault begins under load. Some show only at the next stop or start."""
+LOAD = [0.1, 0.25, -0.5, 0.15, 0.3, -0.2, 0.05, *[0.3] * 4, *[0.0] * 23]
+"""It changes, holds and rests, and begins again at the stop."""
 CELL = 2
 END_PERIODS = 120
 END_SOC = 0.04
@@ -88,8 +90,9 @@ def _failures() -> Iterator[Failure]:
     yield Failure("BMS", "silent", {"kind": "bms_silent"})
     yield Failure("BMS", "frozen", {"kind": "sensor_frozen", "sensor": "all"}, slow=True)
     yield Failure("Converter", "stuck", {"kind": "converter_stuck", "load": 0.8}, slow=True)
-    for how in ("dead", "reversed", "creeping", "tripped", "unplugged"):
-        yield Failure("Converter", how, {"kind": f"converter_{how}"}, how in ("reversed", "creeping"))
+    yield Failure("Converter", "creeping", {"kind": "converter_creeping", "load": -0.25}, slow=True)
+    for how in ("dead", "reversed", "tripped", "unplugged"):
+        yield Failure("Converter", how, {"kind": f"converter_{how}"}, slow=how == "reversed")
 
 
 def failures(config: SimConfig) -> list[Failure]:
@@ -117,7 +120,7 @@ def runs(failure: Failure, config: SimConfig) -> Iterator[Table]:
             "order": [{"at_period": at, "op": ("disable", "enable")[n % 2]} for n, at in enumerate(orders)],
         }
 
-    yield run("connected", {"at_period": 1.5}, (STOP_PERIOD, START_PERIOD), periods=LAST_PERIOD)
+    yield run("connected", {"at_period": 1.5}, (STOP_PERIOD, START_PERIOD), periods=LAST_PERIOD, load=LOAD)
     for phase in get_args(PhaseName):
         if phase in ("unloading", "opening", "bypassing"):
             yield run(phase, {"in_phase": phase, "at_period": 1}, (1, 3, 8), periods=11)
@@ -158,5 +161,5 @@ def _reaction(failure: Failure, periods: list[Period]) -> str:
         return "latches"
     if not periods[-1].hardware.contactor:
         return "stops"
-    used = any(period.hardware.series >> CELL - 1 & 1 for period in periods[START_PERIOD:])
+    used = any(p.hardware.current_a and p.hardware.series >> CELL - 1 & 1 for p in periods[START_PERIOD:])
     return "bypasses the cell" if "cells" in failure.fault and not used else "runs on"

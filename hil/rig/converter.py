@@ -89,3 +89,6 @@ class _Socket(can.BusABC):
 
     def fileno(self) -> int:
         return -1
+
+    def __del__(self) -> None:
+        """It holds nothing, so python-can need not warn if it is dropped while open."""

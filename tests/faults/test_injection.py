@@ -27,7 +27,7 @@ def seen(monkeypatch):
         with open_bench(*arguments) as bench:
             bench.period_watchers.append(lambda: note_telemetry(bench))
             yield bench
-            found["rejected"] = bench.pack.plant.node.rejected
+            found["rejected"] = bench.pack.node.rejected
             if bench.service.recording.exists():
                 found["replay"] = replay(bench.service.recording)
                 found["dates_s"] = [step.wall_time_s for step in read_steps(bench.service.recording)]

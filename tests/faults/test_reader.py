@@ -50,6 +50,11 @@ def read(tmp_path, text, encoding="utf-8"):
             FIRST + '[[order]]\nat_period = 1\nop = "exclude"\n',
             "s.toml:5: order.cells: exclude and include need",
         ),
+        (FIRST + 'in_phase = "open"\n', "s.toml:5: fault.in_phase: should be"),
+        (
+            '[settings]\nplant.hardware = "ideal"\n' + FIRST.replace("frames_lost", "converter_unplugged"),
+            'converter_unplugged needs plant.hardware = "rig"',
+        ),
         (FIRST + "[[expect]]\nat_period = 1\n", "s.toml:5: expect: expects nothing"),
         (
             FIRST + '[[expect]]\nreports = ["stale_data"]\n',
@@ -110,7 +115,23 @@ def test_the_files_of_a_live_gateway_are_left_alone(tmp_path):
         "plant.delay_steps = 1",
     ],
 )
-def test_a_scenario_holds_at_other_settings(tmp_path, settings):
-    verdict = run_scenario(read(tmp_path, f"[settings]\n{settings}\n" + FIRST))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_scenario_holds_at_other_settings(tmp_path, version, settings):
+    scenario = read(tmp_path, f"version = {version}\n[settings]\n{settings}\n" + FIRST)
+    verdict = run_scenario(scenario)
     assert_passed(verdict)
-    assert 2 < verdict.stop_periods < 3
+    assert 2 < verdict.stop_periods < 3 + (version - 1) / scenario.config.control.period_s
+
+
+@pytest.mark.parametrize(
+    ("text", "hardware"),
+    [
+        (FIRST, "ideal"),
+        ("version = 2\n" + FIRST, "rig"),
+        (FIRST.replace("frames_lost", "converter_dead"), "rig"),
+        ('version = 2\n[settings]\nplant.hardware = "ideal"\n' + FIRST, "ideal"),
+        ("version = 2\n" + FIRST.replace("frames_lost", "bms_absurd") + 'readings = "soc_zero"', "lagging"),
+    ],
+)
+def test_the_hardware_is_the_most_honest_that_the_file_allows(tmp_path, text, hardware):
+    assert read(tmp_path, text).config.plant.hardware == hardware
