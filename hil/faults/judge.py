@@ -100,8 +100,8 @@ class Judge:
 
     def served(self, period: Period) -> bool:
         """Its own request, or on hardware that is slower than the period, anything since an earlier one."""
-        lately = self._trace.periods[max(period.number - self._promised.late_periods, 0) : period.number + 1]
-        requests_w = [earlier.request_w for earlier in lately]
+        first, periods = period.number - self._promised.late_periods, self._trace.periods
+        requests_w = [periods[n].request_w if n >= 0 else 0.0 for n in range(first, period.number + 1)]
         nearest_w = min(max(period.power_w, min(requests_w)), max(requests_w))
         return is_served(self._config, replace(period, request_w=nearest_w), self._tolerance)
 
