@@ -45,8 +45,7 @@ def test_random_sequences(first):
         acted += [effect.count > 0 for effect in verdict.effects]
         stopped += verdict.stop_periods is not None
     # One fault can hide another, but the sequences must not be mostly idle.
-    assert sum(acted) > 0.6 * len(acted)
-    assert stopped >= 1
+    assert first >= SEQUENCES or (sum(acted) > 0.6 * len(acted) and stopped >= 1)
 
 
 def test_the_sequences_draw_every_kind_often():

@@ -25,7 +25,7 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 def test_a_pass_prints_a_table_and_exits_0():
     result = hil("frames-lost-commands", "--random", 2, "--junit", "out.xml")
-    assert re.search(r"^frames-lost-commands +pass +\d+ +2\.60 +frames lost: 72$", result.stdout, re.M)
+    assert re.search(r"^frames-lost-commands +pass +\d+ +2\.8\d +rig +frames lost: 72$", result.stdout, re.M)
     assert re.search(r"^2 random +pass", result.stdout, re.M)
     assert result.stdout.endswith("3 passed, 0 failed\n")
     assert not result.stderr
@@ -53,7 +53,7 @@ def test_a_failing_sequence_is_saved_as_a_scenario_that_fails_the_same_way(monke
         patch.setattr(interlocks, "command_expired", lambda *_: False)
         words = (
             "--random",
-            8,
+            20,
             "--config",
             ROOT / "examples" / "nmc" / "pack.toml",
             "--save",
