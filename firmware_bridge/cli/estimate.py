@@ -6,9 +6,10 @@ from pathlib import Path
 import click
 import numpy as np
 
+from firmware_bridge.config import PackConfig, load
 from firmware_bridge.config.cell import read_cell_file
 from firmware_bridge.config.estimator import Estimator
-from firmware_bridge.config.loader import validate
+from firmware_bridge.config.loader import read_toml, validate
 from firmware_bridge.estimator.logged import COLUMNS, estimate_along
 from firmware_bridge.inputs.cycler import read_log
 from firmware_bridge.inputs.options import FRACTION, positive_option
@@ -19,7 +20,9 @@ FILE = click.Path(path_type=Path)
 
 @click.command()
 @click.argument("log", type=FILE)
-@click.option("--cell", type=FILE, required=True, metavar="CELL.toml", help="The file that `fit` wrote.")
+@click.option(
+    "--cell", type=FILE, required=True, metavar="CELL.toml", help="A cell file, or a pack's configuration."
+)
 @click.option("--soc", type=FRACTION, help="The SOC at the first row. Default: from voltage.")
 @click.option("--soc-sigma", type=FRACTION, default=0.01, show_default=True, help="Its standard deviation.")
 @click.option(
@@ -36,7 +39,8 @@ def estimate(
     """Estimate a cell's SOC, capacity and resistance along a cycler's LOG, and print CSV."""
     options = {"initial_soc": soc, "initial_soc_sigma": soc_sigma, "soh_sigma": soh_sigma}
     settings = validate(options, Estimator, "the options")
-    described, logged = read_cell_file(cell).cell, read_log(log, positive)
+    described = (load(cell, PackConfig) if "pack" in read_toml(cell)[0] else read_cell_file(cell)).cell
+    logged = read_log(log, positive)
     rows = np.column_stack([logged.time_s, estimate_along(described, logged, settings)])
     formats = ["%.15g", *["%.5f"] * len(COLUMNS)]
     np.savetxt(sys.stdout, rows, formats, ",", header=",".join(("time_s", *COLUMNS)), comments="")

@@ -12,16 +12,16 @@ from firmware_bridge.inputs.cycler import CellLog
 from firmware_bridge.progress import progress
 
 COLUMNS = ("soc", "soc_sigma", "soh", "soh_sigma", "resistance_factor", "current_offset_a")
-OTHER_CELL_V = 0.3
+OTHER_CELL_V = 0.35
 
 
 def estimate_along(cell: Cell, log: CellLog, settings: Estimator) -> Floats:
     """A row of `COLUMNS` for each of the log's."""
     cell = cell.typical
-    usual_v, empty_v, full_v = np.median(log.voltage_v), cell.ocv_table[0][1], cell.ocv_table[-1][1]
-    if not empty_v - OTHER_CELL_V <= usual_v <= full_v + OTHER_CELL_V:
+    high_v, empty_v, full_v = np.quantile(log.voltage_v, 0.9), cell.ocv_table[0][1], cell.ocv_table[-1][1]
+    if not empty_v - OTHER_CELL_V <= high_v <= full_v + OTHER_CELL_V:
         raise InputError(
-            f"{log.path}: its voltage is about {usual_v:.3g} V, but the cell's runs from {empty_v:.3g} V "
+            f"{log.path}: its voltage reaches {high_v:.3g} V, but the cell's runs from {empty_v:.3g} V "
             f"to {full_v:.3g} V; is it a log of one such cell?"
         )
     trace, e, engaged = Trace.of(log), StringEstimator(cell, 1, settings), np.ones(1, bool)

@@ -64,8 +64,8 @@ def fit_cell(logs: Sequence[CellLog], checks: Sequence[CellLog] = ()) -> Fit:
     cell = solution.cell.model_dump() | heat._asdict()
     del cell["measured"]
     cell["hysteresis_v"] = _thinned(solution.cell.hysteresis_v)
-    whole_v = np.concatenate([sweep.voltage_v for sweep in (sweeps.main, sweeps.charge) if sweep])
-    table = {"cell": cell, "voltage_v": (round(float(whole_v.min()), 2), round(float(whole_v.max()), 2))}
+    ends_v = np.concatenate([sweep.voltage_v[[0, -1]] for sweep in (sweeps.main, sweeps.charge) if sweep])
+    table = {"cell": cell, "voltage_v": (round(float(ends_v.min()), 2), round(float(ends_v.max()), 2))}
     file = validate(table, CellFile, f"the cell that fits {logs[0].path}")
     predicted = [predict(file.cell, Trace.of(log), sweeps) for log in checks]
     return Fit(file, sweeps, solution.runs, predicted, unknowns(solution, sweeps, heat))

@@ -61,7 +61,7 @@ def _resistance(cell: Cell) -> Figure:
     for celsius in TEMPERATURES_C:
         circuit = model.circuit(GRID, np.full(len(GRID), celsius))
         lines.append(_line(f"{celsius:g} °C", 100 * GRID, 1e3 * (circuit.r0_ohm + circuit.r1_ohm)))
-    return figure(lines, axis("SOC (%)"), axis("Resistance (mΩ)", log=True), 320)
+    return figure(lines, axis("SOC (%)"), axis("Resistance (mΩ)", log=True, dtick="D2"), 320)
 
 
 def _log(run: Run) -> Figure:

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.optimize import isotonic_regression
 
 from firmware_bridge.arrays import Floats
@@ -21,6 +22,7 @@ WHOLE_DISCHARGE, WHOLE_CHARGE = 0.9, 0.8
 """The share of the largest swing that a sweep must cover."""
 MIN_ROWS = 20
 SAME_END_V = 0.03
+SPIKE_V = 0.05
 GRID = np.unique(
     np.concatenate(
         [
@@ -54,9 +56,14 @@ class Sweep:
     def discharges(self) -> bool:
         return bool(self.given_ah[-1] > 0)
 
-    @property
+    @cached_property
     def voltage_v(self) -> Floats:
-        return self.trace.log.voltage_v[self.rows]
+        """Without single rows that jump while the current does not."""
+        log = self.trace.log
+        voltage_v, current_a = log.voltage_v[self.rows], log.current_a[self.rows]
+        usual_v, usual_a = (median_filter(each, 3, mode="nearest") for each in (voltage_v, current_a))
+        steady = np.abs(current_a - usual_a) <= 0.1 * np.abs(usual_a)
+        return np.where(steady & (np.abs(voltage_v - usual_v) > SPIKE_V), usual_v, voltage_v)
 
     @cached_property
     def c_rate(self) -> float:

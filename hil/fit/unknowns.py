@@ -37,7 +37,8 @@ def _of_curves(solution: Solution, sweeps: Sweeps) -> Iterator[str]:
     if not main.is_slow:
         yield (
             f"Open-circuit voltage and capacity: they come from {main.trace.log.path.name}, at "
-            f"{main.c_rate:.2g} C, so are rough. Discharge a full cell at C/20 to its lowest voltage."
+            f"{main.c_rate:.2g} C, so are rough, and the cell may hold more. "
+            "Discharge a full cell at C/20 to its lowest voltage."
         )
     empty_v, low_v, middle_v, high_v = np.interp((0, 0.05, 0.3, 0.7), *np.array(solution.cell.ocv_table).T)
     if (low_v - empty_v) / 0.05 < KNEE_RATIO * (high_v - middle_v) / 0.4:

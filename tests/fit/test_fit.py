@@ -84,6 +84,21 @@ def test_one_log_gives_a_cell_and_says_what_it_lacks(steps, soc, expected):
     assert fit.runs[0].rms_v < 0.02
 
 
+def test_a_glitch_in_a_sweep_spoils_neither_the_curve_nor_the_limits():
+    clean, spoilt = logged("log", DOWN + UP), logged("log", DOWN + UP)
+    spoilt.voltage_v[[300, 900]] = 0.0, 6.5535
+    wanted, found = fit_cell([clean]).file, fit_cell([spoilt]).file
+    assert found.voltage_v == wanted.voltage_v
+    assert np.array(found.cell.ocv_table) == pytest.approx(np.array(wanted.cell.ocv_table), abs=0.002)
+
+
+def test_a_log_of_another_chemistry_is_not_estimated(tmp_path):
+    packrank("init", tmp_path, "--cell", "lfp")
+    log = saved(tmp_path, logged("log.csv", PULSES))
+    done = packrank("estimate", "--cell", tmp_path / "packrank.toml", log, exit_code=2)
+    assert "is it a log of one such cell?" in done.stderr
+
+
 def test_a_gap_in_a_log_carries_no_current():
     time_s = np.array([0.0, 1, 2, 2, 3, 5000, 5001, 9000, 9001])
     current_a = np.array([0.0, 1, 1, 0, 0, 2, 2, 3, 3])
