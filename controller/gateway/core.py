@@ -155,7 +155,7 @@ class Gateway:
         self._observed_s = time_s
 
     def _planning_state(self, news: News) -> PackState:
-        assert self._intake.believed is not None, "stale data is a stopping fault"
+        assert self._intake.believed is not None  # stale data is a stopping fault
         return (
             self._intake.believed.state if news.fresh else self._intake.reckon(self._engaged, self._current_a)
         )
@@ -218,4 +218,4 @@ class Gateway:
         self._commands.counter, self._statuses.counter = snapshot["counters"]
         self._limits.counter, published = snapshot.get("load", (0, []))
         self._load.restore(published)
-        self._engaged, self._current_a = np.array(snapshot["engaged"], bool), snapshot["current_a"]
+        self._engaged, self._current_a = np.array(snapshot["engaged"]), snapshot["current_a"]

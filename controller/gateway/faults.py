@@ -68,11 +68,15 @@ RULES = {
 }
 
 
-def _with(reaction: Reaction) -> Fault:
+def faults_that(reaction: Reaction) -> Fault:
     return Fault(sum(fault for fault, rule in RULES.items() if rule.reaction is reaction))
 
 
-DEGRADING, STOPPING, LATCHING = _with(Reaction.DEGRADE), _with(Reaction.STOP), _with(Reaction.LATCH)
+DEGRADING, STOPPING, LATCHING = (
+    faults_that(Reaction.DEGRADE),
+    faults_that(Reaction.STOP),
+    faults_that(Reaction.LATCH),
+)
 
 
 @lru_cache(maxsize=256, typed=True)

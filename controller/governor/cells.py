@@ -18,6 +18,7 @@ from firmware_bridge.compiled.native import (
     Doubles,
     Doubles2,
     Int,
+    fabs,
 )
 
 if TYPE_CHECKING:
@@ -96,6 +97,9 @@ class Cells:
     rated_a: Doubles
     edge_v: Doubles
     edge_soc: Doubles2
+    stop_soc: Doubles2
+    """Where a cell is held. For an estimate that comes before its edge, towards which the current would
+    taper with every jitter of the estimate."""
     all_v: float
     """The string at rest, with every cell that is in play."""
 
@@ -119,7 +123,7 @@ class Cells:
         self.end_soc = np.array([max(empty, self._limit_soc[0]), min(full, self._limit_soc[1])])
         self.ocv_v, self.rest_v = np.zeros((2, self.size))
         self.rated_a, self.edge_v = np.zeros((2, 2))
-        self.edge_soc = np.zeros((2, self.size))
+        self.edge_soc, self.stop_soc = np.zeros((2, 2, self.size))
 
     def load(
         self,
@@ -154,7 +158,7 @@ class Cells:
                 self.rated_a[way] = min(self._rated_a[way], abs(state.current_limit_a[1 - way]))
             self.edge_v[way] = self._limit_v[way]
             for cell in range(self.size):
-                self.edge_soc[way, cell] = self._limit_soc[way]
+                self.edge_soc[way, cell] = self.stop_soc[way, cell] = self._limit_soc[way]
             if state.soc_sigma is not None:
                 self._allow_for_doubt(way, state.soc_sigma)
 
@@ -168,11 +172,11 @@ class Cells:
             self.edge_v[way] = sign * max(sign * self._limit_v[way], sign * self._open_end_v[way])
         cell: Int
         for cell in range(self.size):
-            doubt: float = min(self._sigmas * sigma[cell], MOST_SIGMA_MARGIN)
+            margin: float = max(min(self._sigmas * sigma[cell], MOST_SIGMA_MARGIN), self._margin_soc)
             if open_end:
-                self.edge_soc[way, cell] -= sign * 2 * sigma[cell]
-            elif doubt > self._margin_soc:
-                self.edge_soc[way, cell] += sign * (doubt - self._margin_soc)
+                margin = self._margin_soc - 2 * sigma[cell]
+            self.stop_soc[way, cell] += sign * (margin - self._margin_soc)
+            self.edge_soc[way, cell] = self.stop_soc[way, cell] - sign * fabs(margin) / 2
 
     @cython.cfunc
     def floor_v(self, way: Int) -> float:

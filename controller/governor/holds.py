@@ -87,7 +87,7 @@ class Hysteresis:
             if not cells.in_play[cell] or (way == CHARGE and cells.dwelling[cell] and cells.engaged[cell]):
                 continue
             capacity_as: float = cells.capacity_as[cell] * cells.soh[cell]
-            left_soc: float = sign * (cells.soc[cell] - cells.edge_soc[way, cell])
+            left_soc: float = sign * (cells.soc[cell] - cells.stop_soc[way, cell])
             left_v: float = sign * (cells.rest_v[cell] - cells.edge_v[way])
             if left_soc * capacity_as < last_step_as or left_v < cells.cutoff_a * cells.r0_ohm[cell]:
                 owed[way, cell] = 1.0
@@ -114,7 +114,7 @@ class Hysteresis:
                 break
             if cells.in_play[cell] and not owed[way, cell]:
                 string_v += cells.rest_v[cell]
-                left_soc += sign * (cells.soc[cell] - cells.edge_soc[way, cell])
+                left_soc += sign * (cells.soc[cell] - cells.stop_soc[way, cell])
                 ohm += cells.r0_ohm[cell]
                 count += 1
         left_v: float = (

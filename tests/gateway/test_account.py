@@ -1,6 +1,7 @@
 """What a step tells of itself, and that a snapshot holds all that the next one depends on."""
 
 import math
+from dataclasses import replace
 
 import msgpack
 import numpy as np
@@ -161,3 +162,24 @@ def test_a_gateway_restored_from_a_snapshot_takes_the_same_next_step(leads):
     for _ in range(8):
         step(Enable())
     assert states == set(Mode)
+
+
+@pytest.mark.parametrize(("engine", "named"), [("gurobi", "gurobi"), ("cyclic", "none")])
+def test_the_status_names_only_the_gateways_own_engines(engine, named):
+    class Renamed(Controller):
+        def plan(self, problem):
+            plan, proposal = super().plan(problem)
+            return replace(plan, engine=engine), proposal
+
+    wired = Wired(start=Start(enabled=True, connected=True))
+    wired.gateway = Gateway(wired.config, Renamed(wired.config), start=Start(enabled=True, connected=True))
+    assert wired.step().status.engine == named
+
+
+def test_a_new_gateway_has_commanded_nothing_and_takes_a_snapshot_from_before_loads_could_lead():
+    gateway = Wired().gateway
+    assert gateway.sender == Gateway(gateway.config, Controller(gateway.config)).sender
+    snapshot = gateway.snapshot()
+    assert (snapshot["current_a"], snapshot["sequencer"]["precharge_since_s"]) == (0, 0)
+    gateway.restore({key: value for key, value in snapshot.items() if key != "load"})
+    assert msgpack.packb(gateway.snapshot()) == msgpack.packb(snapshot)

@@ -28,7 +28,8 @@ def test_it_listens_then_commands_safe_then_precharges_with_no_current():
     assert modes(steps) == ["starting", "starting", "standby", "precharge", "running"]
     assert [step.frames for step in steps[:2]] == [[], []]
     assert not steps[2].command.connect
-    assert (steps[3].command.connect, steps[3].command.current_a) == (True, 0.0)
+    assert (steps[3].command.connect, steps[3].command.current_a, steps[3].command.power_w) == (True, 0, 0)
+    assert steps[3].decision.current_a == 0
     assert (steps[3].status.shortfall_w, steps[3].status.available_discharge_w) == (30.0, 0.0)
     assert steps[4].command.power_w == pytest.approx(30.0, rel=0.011)
     assert wired.rig.current_a > 0
@@ -61,6 +62,7 @@ def test_one_missing_set_is_ridden_through(spoil):
 def test_riding_through_counts_the_charge_that_has_flowed():
     wired = running()
     before, ridden = wired.steps[-1], wired.step(inbound=lose)
+    assert before.decision.problem.state.soc.tolist() == before.pack.soc.tolist()
     drawn = before.command.engaged * before.command.current_a / (3600 * 3.0 * 0.98)
     assert ridden.decision.problem.state.soc == pytest.approx(before.pack.soc - drawn, abs=1e-12)
 
@@ -237,6 +239,7 @@ def test_excluded_cells_stay_out_and_too_many_stop_the_pack():
     assert {(step.mode, step.faults, step.command.connect) for step in steps} == {
         (Mode.STANDBY, Fault.NO_PLAN, False)
     }
+    assert not any(step.command.engaged.any() for step in steps)
     wired.step(Exclude(frozenset({3, 4, 5}), out=False))
     assert wired.until(Mode.RUNNING).faults == Fault.NONE
 
