@@ -146,3 +146,44 @@ def test_controllers_that_share_a_bus_stop_the_pack_until_one_is_left(running, s
     assert running.state.faults == NodeFault.TWO_SENDERS
     running.run(3)
     assert running.reconnect().node.faults == 0
+
+
+def test_the_edges_of_a_contest_between_senders(running):
+    for sender, wait_s in (2, 1.3), (2, 1.3), (1, 1.0):
+        running.send(sender=sender)
+        running.wait(wait_s)
+    assert running.untroubled, "two changes a whole timeout apart are two restarts"
+    running.send(sender=2)
+    running.wait(2.599999)
+    running.send(connect=False, sender=2)
+    assert running.node.faults == NodeFault.TWO_SENDERS
+    running.wait(0.000001)
+    running.step()
+    assert running.node.faults == 0
+
+
+def test_a_reset_and_a_stop_count_even_if_another_command_comes_in_the_same_step(running):
+    running.rig.emergency_stop = running.rig.readings["alarm"] = True
+    running.run(1)
+    running.rig.emergency_stop = running.rig.readings["alarm"] = False
+    running.step(running.frames(connect=False, reset=True) + running.frames())
+    assert running.node.faults == 0
+
+
+def test_the_very_first_command_may_reset(bench):
+    bench.rig.emergency_stop = True
+    bench.step()
+    bench.rig.emergency_stop = False
+    bench.send(reset=True)
+    assert bench.node.faults == 0
+
+
+def test_a_refused_command_neither_connects_nor_leaves_any_power(bench):
+    bench.run(1, connect=False)
+    bench.run(2, current_a=99.0)
+    assert bench.rig.safe
+    bench.connect(current_a=5.0).run(1, current_a=99.0)
+    assert bench.rig.given("converter") == [(0.0, 0.0)]
+    bench.run(1, connect=False)
+    bench.run(2, current_a=99.0)
+    assert bench.rig.safe

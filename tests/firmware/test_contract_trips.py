@@ -267,6 +267,35 @@ def test_a_dead_short_is_closed_into_once_more_and_then_latches(running):
     assert running.rig.safe
 
 
+@pytest.mark.parametrize(("connected_s", "latches"), [(1.999999, True), (2.0, False)])
+def test_an_absurd_current_is_forgiven_once_the_pack_has_run_for_the_trip_delay(
+    running, connected_s, latches
+):
+    rig = running.rig
+    put_right = rig.misread("current_a", 2000.0)
+    running.run(2)
+    put_right()
+    running.send(connect=False)
+    running.run(1)
+    running.send()
+    running.wait(rig.when("precharge", False) + connected_s - running.now_s)
+    running.send()
+    rig.misread("current_a", 2000.0)
+    running.run(1)
+    assert (NodeFault.OVERCURRENT in running.node.faults) == latches
+
+
+def test_a_short_that_shows_late_after_reconnecting_still_latches(running):
+    put_right = running.rig.misread("current_a", 2000.0)
+    running.run(2)
+    put_right()
+    running.send(connect=False)
+    running.run(2)
+    running.rig.misread("current_a", 2000.0)
+    running.run(3)
+    assert running.node.faults == NodeFault.OVERCURRENT | NodeFault.MEASUREMENT_INVALID
+
+
 def test_a_bms_may_restart_again_and_again(running):
     for _ in range(3):
         put_right = running.rig.misread("current_a", 2000.0)
@@ -280,7 +309,7 @@ def test_a_bms_may_restart_again_and_again(running):
 def test_the_node_asks_for_a_step_as_its_readings_go_stale(running):
     running.rig.misread("age_s", 1.75)
     running.send(current_a=5.0)
-    assert running.node.next_step_s == pytest.approx(running.now_s + 0.25, abs=1e-5)
+    assert running.node.next_step_s == pytest.approx(running.now_s + 0.250001, abs=1e-7)
 
 
 def test_readings_always_about_to_go_stale_do_not_make_the_node_spin(running):

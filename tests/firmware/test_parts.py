@@ -127,6 +127,7 @@ def test_the_settings_follow_from_the_configuration(keys, expected):
     [
         ("current_a", [-3.0, 2500.0]),
         ("current_a", [-2000.0, 3.0]),
+        ("current_a", [3.0, 3.0]),
         ("pack_voltage_v", [3.0, 1e5]),
         ("cell_voltage_v", [2.0, 10.107]),
         ("temperature_c", [-100.0, 44.0]),

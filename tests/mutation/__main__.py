@@ -13,7 +13,7 @@ from pathlib import Path
 import click
 import pytest
 
-from tests.mutation.mutants import mutants_of
+from tests.mutation.mutants import leave_uncompiled, mutants_of
 from tests.mutation.trial import Trial
 from tests.mutation.typecheck import ill_typed
 
@@ -41,14 +41,15 @@ def reviewed(target):
 )
 @click.option("--budget", default=math.inf, help="CPU seconds after which a mutant counts as a survivor.")
 def main(target, files, resume, budget):
-    os.environ |= {"PACKRANK_COMPILED": "no", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
     folder, tests = TARGETS[target]
+    leave_uncompiled(folder.replace("/", "."))
     paths = [Path(folder, name) for name in files] or sorted(Path(folder).glob("*.py"))
     mutants = [mutant for path in paths for mutant in mutants_of(path)]
     harmless, store = reviewed(target), Path("out", f"mutation-{target}.json")
     store.parent.mkdir(exist_ok=True)
     killers = json.loads(store.read_text()) if store.exists() else {}
-    settled = {name for name, killer in killers.items() if killer or name in harmless} if resume else set()
+    settled = harmless | {name for name, killer in killers.items() if killer} if resume else set()
 
     with os.fdopen(os.dup(2), "w", buffering=1) as progress:
 
@@ -62,10 +63,10 @@ def main(target, files, resume, budget):
         status = pytest.main([*tests, "-qq", "--assert=plain", "-p", "no:cacheprovider"], plugins=[trial])
     if status:
         raise SystemExit(status)
-    killers |= {mutant.name: "mypy" for mutant in ill_typed([m for m in mutants if not killers[m.name]])}
+    killers |= {mutant.name: "mypy" for mutant in ill_typed([m for m in mutants if not killers.get(m.name)])}
     store.write_text(json.dumps(killers, indent=0))
 
-    survivors = [mutant.name for mutant in mutants if not killers[mutant.name]]
+    survivors = [mutant.name for mutant in mutants if not killers.get(mutant.name)]
     share = 1 - len(survivors) / len(mutants)
     problems = [f"not reviewed: {name}" for name in survivors if name not in harmless]
     if not files:
@@ -73,7 +74,7 @@ def main(target, files, resume, budget):
             f"reviewed, but no longer a survivor: {name}" for name in sorted(harmless - {*survivors})
         ]
     print(*problems, sep="\n")
-    by_mypy = sum(killers[mutant.name] == "mypy" for mutant in mutants)
+    by_mypy = sum(killers.get(mutant.name) == "mypy" for mutant in mutants)
     print(
         f"{target}: {share:.1%} of {len(mutants)} killed, {by_mypy} by mypy alone; {len(survivors)} survive"
     )

@@ -5,10 +5,13 @@ import difflib
 import importlib
 import inspect
 import re
+import sys
 import tempfile
 from collections import Counter
 from dataclasses import dataclass
+from importlib.machinery import PathFinder
 from pathlib import Path
+from types import SimpleNamespace
 
 import libcst
 
@@ -43,6 +46,16 @@ class Mutant:
         (mutated,) = made.values()
         for part in ("__code__", "__defaults__", "__kwdefaults__"):
             setattr(live, part, getattr(mutated, part))
+
+
+def leave_uncompiled(package):
+    """Only source can be mutated. The rest stays compiled, for speed."""
+    importlib.import_module("firmware_bridge")  # which installs the finder that this one goes in front of
+
+    def find_spec(name, path, target=None):
+        return PathFinder.find_spec(name, path) if name.startswith(f"{package}.") else None
+
+    sys.meta_path.insert(0, SimpleNamespace(find_spec=find_spec))
 
 
 def _change(before, after):

@@ -4,7 +4,9 @@ A mutant meets only the tests that reach its line, likely killers first, and sto
 """
 
 import gc
+import inspect
 import os
+import re
 import signal
 import time
 from collections import Counter, defaultdict
@@ -19,20 +21,25 @@ def _passes(item):
     return not any(report.failed for report in runtestprotocol(item, log=False, nextitem=item.session))
 
 
+def _words(text):
+    return set(re.findall("[a-z]{4,}", text.lower()))
+
+
 class Trial:
     def __init__(self, mutants, killers, budget_s, on_verdict):
         """`killers`: for each mutant's name, the test that killed it last time."""
         self._mutants, self._killers, self._on_verdict = mutants, killers, on_verdict
         self._budget_s = budget_s
         self._kills = defaultdict(Counter)
-        self._seconds, self._reach = {}, {}
+        self._seconds = {}
 
     def pytest_runtestloop(self, session):
         if session.testsfailed:
             pytest.exit("the tests cannot be collected", 2)
         items = {item.nodeid: item for item in session.items}
         reached_by = self._baseline(items)
-        self._reach = {path: Counter(chain(*lines.values())) for path, lines in reached_by.items()}
+        self._words = {test: _words(test + inspect.getsource(item.function)) for test, item in items.items()}
+        self._tests_with = Counter(chain(*self._words.values()))
         gc.freeze()
         for mutant in self._mutants:
             lines = reached_by[mutant.path]
@@ -72,10 +79,14 @@ class Trial:
         return (mutant.path, mutant.line), (mutant.path, mutant.function), mutant.path
 
     def _in_order(self, mutant, tests):
+        """By a rough chance of a kill for each second: from kills nearby, and rare words in common."""
+        words = _words(mutant.name)
+
         def promise(test):
-            kills = [self._kills[place][test] for place in self._places(mutant)]
-            worth = self._reach[mutant.path][test] ** 4 / self._seconds[test]
-            return test == self._killers.get(mutant.name), kills, worth, test
+            line, function, file = (self._kills[place][test] > 0 for place in self._places(mutant))
+            shared = sum(1 / self._tests_with[word] for word in words & self._words[test])
+            chance = 0.005 + shared + line + 0.3 * function + 0.03 * file
+            return test == self._killers.get(mutant.name), chance / (0.002 + self._seconds[test]), test
 
         return sorted(tests, key=promise, reverse=True)
 
