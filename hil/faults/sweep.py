@@ -17,9 +17,9 @@ from hil.faults.sequences import Table, fault_of
 from hil.faults.trace import Period
 from hil.rig.description import unwired
 
-STOP_PERIOD, START_PERIOD, LAST_PERIOD = 34, 36, 46
+STOP_PERIOD, START_PERIOD, LAST_PERIOD = 37, 39, 47
 """Of the run in which a fault begins under load. Some show only at the next stop or start."""
-LOAD = [0.1, 0.25, -0.5, 0.15, 0.3, -0.2, 0.05, *[0.3] * 4, *[0.0] * 23]
+LOAD = [0.1, 0.25, -0.5, 0.15, 0.3, -0.2, 0.05, *[0.3] * 7, *[0.0] * 23]
 """It changes, holds and rests, and begins again at the stop."""
 CELL = 2
 END_PERIODS = 120
