@@ -56,12 +56,12 @@ class Plant(PlantCells):
     """The DC link's capacitance. Default: in step with the current limit (5 mF at 18 A), or 0 if ideal."""
     link_henry: NonNegative | None = None
     """The inductance in series with it. Default: what holds one cell's step to 40 % of the current limit."""
-    bms_period_s: Annotated[Number, Field(ge=0.01, le=60)] = 0.1
-    """On a rig: between the BMS's readings of the current."""
-    bms_sweep_s: Lag = 0.5
-    """On a rig: how long it takes to read every cell once."""
-    bms_delay_s: Annotated[Number, Field(ge=0, le=10)] = 0.06
-    """On a rig: from a reading to the arrival of its frame."""
+    bms_period_s: Annotated[Number, Field(ge=0.01, le=60)] | None = None
+    """On a rig: between the BMS's readings of the current. Default: 0.1, rising to 1 at a 60 s period."""
+    bms_sweep_s: Lag | None = None
+    """On a rig: how long it takes to read every cell once. Default: 0.5, rising likewise to 4."""
+    bms_delay_s: Annotated[Number, Field(ge=0, le=10)] | None = None
+    """On a rig: from a reading to the arrival of its frame. Default: 0.06."""
     unwired: tuple[RigPart, ...] = ()
     """On a rig: lines and readings to leave out. With `[bridge]`, those that it lacks are left out too."""
     converter: Literal["current", "power"] = "current"

@@ -19,7 +19,7 @@ HEAD_START = 0.002
 
 def with_usual_timings(config: SimConfig) -> SimConfig:
     """A period of 1 s, and the default node, service and lags, which the scenario's own times assume."""
-    lags = {*Timing._fields, "bms_period_s", "bms_sweep_s", "bms_delay_s", "delay_steps"}
+    lags = {*Timing._fields, "delay_steps"}
     usual = {key: type(getattr(config, key))() for key in ("node", "service", "load")}
     plant = config.plant.model_copy(update={key: Plant.model_fields[key].default for key in lags})
     low_c, high_c = config.limits.charge_window_c

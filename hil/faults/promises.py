@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from firmware_bridge.config.pack import Curve, Limits
+from firmware_bridge.config.pack import Limits
 from hil.config import SimConfig
 from hil.plant.timing import Timing, largest_current_a
 
@@ -40,11 +40,12 @@ class Promises:
     @classmethod
     def from_config(cls, config: SimConfig) -> Self:
         node, plant, period_s = config.node, config.plant, config.control.period_s
-        converter_s, on_rig = Timing.from_config(config).converter_s, plant.hardware == "rig"
+        timing = Timing.from_config(config)
+        converter_s, on_rig = timing.converter_s, plant.hardware == "rig"
         lags = plant.hardware != "ideal" or converter_s > 0
-        current_age_s = on_rig * (plant.bms_period_s + plant.bms_delay_s)
+        current_age_s = on_rig * (timing.bms_period_s + timing.bms_delay_s)
         # The bridge rides through lost frames for two sweeps.
-        sensing_s = on_rig * (2 * plant.bms_sweep_s + 4 * plant.bms_period_s + plant.bms_delay_s)
+        sensing_s = on_rig * (2 * timing.bms_sweep_s + 4 * timing.bms_period_s + timing.bms_delay_s)
         lost_s = SAFE_PERIODS * period_s
         stopping_s = lags * max(STOPPING_S, (node.unload_timeout_s or 0) + node.contactor_timeout_s)
         following_s = lags * (converter_s + 2 * current_age_s + FOLLOWING_S)
@@ -69,7 +70,6 @@ def trip_limits(config: SimConfig) -> Limits:
     def wider(span: tuple[float, float], below: float, above: float | None = None) -> tuple[float, float]:
         return span[0] - below, span[1] + (below if above is None else above)
 
-    no_curve: Curve = ()
     return limits.model_copy(
         update={
             "cell_voltage_v": wider(limits.cell_voltage_v, node.cell_voltage_margin_v),
@@ -82,6 +82,6 @@ def trip_limits(config: SimConfig) -> Limits:
             "soc": wider((0.0, 1.0), SOC_MARGIN),
             "temperature_c": wider(limits.temperature_c, node.temperature_margin_c),
             "charge_temperature_c": wider(limits.charge_window_c, node.temperature_margin_c),
-            **{key: no_curve for key in type(limits).model_fields if "_a_by_" in key},
+            **{key: () for key in type(limits).model_fields if "_a_by_" in key},
         }
     )

@@ -88,7 +88,9 @@ def _hardware(head: Head, config: SimConfig, faults: tuple[Fault, ...], chosen: 
     needs = {fault.hardware: fault.kind for fault in faults if fault.hardware}
     hardware = config.plant.hardware
     if not (chosen or head.version == 1):
-        hardware = "lagging" if "lagging" in needs or config.plant.converter == "power" else "rig"
+        hardware = (
+            "lagging" if "lagging" in needs or (config.plant.converter == "power" and not needs) else "rig"
+        )
     for needed, kind in needs.items():
         if (needed == "rig") != (hardware == "rig"):
             raise InputError(f'{path}: this {kind} needs plant.hardware = "{needed}", not "{hardware}"')
@@ -111,6 +113,8 @@ def _for_the_bench(
         "service.recorder.folder": None,
         "service.recorder.enabled": any(fault.needs_recorder for fault in faults),
     }
+    if hardware == "rig":
+        changes["plant.converter"] = "current"
     if not engine_chosen:
         changes["control.engine"] = "gurobi" if any(fault.needs_gurobi for fault in faults) else "search"
     return override(config, changes)

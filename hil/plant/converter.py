@@ -29,18 +29,22 @@ class Converter:
             for stair in range(stairs)
         ]
         self._past = [self.asked] * stairs
+        self._asks, self._newest = 0, [0] * stairs
         self._agenda = agenda
         self._moved = moved
 
     def ask(self, draw: Draw, later_s: float = 0.0) -> None:
         if draw != self.asked:
             self.asked = draw
+            self._asks += 1
             for stair, age_s in enumerate(self._ages_s):
-                self._agenda.after(age_s + later_s, partial(self._step, stair, draw))
+                self._agenda.after(age_s + later_s, partial(self._step, stair, draw, self._asks))
 
-    def _step(self, stair: int, draw: Draw) -> None:
+    def _step(self, stair: int, draw: Draw, ask: int) -> None:
+        if ask < self._newest[stair]:
+            return  # it was held up, and a later one has overtaken it
         past = self._past
-        past[stair] = draw
+        past[stair], self._newest[stair] = draw, ask
         settled = past.count(draw) == len(past)
         self.draw = draw if settled else Draw(*(sum(part) / len(past) for part in zip(*past, strict=True)))
         self._moved()

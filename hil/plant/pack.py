@@ -67,6 +67,8 @@ class SimulatedPack:
         """For each kind, the periods in which it was seen, the present one included."""
         self.watchers: list[Callable[[], object]] = []
         """Called at each change of a contact or of the current."""
+        self.charges_own_link = False
+        """The converter brings its link to the string's voltage, with no precharge relay."""
         self._seen: set[Violation] = set()
         self._margins: tuple[LimitWatch, Callable[[Violation, float, float], object]] | None = None
         self._follows_power = config.plant.converter == "power"
@@ -342,7 +344,9 @@ class SimulatedPack:
         if held.contactor_closed:
             self._link_v = held.pack_voltage_v
         else:
-            string_v = held.pack_voltage_v if self.contacts.precharge_closed else None
+            string_v = (
+                held.pack_voltage_v if self.contacts.precharge_closed or self.charges_own_link else None
+            )
             self._link_v = link.charged(self._link_v, string_v, dt_s)
         if now_us - self._held_since_us > self._longest[0]:
             self._longest = (now_us - self._held_since_us, held)

@@ -22,17 +22,26 @@ class Timing(NamedTuple):
     converter_ramp_s: float = 0.03
     link_farad: float = 0.0
     link_henry: float = 0.0
+    bms_period_s: float = 0.1
+    bms_sweep_s: float = 0.5
+    bms_delay_s: float = 0.06
 
     @classmethod
     def from_config(cls, config: SimConfig) -> Self:
         plant = config.plant
         ohm = config.limits.cell_voltage_v[1] / largest_current_a(config)
         ideal = cls._make(0.0 for _ in cls._fields)
-        preset = ideal if plant.hardware == "ideal" else cls(link_farad=FARAD_OHM / ohm)
+        tick_s = min(max(config.control.period_s / 60, 0.1), 1.0)
+        lagging = cls(link_farad=FARAD_OHM / ohm, bms_period_s=tick_s, bms_sweep_s=min(5 * tick_s, 4.0))
+        preset = ideal if plant.hardware == "ideal" else lagging
         timing = preset._replace(**{key: v for key in cls._fields if (v := getattr(plant, key)) is not None})
         if plant.link_henry is not None:
             return timing
         return timing._replace(link_henry=timing.link_farad * (ohm / STEP_SHARE) ** 2)
+
+    @property
+    def sweep_ticks(self) -> int:
+        return max(1, round(self.bms_sweep_s / self.bms_period_s))
 
     @property
     def converter_s(self) -> float:

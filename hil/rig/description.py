@@ -11,6 +11,7 @@ from firmware_bridge.config import PackConfig
 from firmware_bridge.config.bridge import CELL_ROLES, INPUT_ROLES, OUTPUT_ROLES, Bridge
 from firmware_bridge.config.estimator import Estimator
 from hil.config import SimConfig
+from hil.plant.timing import Timing
 from hil.rig.bms import GROUP
 
 DBC = Path(__file__).parent / "rig.dbc"
@@ -37,13 +38,9 @@ def sensors(config: SimConfig) -> list[int]:
     return sensor_of_cell(config.bridge.bms.temperature, cells) if config.bridge else list(range(cells))
 
 
-def sweep_ticks(config: SimConfig) -> int:
-    return max(1, round(config.plant.bms_sweep_s / config.plant.bms_period_s))
-
-
 def bridge_config(config: SimConfig, cells: CellStates) -> RigConfig:
-    missing, plant = unwired(config), config.plant
-    status = {"signal": "Status.Fault", "ok_when": 0, "timeout_s": LOST_TICKS * plant.bms_period_s}
+    missing, timing = unwired(config), Timing.from_config(config)
+    status = {"signal": "Status.Fault", "ok_when": 0, "timeout_s": LOST_TICKS * timing.bms_period_s}
     tables = {
         "gpio": _gpio(config, missing),
         "bms": _bms(config, missing),
@@ -53,7 +50,7 @@ def bridge_config(config: SimConfig, cells: CellStates) -> RigConfig:
             "signal": "SetPoint.BatteryCurrent",
             "positive": "charge",
             "enable": "Enable",
-            "period_s": SET_POINT_TICKS * plant.bms_period_s,
+            "period_s": SET_POINT_TICKS * timing.bms_period_s,
             "status": None if "converter_status" in missing else status,
         },
         "estimator": _estimator(config, cells),
@@ -75,8 +72,8 @@ def _gpio(config: SimConfig, missing: set[str]) -> dict[str, Any]:
 
 
 def _bms(config: SimConfig, missing: set[str]) -> dict[str, Any]:
-    plant = config.plant
-    single = {"frame_period_s": plant.bms_period_s}
+    timing = Timing.from_config(config)
+    single = {"frame_period_s": timing.bms_period_s}
 
     def sweep(message: str) -> dict[str, Any]:
         return {
@@ -85,7 +82,7 @@ def _bms(config: SimConfig, missing: set[str]) -> dict[str, Any]:
             "valid_when": 0,
             "index": f"{message}.Group",
             "first": 0,
-            "max_age_s": (2 * sweep_ticks(config) + 3) * plant.bms_period_s,
+            "max_age_s": (2 * timing.sweep_ticks + 3) * timing.bms_period_s,
         }
 
     numbers = [sensor + 1 for sensor in sensors(config)]
@@ -93,13 +90,13 @@ def _bms(config: SimConfig, missing: set[str]) -> dict[str, Any]:
     return {
         "dbc": DBC,
         "bus": {"interface": "virtual", "channel": BMS_CHANNEL},
-        "delay_s": math.ceil(10 * plant.bms_delay_s) / 10,
+        "delay_s": math.ceil(10 * timing.bms_delay_s) / 10,
         "voltage": sweep("Voltages"),
         "temperature": sweep("Temperatures") | {"sensors": max(numbers), "sensor_of_cell": numbers},
         "current": {"signal": "Pack.Current", "positive": "discharge", **single},
         "charge_limit": {"signal": "Limits.Charge", **single},
         "discharge_limit": {"signal": "Limits.Discharge", **single},
-        "alarm": {"signal": "Limits.Alarm", "timeout_s": LOST_TICKS * plant.bms_period_s},
+        "alarm": {"signal": "Limits.Alarm", "timeout_s": LOST_TICKS * timing.bms_period_s},
         **{name: {"signal": signal, **single} for name, signal in voltages.items() if name not in missing},
     }
 

@@ -33,12 +33,15 @@ class SimulatedRig:
     def __init__(
         self, config: SimConfig, pack: SimulatedPack, *, sender: int | None, connected: Command | None
     ) -> None:
-        plant, bridge = config.plant, description.bridge_config(config, pack.state)
-        firmware = Sweeping(config.pack.cells, description.sweep_ticks(config), description.sensors(config))
-        timeout_s = CONVERTER_TIMEOUT_FRAMES * description.SET_POINT_TICKS * plant.bms_period_s
+        timing, bridge = pack.timing, description.bridge_config(config, pack.state)
+        firmware = Sweeping(config.pack.cells, timing.sweep_ticks, description.sensors(config))
+        timeout_s = CONVERTER_TIMEOUT_FRAMES * description.SET_POINT_TICKS * timing.bms_period_s
+        pack.charges_own_link = (
+            bridge.bridge.gpio.precharge is None and bridge.bridge.bms.link_voltage is not None
+        )
         self._pack = pack
         self._lines = WiredLines(bridge.bridge.gpio.pins(), pack)
-        self._bms = Bms(pack, firmware, plant.bms_period_s, plant.bms_delay_s)
+        self._bms = Bms(pack, firmware, timing.bms_period_s, timing.bms_delay_s)
         self._cable = Cable(pack, CanConverter(pack, timeout_s))
         self._resources = ExitStack()
         equipment = Equipment(nullcontext(self._lines), self._open_link, self._clock, sender=sender)

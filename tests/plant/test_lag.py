@@ -173,3 +173,13 @@ def test_weather_breaks_no_limit_until_current_flows(ambient_c):
 def test_a_flat_pack_under_its_floor_may_rest_and_charge(current_a, broken):
     pack = connected(current_a, 20, **{"limits.pack_voltage_v": [68.0, 72.0]})
     assert (Violation.PACK_VOLTAGE in pack.end_period()[1]) == broken
+
+
+def test_a_set_point_that_was_held_up_does_not_undo_a_later_one():
+    pack = connected()
+    pack.inject(Defects(converter_late_s=1.0))
+    pack.set_converter(5.0, 0.0)
+    pack.inject(Defects())
+    pack.set_converter(0.0, 0.0)
+    pack.advance(2.0)
+    assert pack.current_a == 0

@@ -95,3 +95,11 @@ def test_a_rig_that_cannot_start_connected_says_why():
     config = override(STUDY, {"plant.hardware": "rig", "plant.relay_close_s": 1.0})
     with pytest.raises(InputError, match="does not connect: contactor_open"):
         Plant(config, at_rest(config, 0.8), connected=True)
+
+
+@pytest.mark.parametrize(
+    ("unwired", "inrush"), [(["precharge"], False), (["precharge", "link_voltage"], True)]
+)
+def test_with_no_precharge_relay_only_a_link_that_is_measured_is_charged_first(unwired, inrush):
+    config = override(STUDY, {"plant.hardware": "rig", "plant.unwired": unwired})
+    assert bool(Plant(config, at_rest(config, 0.8), connected=True).pack.violations) == inrush

@@ -39,8 +39,8 @@ def test_wltc():
 @pytest.mark.skipif(not YEAR.exists(), reason="the household's year is not beside this checkout")
 def test_a_household_s_day(request):
     """From noon to noon, with a BMS that reports every second. `make test` runs the first hour."""
-    slow_bms = {"plant.bms_period_s": 1.0, "plant.bms_sweep_s": 4.0, "plant.current_noise_a": 0.2}
-    config = field_pack("home", SLOW_RIG | slow_bms | {"control.period_s": 60.0, "control.count": "low_loss"})
+    changes = {"control.period_s": 60.0, "control.count": "low_loss", "plant.current_noise_a": 0.2}
+    config = field_pack("home", SLOW_RIG | changes)
     start, minutes = 180 * DAY + DAY // 2, DAY if request.config.getoption("full") else 60
     cells = at_rest(config, 0.6, np.linspace(0.85, 1.0, config.pack.cells))
     samples = uneventful(config, cells, read_demand(YEAR, config)[start : start + minutes])
