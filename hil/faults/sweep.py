@@ -44,7 +44,8 @@ class Outcome(NamedTuple):
 
 
 def _failures() -> Iterator[Failure]:
-    cell = {"cells": [CELL]}
+    cell: Table = {"cells": [CELL]}
+    keys: Table
     for name, keys in (
         ("Series switch", {"kind": "switch_stuck", "switch": "series", **cell}),
         ("Bypass switch", {"kind": "switch_stuck", "switch": "bypass", **cell}),

@@ -55,8 +55,9 @@ def bridge_config(config: SimConfig, cells: CellStates) -> RigConfig:
         },
         "estimator": _estimator(config, cells),
     }
-    shared = {key: getattr(config, key) for key in PackConfig.model_fields}
-    return RigConfig.model_construct(**shared | {"bridge": Bridge.model_validate(tables)})
+    shared: dict[str, Any] = {key: getattr(config, key) for key in PackConfig.model_fields}
+    shared["bridge"] = Bridge.model_validate(tables)
+    return RigConfig.model_construct(**shared)
 
 
 def _gpio(config: SimConfig, missing: set[str]) -> dict[str, Any]:

@@ -168,7 +168,9 @@ class AnotherPack(Fault):
             if not (state := assembler.latest(frames)):
                 return []
             effect.add()
-            fewer = {key: value[:-1] for key, value in vars(state).items() if isinstance(value, np.ndarray)}
+            fewer: Keys = {
+                key: value[:-1] for key, value in vars(state).items() if isinstance(value, np.ndarray)
+            }
             return [(held_s, encoder.encode(replace(state, **fewer)))]
 
         return among(bench.wire.tampers["pack"], shorten)
