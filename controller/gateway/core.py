@@ -175,7 +175,7 @@ class Gateway:
 
     def _command(self, decision: Decision | None, served: Decision | None) -> Command:
         connect = self._sequencer.mode in ENERGISED
-        self._engaged = decision.engaged if decision and connect else self._bypassed
+        self._engaged = decision.engaged if decision else self._bypassed
         self._current_a, power_w = (served.current_a, served.power_w) if served else (0.0, 0.0)
         reset = self._sequencer.resetting_node
         return Command(connect, self._engaged, self._current_a, power_w, reset, self.sender)

@@ -128,6 +128,12 @@ def test_the_controller_is_told_the_time_between_states_and_who_is_excluded():
     assert seen == [(0, set()), (1, set()), (2, {1})]
 
 
+def test_a_stop_for_want_of_a_plan_counts_from_its_own_time():
+    wired = running()
+    step = wired.step(Exclude(frozenset({0, 1, 2})))
+    assert wired.gateway.snapshot()["sequencer"]["trips_s"] == [step.inputs.time_s]
+
+
 def test_a_pack_out_of_balance_is_degraded():
     wired = running()
     wired.rig.readings["soc"] = np.linspace(0.45, 0.6, CELLS)

@@ -61,7 +61,7 @@ def test_one_missing_set_is_ridden_through(spoil):
 
 def test_riding_through_counts_the_charge_that_has_flowed():
     wired = running()
-    before, ridden = wired.steps[-1], wired.step(inbound=lose)
+    before, ridden = wired.step(), wired.step(inbound=lose)
     assert before.decision.problem.state.soc.tolist() == before.pack.soc.tolist()
     drawn = before.command.engaged * before.command.current_a / (3600 * 3.0 * 0.98)
     assert ridden.decision.problem.state.soc == pytest.approx(before.pack.soc - drawn, abs=1e-12)

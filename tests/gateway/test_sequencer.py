@@ -35,6 +35,7 @@ class Driven:
 
 def test_faults_are_named_and_grouped():
     assert faults_that(Reaction.DEGRADE) == DEGRADING == Fault.FALLBACK | Fault.RELAXED_PLAN | Fault.CELLS_OUT
+    flag_names.cache_clear()
     assert flag_names(Fault.NO_PLAN | Fault.LINK_DOWN) == ("link_down", "no_plan")
 
 
