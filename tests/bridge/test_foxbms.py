@@ -52,7 +52,7 @@ def test_wltc_completes_with_no_soc_on_the_bus_and_no_limit_broken(changed, full
     ids=["BusVoltage", "BatteryVoltage", "GeneralError"],
 )
 def test_the_signals_that_the_mapping_avoids_never_let_unchanged_firmware_connect(mapping):
-    sim = sim_config()
+    sim = sim_config({"limits.pack_voltage_v": [44.8, 62.0]})  # so that a cell is bypassed
     cells = initial_cells(sim)
     with pytest.raises(AssertionError, match="never connected"), running(sim, cells, cells.soc, **mapping):
         pass
