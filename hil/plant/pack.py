@@ -1,6 +1,5 @@
 """The simulated hardware that a pack node drives: switches, relays, DC link, converter and BMS."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -156,7 +155,7 @@ class SimulatedPack:
 
     def watch_margins(self, limits: Limits, tell: Callable[[Violation, float, float], object]) -> None:
         """Tell of each span of `elapsed_s` in which current takes the pack past these wider limits."""
-        self._margins = LimitWatch(limits), tell
+        self._margins = LimitWatch(limits, as_trips=True), tell
 
     def set_ambient(self, celsius: float) -> None:
         self._catch_up()
@@ -358,19 +357,19 @@ class SimulatedPack:
     def _judge(self, held: Operation, start: CellStates | None, dt_s: float) -> None:
         """Voltages and the current are judged once, as they were at the `start` of the stretch."""
 
-        def broken(watch: LimitWatch, ambient_c: float) -> list[Violation]:
-            found = watch.states(self._cells.state, held.engaged, held.current_a, ambient_c)
+        def broken(watch: LimitWatch) -> list[Violation]:
+            found = watch.states(self._cells.state, held.engaged, held.current_a, self._ambient_c)
             if start and held.contactor_closed:
                 voltages = held.cell_voltage_v, held.pack_voltage_v
                 found += watch.electrical(start, held.engaged, held.current_a, *voltages)
             return found
 
-        violations = broken(self._limits, self._ambient_c)
+        violations = broken(self._limits)
         for violation in violations:
             self._note(violation)
         if violations and self._margins:
             watch, tell = self._margins
-            for violation in broken(watch, math.inf):  # no heat at rest is held against the pack
+            for violation in broken(watch):
                 tell(violation, self.elapsed_s - dt_s, self.elapsed_s)
 
     def _note(self, violation: Violation) -> None:

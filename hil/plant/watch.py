@@ -42,7 +42,9 @@ def _widened(span: tuple[float, float], kind: Violation) -> tuple[float, float]:
 class LimitWatch:
     """What is outside a limit through no command breaks it only when current takes it further out."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: Limits, *, as_trips: bool = False) -> None:
+        """`as_trips` lets any cell rest hot, and any string rest or charge under its floor."""
+        self._as_trips = as_trips
         self._current_a = _widened(limits.current_a, Violation.CURRENT)
         self._pack_v = _widened(limits.pack_voltage_v, Violation.PACK_VOLTAGE)
         self._cell_v = _widened(limits.cell_voltage_v, Violation.CELL_VOLTAGE)
@@ -96,7 +98,7 @@ class LimitWatch:
             self._heated = hot
         self._heated = hot & (False if self._heated is None else self._heated)
         loaded_outside = current_a and (engaged & ((temperature_c < low_c) | (temperature_c > high_c))).any()
-        if loaded_outside or (hot & ~self._heated).any():
+        if loaded_outside or (not self._as_trips and (hot & ~self._heated).any()):
             broken.append(Violation.TEMPERATURE)
         return broken
 
@@ -106,7 +108,8 @@ class LimitWatch:
         if current_a > 0 if under else current_a < 0:
             return False
         relaxed = not current_a and engaged.tobytes() == self._fitting
-        return relaxed or (under and pack_v + float(cell_v @ ~engaged) < self._pack_v[0])
+        flat = pack_v + float(cell_v @ ~engaged) < self._pack_v[0]
+        return relaxed or (under and (flat or self._as_trips))
 
     def _past_curves(self, state: CellStates, engaged: Bools, current_a: float) -> bool:
         by_temperature, by_soc = self._curves[current_a > 0]
