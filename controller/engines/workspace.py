@@ -85,23 +85,23 @@ class Workspace:
 
     def cost(self) -> float:
         """Of the plan in hand."""
-        return self._search.best.cost
+        return self._search.best.path.cost
 
     def checked_plan(self, engine: str, bound: float, nodes: Int) -> Any:
         """The `Plan` in hand, run afresh through the check. None if there is none."""
-        search, path = self._search, self._checked
-        if not search.found:
+        best, path = self._search.best, self._checked
+        if not best.found:
             return None
         path.start()
         for t in range(self.pack.horizon):
-            path.engage_prefix(t, search.best.count(t))
-            path.advance(t, search.best.current_a[t])
+            path.engage_prefix(t, best.path.count(t))
+            path.advance(t, best.path.current_a[t])
         path.finish()
         if not path.is_feasible():
             return None
         gap: float = self.pack.problem.control.relative_gap
         status = PlanStatus.OPTIMAL if path.cost - bound <= gap * path.cost + 1e-8 else PlanStatus.FEASIBLE
-        limited_by = first_limit(path, _CAUSES[max(search.cause, 0)])
+        limited_by = first_limit(path, _CAUSES[max(best.cause, 0)])
         return path.as_plan(status, engine, float(min(bound, path.cost)), nodes, limited_by)
 
     def relaxed_plan(self) -> Any:

@@ -14,7 +14,7 @@ from controller.mpc.schedule import Schedule
 from firmware_bridge.errors import InputError
 from hil.inputs.cells import at_rest
 from hil.reference.backends import SolverName, require_scip
-from hil.reference.settle import Followed, Served, follow, serve
+from hil.reference.settle import Served, follow, serve
 from hil.reference.solve import gurobi_refusal, solve_reference
 
 PolicyName = Literal["prefix", "subset", "cyclic", "fixed"]
@@ -26,12 +26,14 @@ class FixedString(Controller):
     whole_string = True
 
     def plan(self, problem: Problem) -> Planned:
-        every = np.ones(problem.model.cells, dtype=bool)
-        if not every.any():
+        cells = problem.model.cells
+        plan = make_plan(
+            problem if problem.counts[0] >= cells else replace(problem, counts=(cells, cells))
+        ).plan
+        if plan.status is PlanStatus.SAFE or np.count_nonzero(plan.engaged[0]) < cells:
             return _safe(problem)
-        return _by_rule(follow(problem, lambda schedule, _: serve(schedule, every)), "fixed") or _safe(
-            problem
-        )
+        status = PlanStatus.FEASIBLE if plan.status is PlanStatus.OPTIMAL else plan.status
+        return Planned(replace(plan, status=status, engine="fixed", bound=None, nodes=0), None)
 
 
 class Cyclic(Controller):
@@ -60,7 +62,11 @@ class Cyclic(Controller):
                     return served
             return max(tried, key=lambda s: (s.holds_voltage, abs(s.current_a) * s.engaged.sum()))
 
-        return _by_rule(follow(problem, window), "cyclic") or _safe(problem)
+        schedule, first = follow(problem, window)
+        if not first.holds_voltage:
+            return _safe(problem)
+        status = PlanStatus.RELAXED if schedule.breaches() else PlanStatus.FEASIBLE
+        return Planned(schedule.as_plan(status, "cyclic", first.limited_by), None)
 
 
 class FullSubset(Controller):
@@ -109,12 +115,6 @@ def policy_controller(name: PolicyName, config: Config) -> Controller:
     """`prefix` is the product's own controller, on the `search` engine."""
     kinds: dict[PolicyName, type[Controller]] = {"subset": FullSubset, "cyclic": Cyclic, "fixed": FixedString}
     return kinds.get(name, Controller)(config)
-
-
-def _by_rule(followed: Followed, name: str) -> Planned | None:
-    schedule, first = followed
-    status = PlanStatus.RELAXED if schedule.breaches() else PlanStatus.FEASIBLE
-    return Planned(schedule.as_plan(status, name, first.limited_by), None) if first.holds_voltage else None
 
 
 def _safe(problem: Problem) -> Planned:

@@ -83,7 +83,7 @@ def test_hard_states_are_certified_well_within_the_deadline(show):
     share = spent_ms.max() / (1e3 * SEARCH.control.deadline_s)
     show(
         *lines,
-        f"{certified} of {len(solvable)} with a plan certified; the slowest takes {share:.0%} of the deadline",
+        f"{certified} of {len(solvable)} plans certified; the slowest takes {share:.0%} of the deadline",
     )
     assert certified >= 0.98 * len(solvable)
     assert all(plan.status in ORDINARY and plan.objective <= 1.005 * cost for plan, cost in solvable)

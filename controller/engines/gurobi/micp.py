@@ -47,7 +47,7 @@ def compact_micp(search: Search, box: list[Span]) -> Any:
     if not _follow_survivors(search, box, RIVALS):
         return None
     if (
-        search.found
+        search.best.found
         and 2 * reach.size + len(box) > TRIAL_VARIABLES
         and not _follow_survivors(search, box, 0.0)
     ):
@@ -59,9 +59,11 @@ def compact_micp(search: Search, box: list[Span]) -> Any:
 
 @cython.cfunc
 def _follow_survivors(search: Search, box: list[Span], rivals: float) -> Bool:
-    pack = search.pack
+    pack = search.reach.pack
     cutoff = (
-        search.best.cost + rivals * pack.prefix_cost[pack.size] / pack.size + 1e-6 if search.found else FAR
+        search.best.path.cost + rivals * pack.prefix_cost[pack.size] / pack.size + 1e-6
+        if search.best.found
+        else FAR
     )
     for _ in range(2):
         if not search.reach.follow(box) or search.prices.charge([], 0, 1.0) >= cutoff:
@@ -85,7 +87,12 @@ class _Builder:
     rows: Int
 
     def __init__(self, search: Search) -> None:
-        self.search, self.pack, self.reach, self.near = search, search.pack, search.reach, search.best
+        self.search, self.pack, self.reach, self.near = (
+            search,
+            search.reach.pack,
+            search.reach,
+            search.best.path,
+        )
         self.writer, self.row, self.rows = RowWriter(self.reach, self.near), Row(), 0
         self.matrix = np.empty(
             (6 * self.reach.size + MAX_CELL_ROWS, 2 * self.reach.size + self.pack.horizon + 1)
@@ -102,7 +109,7 @@ class _Builder:
             option = reach.options[o]
             labels[0, o], labels[1, o] = option.stage, option.count
             linear[o], upper[options + o] = pack.prefix_cost[option.count], option.most_a
-            if self.search.found and self.near.count(option.stage) == option.count:
+            if self.search.best.found and self.near.count(option.stage) == option.count:
                 start.append(o)
                 option.amps = fabs(self.near.current_a[option.stage])
             self._add_bound(o, option.least_a, -1.0)

@@ -35,14 +35,14 @@ class Node:
 
 
 @cython.cfunc
-def much_smaller(part: list[Span], whole: list[Span]) -> Bool:
+def much_smaller(part: list[Span], reach: Reach) -> Bool:
     """Whether narrowing gained so much that the box is better bounded again than divided."""
     counts = all_counts = range_a = all_range_a = 0.0
     for t in range(len(part)):
         counts += part[t].most - part[t].fewest
-        all_counts += whole[t].most - whole[t].fewest
+        all_counts += reach.options[reach.first[t + 1] - 1].count - reach.options[reach.first[t]].count
         range_a += part[t].most_slack_a - part[t].least_slack_a
-        all_range_a += whole[t].most_slack_a - whole[t].least_slack_a
+        all_range_a += reach.box[t].most_slack_a - reach.box[t].least_slack_a
     return counts < 0.7 * all_counts or (counts == 0 and range_a < 0.5 * all_range_a - NARROWEST_A)
 
 

@@ -10,7 +10,7 @@ import cython
 import numpy as np
 
 from controller.engines.search.simplex import Simplex
-from controller.engines.shared.box import Reach
+from controller.engines.shared.box import Reach, Span
 from controller.engines.shared.prices import Prices, Tangent
 from controller.engines.shared.rows import NO_LIMIT, Need, Row, RowWriter, add_row
 from controller.mpc.cell import FAR
@@ -29,6 +29,7 @@ MAX_ROUNDS = cython.declare(cython.int, 40)
 CELL_WORK = cython.declare(cython.double, 15.0)
 """Work is counted in multiply-adds of the simplex. One cell at one stage of a pass costs about so many."""
 OPTION_WORK = cython.declare(cython.double, 15.0)
+BOX_WORK = cython.declare(cython.double, 4000.0)
 
 
 @cython.final
@@ -73,6 +74,7 @@ class Relaxation:
     _part: Row
     _tangent: Tangent
     simplex: Simplex
+    _allowance: float
     _points: Int
     _option: Ints
     _amps: Doubles
@@ -86,6 +88,14 @@ class Relaxation:
         self._option, self._amps = np.zeros(points, np.int64), np.zeros(points)
 
     @cython.cfunc
+    def allow(self, work: float) -> None:
+        self.simplex.work, self._allowance, self.reach.size = 0.0, work, 0
+
+    @cython.cfunc
+    def has_work_left(self) -> Bool:
+        return self.simplex.work < self._allowance
+
+    @cython.cfunc
     def spend(self, passes: float) -> None:
         """Count the work of so many passes over the cells and the options."""
         self.simplex.work += passes * (
@@ -93,15 +103,20 @@ class Relaxation:
         )
 
     @cython.cfunc
-    def bound(
-        self, tallies: list[Tally], likely: list[Breach], cutoff: float, tolerance: float, until: float
-    ) -> float:
-        """A lower bound on the box; `FAR` if it is empty. `prices` must hold it, with no row charged.
+    def bound_by_stage(self, box: list[Span]) -> float:
+        """Take up a box, and bound it with no rows. `FAR` if it is empty."""
+        possible = self.reach.follow(box)
+        self.size, self.solved, self.mixed = 0, False, False
+        self.spend(3)
+        self.simplex.work += BOX_WORK
+        return self.prices.charge(self.rows, 0, 1.0) if possible else FAR
 
-        It starts with the rows for `likely`, which must come from this problem.
-        It stops at `cutoff`, when no row is worth `tolerance` of cost, or when the work reaches `until`.
+    @cython.cfunc
+    def bound(self, tallies: list[Tally], likely: list[Breach], cutoff: float, tolerance: float) -> float:
+        """After `bound_by_stage`, raise the bound with rows, beginning with those for `likely`.
+
+        It stops at `cutoff`, when no row is worth `tolerance` of cost, or when the work runs out.
         """
-        self.size, self.solved = 0, False
         if not self._start(len(tallies)):
             return self.prices.bound
         for k in range(len(tallies)):
@@ -110,7 +125,7 @@ class Relaxation:
             self._writer.cell_limit(self._next_row(), likely[k])
             self._add(-FAR)
         for _ in range(MAX_ROUNDS):
-            self.solved = self.simplex.solve(until)
+            self.solved = self.simplex.solve(self._allowance)
             if self.simplex.broken >= 0 and self._proves_empty():
                 return FAR
             for r in range(self.size):
@@ -125,7 +140,7 @@ class Relaxation:
         return self.prices.bound
 
     @cython.cfunc
-    def back_off(self, cost: float, until: float) -> Bool:
+    def back_off(self, cost: float) -> Bool:
         """Solve again with the limits moved in by about so much cost, for exact currents to keep them."""
         total = 0.0
         for r in range(self.size):
@@ -134,7 +149,7 @@ class Relaxation:
         for r in range(self.size):
             if self._is_limit(self.rows[r]):
                 self.simplex.tighten(self._slack_column(r), by_a)
-        if not self.simplex.solve(until):
+        if not self.simplex.solve(self._allowance):
             return False
         self._read_solution()
         return True

@@ -65,12 +65,18 @@ class Prices:
     _writer: RowWriter
     _row: Row
 
-    def __init__(self, reach: Reach, near: Trajectory) -> None:
+    def __init__(self, reach: Reach) -> None:
         pack = reach.pack
         self.reach, self.balance = reach, Tangent(pack)
-        self._writer, self._row = RowWriter(reach, near), Row()
+        self._writer, self._row = RowWriter(reach, Trajectory(pack)), Row()
         self.total, self.least = Row(), np.zeros(pack.most_stages)
         self.best = np.zeros(pack.most_stages, np.int64)
+
+    @cython.cfunc
+    def touch(self, path: Trajectory) -> None:
+        """Make the bound closest near this schedule."""
+        self.balance.touch(path)
+        self._writer.near = path
 
     @cython.cfunc
     def charge(self, rows: list[Row], count: Int, objective: float) -> float:
@@ -142,12 +148,11 @@ class Prices:
         return box
 
     @cython.cfunc
-    def cap_voltages(self, box: list[Span], cutoff: float, near: Trajectory) -> None:
+    def cap_voltages(self, box: list[Span], cutoff: float) -> None:
         """Give the spans that `within` has just made the highest voltages that such plans could have.
 
         Intervals alone allow every earlier stage its longest string at once, which no cheap plan can afford.
         """
-        self._writer.near = near
         for t in range(1, len(box)):
             span = box[t]
             idle_v = self._writer.sag(self._row, t, span.fewest)

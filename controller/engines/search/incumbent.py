@@ -1,0 +1,115 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
+"""The cheapest plan so far, and the ways of looking for a cheaper one. Nothing here is part of a proof."""
+
+import cython
+
+from controller.engines.search.relaxation import WHOLE, Relaxation
+from controller.engines.shared.box import Span, new_span
+from controller.engines.shared.rows import NO_LIMIT
+from controller.engines.shared.settle import settle
+from controller.mpc.cell import FAR
+from controller.mpc.check import Trajectory
+from firmware_bridge.compiled.native import Bool, Int
+
+NEAREST = cython.declare(cython.double, 0.4)
+BACK_OFFS = cython.declare(cython.int, 4)
+
+
+@cython.final
+@cython.cclass
+class Incumbent:
+    path: Trajectory
+    """The cheapest plan, if one is `found`. Until then, the first attempt."""
+    found: Bool
+    cause: Int
+    """The constraint that it curtails for, if a later stage's."""
+    gap: float
+    _trial: Trajectory
+    _relaxation: Relaxation
+
+    def __init__(self, relaxation: Relaxation) -> None:
+        self.path, self._trial = Trajectory(relaxation.pack), Trajectory(relaxation.pack)
+        self._relaxation, self.found, self.cause = relaxation, False, NO_LIMIT
+
+    @cython.cfunc
+    def cutoff(self) -> float:
+        """Only plans that cost less than this are still of interest."""
+        return self.path.cost * (1 - self.gap) - 1e-9 if self.found else FAR
+
+    @cython.cfunc
+    def tolerance(self, cost: float) -> float:
+        """A difference in a cost of this size that is too small to matter."""
+        return (self.gap * max(cost, 0.0) + 1e-8) / 8
+
+    @cython.cfunc
+    def start(self, box: list[Span]) -> None:
+        """The cheapest count at each stage; or, failing that, the longest strings, which draw the least."""
+        if self.offer(box, NO_LIMIT) or self.found:
+            return
+        self._keep_trial()
+        longest: list[Span] = []
+        for t in range(len(box)):
+            longest.append(new_span(box[t].most, box[t].most, 0.0, 0.0))
+        self.offer(longest, NO_LIMIT)
+
+    @cython.cfunc
+    def offer(self, box: list[Span], cause: Int) -> Bool:
+        """Whether the box settles to a plan, which is kept if it is the cheapest."""
+        self._relaxation.spend(1.5)
+        if not settle(self._trial, box):
+            return False
+        if not self.found or self._trial.cost < self.path.cost:
+            self._keep_trial()
+            self.found, self.cause = True, cause
+        return True
+
+    @cython.cfunc
+    def round_solution(self) -> None:
+        """The relaxation's solution, rounded to the nearest counts and up. Unmixed, it misses a limit only by
+        the error of the rows' lines, so it is tried again from further inside."""
+        relaxation, cause = self._relaxation, self._relaxation.dearest_limit()
+        if relaxation.mixed:
+            self.offer(self._rounded(NEAREST), cause)
+            self.offer(self._rounded(WHOLE), cause)
+            return
+        inset = self.tolerance(relaxation.prices.bound)
+        for _ in range(BACK_OFFS):
+            if self.offer(self._rounded(NEAREST), cause) or self._trial.cost >= self.cutoff():
+                return
+            if not relaxation.back_off(inset):
+                return
+            inset *= 8
+
+    @cython.cfunc
+    def round_and_curtail(self) -> None:
+        """The same roundings, each with the slack that suits it. This uses up the relaxation's solution."""
+        relaxation, likely = self._relaxation, self._relaxation.binding()
+        roundings: list[list[Span]] = [self._rounded(NEAREST), self._rounded(WHOLE)]
+        for k in range(len(roundings)):
+            box: list[Span] = roundings[k]
+            for t in range(len(box)):
+                box[t] = new_span(box[t].most, box[t].most, 0.0, relaxation.pack.stages[t].max_slack_a)
+            bound = relaxation.bound_by_stage(box)
+            if bound < self.cutoff():
+                bound = relaxation.bound([], likely, self.cutoff(), self.tolerance(bound))
+            if bound < self.cutoff() and relaxation.solved:
+                self.round_solution()
+
+    @cython.cfunc
+    def _rounded(self, share: float) -> list[Span]:
+        """At each stage, the longest option that has more than this share."""
+        reach = self._relaxation.reach
+        box: list[Span] = []
+        for t in range(reach.pack.horizon):
+            count = reach.options[reach.first[t]].count
+            for o in range(reach.first[t], reach.first[t + 1]):
+                count = reach.options[o].count if reach.options[o].weight > share else count
+            slack_a = min(self._relaxation.slack_a[t], reach.pack.stages[t].max_slack_a)
+            box.append(new_span(count, count, slack_a, slack_a))
+        return box
+
+    @cython.cfunc
+    def _keep_trial(self) -> None:
+        self.path, self._trial = self._trial, self.path
+        self._relaxation.prices.touch(self.path)
