@@ -207,12 +207,9 @@ class Trajectory:
         return self.breaches[constraint].excess == 0
 
     @cython.cfunc
-    def keeps_cell_limits(self) -> Bool:
-        return self.keeps(SOC) and self.keeps(TEMPERATURE) and self.keeps(CELL_VOLTAGE)
-
-    @cython.cfunc
     def is_safe(self) -> Bool:
-        return self.keeps_cell_limits() and self.keeps(PACK_VOLTAGE) and self.keeps(CURRENT)
+        cells_are: Bool = self.keeps(SOC) and self.keeps(TEMPERATURE) and self.keeps(CELL_VOLTAGE)
+        return cells_are and self.keeps(PACK_VOLTAGE) and self.keeps(CURRENT)
 
     @cython.cfunc
     def is_feasible(self) -> Bool:

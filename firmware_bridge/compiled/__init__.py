@@ -8,6 +8,7 @@ one is never found: a checkout then compiles on import, and anything else runs t
 
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ExtensionFileLoader, ModuleSpec
 from importlib.util import module_from_spec, spec_from_file_location
@@ -35,7 +36,8 @@ def _extension(unit: Unit) -> Path | None:
     if IN_CHECKOUT and not path.exists():
         from firmware_bridge.compiled.build import build
 
-        build([unit])
+        with suppress(OSError):  # the checkout may be read-only
+            build([unit])
     return path if path.exists() else None
 
 

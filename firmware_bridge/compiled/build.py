@@ -32,7 +32,7 @@ def build(units: Iterable[Unit], suffix: str = EXTENSION_SUFFIXES[0]) -> list[Pa
         return []
     missing.sort(key=lambda unit: -len(unit.sources))
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(lambda unit: _build_once(unit, targets[unit]), missing))
+        list(pool.map(lambda unit: _build_once(unit, targets[unit], suffix), missing))
     return list(targets.values())
 
 
@@ -49,7 +49,7 @@ def _compiler() -> list[str]:
     return []
 
 
-def _build_once(unit: Unit, target: Path) -> None:
+def _build_once(unit: Unit, target: Path, suffix: str) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     with target.with_suffix(".lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # another process may be building the same
@@ -57,7 +57,10 @@ def _build_once(unit: Unit, target: Path) -> None:
             if sys.stderr.isatty():
                 print(f"Compiling {unit.name}", file=sys.stderr)
             with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-                _compile(unit, Path(folder)).replace(target)
+                built = _compile(unit, Path(folder))
+                if unit.extension(suffix) != target:
+                    raise ImportError(f"{unit.name} was edited while it was compiled; try again")
+                built.replace(target)
         Path(lock.name).unlink(missing_ok=True)
 
 

@@ -54,17 +54,11 @@ def test_the_gateway_install_alone_gives_every_figure(saved):
 
 
 def test_the_configured_bus_is_judged_but_never_opened(tmp_path, monkeypatch):
-    opened, real_bus = [], can.Bus
-
-    def only_virtual(channel, interface, **options):
-        opened.append(interface)
-        assert interface == "virtual"
-        return real_bus(channel, interface, **options)
-
-    monkeypatch.setattr(can, "Bus", only_virtual)
+    opened = []
+    monkeypatch.setattr(can, "Bus", lambda *args, **options: opened.append(options))
     bus = f'\n[bus]\ninterface = "slcan"\nchannel = "{tmp_path}/adapter"\nbitrate = 10000\n'
     result = bench("--config", config_with(tmp_path, bus, period_s=0.1))
-    assert set(opened) == {"virtual"}
+    assert not opened
     assert result.exit_code == 1
     assert "The period of 0.1 s is missed" in result.stdout
     assert "688.5 % of 10 kbit/s; 51 frames a period" in result.stdout

@@ -139,3 +139,4 @@ def test_the_counts_of_a_problem_are_kept_where_they_can_be():
     assert count((17, 18)) == ("optimal", 17)
     assert count((17, 18), soc=but(0.9, c0=0.5)) == ("relaxed", 17)
     assert count((5, 10)) == ("relaxed", 14)
+    assert count((18, 17)) == ("relaxed", 14)

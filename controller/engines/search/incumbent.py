@@ -50,7 +50,7 @@ class Incumbent:
         self._keep_trial()
         longest: list[Span] = []
         for t in range(len(box)):
-            longest.append(new_span(box[t].most, box[t].most, 0.0, 0.0))
+            longest.append(new_span(max(box[t].fewest, box[t].most), box[t].most, 0.0, 0.0))
         self.offer(longest, NO_LIMIT)
 
     @cython.cfunc

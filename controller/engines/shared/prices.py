@@ -117,11 +117,9 @@ class Prices:
     @cython.inline
     @cython.exceptval(-1, check=True)
     def at(self, o: Int, option: Option, amps: float) -> float:
-        return (
-            self.total.fixed[o]
-            + self.total.per_amp[o] * amps
-            + self.total.per_slack[option.stage] * option.least_slack_a(amps)
-        )
+        price: float = self.total.fixed[o] + self.total.per_amp[o] * amps
+        price += self.total.per_slack[option.stage] * option.least_slack_a(amps)
+        return price
 
     @cython.cfunc
     def cheapest(self, o: Int) -> float:
@@ -172,7 +170,7 @@ class Prices:
             for o in range(reach.first[t], reach.first[t + 1]):
                 more = max(reach.options[o].count - reach.options[best].count, 1) * cell_cost
                 rate = max(rate, (use - row.per_amp[o] * reach.options[o].full_a) / more)
-        use = -rate * (cutoff - self.bound)
+        total: float = -rate * (cutoff - self.bound)
         for t in range(row.stage):
             least = FAR
             for o in range(reach.first[t], reach.first[t + 1]):
@@ -183,8 +181,8 @@ class Prices:
                     per_amp * option.full_a + rate * self.at(o, option, option.full_a),
                     per_amp * option.most_a + rate * self.at(o, option, option.most_a),
                 )
-            use += least - rate * self.least[t]
-        return use
+            total += least - rate * self.least[t]
+        return total
 
     @cython.cfunc
     def _widen(self, span: Span, whole: Span, o: Int, allowed: float) -> None:
