@@ -13,8 +13,11 @@ from controller.gateway.account import outcome, pack_summary
 from firmware_bridge.protocol import (
     CommandAssembler,
     CurrentRequest,
+    CurrentRequestAssembler,
     CurrentRequestEncoder,
     LimitsAssembler,
+    RequestAssembler,
+    StateAssembler,
     StatusAssembler,
 )
 from tests.gateway.harness import CELLS, Wired, lose, running, small_config
@@ -189,3 +192,16 @@ def test_a_new_gateway_has_commanded_nothing_and_takes_a_snapshot_from_before_lo
     assert (snapshot["current_a"], snapshot["sequencer"]["precharge_since_s"]) == (0, 0)
     gateway.restore({key: value for key, value in snapshot.items() if key != "load"})
     assert msgpack.packb(gateway.snapshot()) == msgpack.packb(snapshot)
+
+
+def test_the_gateway_listens_to_the_node_to_requests_and_to_other_controllers():
+    heard = (StateAssembler(), RequestAssembler(), CurrentRequestAssembler(), CommandAssembler())
+    assert Wired().gateway.can_ids == {can_id for assembler in heard for can_id in assembler.can_ids}
+
+
+def test_an_estimate_that_was_unsure_may_jump_further():
+    wired = running()
+    unsure = {"soc_sigma": np.full(CELLS, 0.05)}
+    wired.run(3, inbound=wired.forged(**unsure))
+    assert wired.step(inbound=wired.forged(soc=np.full(CELLS, 0.8), **unsure)).data_problem is None
+    assert "jumped" in wired.step(inbound=wired.forged(soc=np.full(CELLS, 0.4), **unsure)).data_problem

@@ -164,3 +164,9 @@ def test_the_plans_faults_end_with_the_connection():
     assert step() == (Mode.DEGRADED, Fault.FALLBACK)
     step.sequencer.obey(Disable())
     assert step() == (Mode.STANDBY, Fault.NONE)
+
+
+def test_only_a_pack_that_is_connecting_can_time_out():
+    step = Driven(enabled=True, connected=True)
+    step.sequencer = Sequencer(small_config({"service.connect_timeout_s": 0.5}), Start(True, True))
+    assert step(9.0) == (Mode.RUNNING, Fault.NONE)
