@@ -10,7 +10,7 @@ from typing import ClassVar
 import can
 from pydantic import Field
 
-from firmware_bridge.bus.link import ERROR_BUS_OFF, ERROR_RESTARTED
+from firmware_bridge.bus.delivery import ERROR_BUS_OFF, ERROR_RESTARTED
 from hil.faults.bench import Bench
 from hil.faults.hooks import among
 from hil.faults.kinds.base import Effect, Fault, Keys
