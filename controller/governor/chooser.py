@@ -12,7 +12,7 @@ from controller.governor.cells import CHARGE, DISCHARGE, Cells
 from controller.governor.counts import filling_count, has_room, low_loss_count, nearest
 from controller.governor.strings import Strings
 from firmware_bridge.arrays import Bools
-from firmware_bridge.compiled.native import Bool, ConstDoubles, Flags, Int, fabs
+from firmware_bridge.compiled.native import Bool, ConstDoubles, Flags, Int
 
 if TYPE_CHECKING:
     from controller.config import Config
@@ -53,7 +53,6 @@ class Chooser:
     """A string at rest is left alone inside this, which reaches into the margins."""
     _full_v: float
     _able: Flags
-    _other: Flags
     _possible: Flags
     _good: Flags
     _weakest: Int
@@ -66,7 +65,7 @@ class Chooser:
         self._full_v = min(
             config.cell.ocv_table[len(config.cell.ocv_table) - 1][1], config.limits.cell_voltage_v[1]
         )
-        self._able, self._other, self._possible, self._good = np.zeros((4, cells.size + 1), bool)
+        self._able, self._possible, self._good = np.zeros((3, cells.size + 1), bool)
 
     def most(self, ceilings: Ceilings) -> Most:
         """What the strongest string can do."""
@@ -112,42 +111,9 @@ class Chooser:
             count = strings.length
         return self._choice(count, 0.0, cause, 0.0) if count else None
 
-    def following(self, out: Ceilings, back: Ceilings, idle_a: float) -> tuple[Choice | None, Most, Most]:
-        """For a load that leads: a string, and the most that it can give and take.
-
-        The load may turn round at any moment, so the count is one that suits both ways as well as any does.
-        """
-        cells: Cells = self._cells
-        strings: Strings = self._strings
-        charging: Bool = cells.current_a < -idle_a
-        idle: Bool = fabs(cells.current_a) <= idle_a
-        ahead: Ceilings = back if charging else out
-        behind: Ceilings = out if charging else back
-        both_ways: Bool = self._find_able(behind, UNLIMITED, False)
-        self._other[:] = self._able
-        if not self._find_able(ahead, UNLIMITED, False):
-            if not both_ways:
-                return self.resting(BY_NOTHING), (0.0, 0.0), (0.0, 0.0)
-            ahead, behind = behind, ahead
-            self._find_able(ahead, UNLIMITED, False)
-        elif idle and both_ways:
-            self._keep_those_able_both_ways(ahead)
-        if idle:
-            self._line_up(ahead, 0.0)
-
-        count: Int = self._count_for_both_ways(ahead, behind, idle)
-        strings.survey(out, UNLIMITED, UNLIMITED, True)
-        discharge_w, discharge_a = strings.power_w[count], strings.current_a[count]
-        strings.survey(back, UNLIMITED, UNLIMITED, True)
-        charge_w, charge_a = strings.power_w[count], strings.current_a[count]
-        current_a: float = min(max(cells.current_a, -charge_a), discharge_a)
-        most_a: float = charge_a if current_a < 0 else discharge_a
-        choice = self._choice(count, current_a, BY_NOTHING, most_a)
-        return choice, (discharge_w, discharge_a), (charge_w, charge_a)
-
     @cython.cfunc
     def _by_strength(self, ceilings: Ceilings, relaxed: float, rested: float, dwell: Bool) -> cython.void:
-        """Line up the cells that can carry any current, the strongest first and then the engaged."""
+        """Line up the cells that can carry any current, the strongest first."""
         cells: Cells = self._cells
         self._strings.clear()
         cell: Int
@@ -189,7 +155,7 @@ class Chooser:
             target: Int = strings.length if self._low_loss else 1
             count = nearest(strings.length, strings.serves, strings.serves, target, 0)
         amps: float = strings.current_a[count]
-        self._other_than(count, ceilings, amps, served)
+        self._mark_able(count, ceilings, amps, served)
         self._line_up(ceilings, 1.0)
         strings.survey(ceilings, self._able_a(ceilings), wanted, in_amperes)
         if served and not strings.serves[strings.strongest]:  # the weaker cells would cost power
@@ -199,7 +165,7 @@ class Chooser:
         return strings.strongest > 0
 
     @cython.cfunc
-    def _other_than(self, count: Int, ceilings: Ceilings, amps: float, served: Bool) -> cython.void:
+    def _mark_able(self, count: Int, ceilings: Ceilings, amps: float, served: Bool) -> cython.void:
         """The first `count` are able, and so are others that nearly match `amps`. Where voltage ends a charge
         or a discharge, noise is large beside the current, so it takes the cut-off current more to switch."""
         cells: Cells = self._cells
@@ -218,18 +184,6 @@ class Chooser:
         cell: Int
         for cell in range(self._cells.size):
             self._able[cell] = self._able[cell] and ceilings.cell_a[cell] >= amps
-
-    @cython.cfunc
-    def _keep_those_able_both_ways(self, ceilings: Ceilings) -> cython.void:
-        """If they are enough. An idle load may want either."""
-        cells: Cells = self._cells
-        string_v: float = 0.0
-        cell: Int
-        for cell in range(cells.size):
-            string_v += cells.rest_v[cell] if self._able[cell] and self._other[cell] else 0.0
-        if string_v > cells.pack_v[0]:
-            for cell in range(cells.size):
-                self._able[cell] = self._able[cell] and self._other[cell]
 
     @cython.cfunc
     def _able_a(self, ceilings: Ceilings) -> float:
@@ -290,26 +244,6 @@ class Chooser:
             else:  # one cell short of the most, rather than a string that would rest at the window's edge
                 self._possible[count] = strings.delivers(count, in_amperes) > least
                 self._good[count] = has_room(strings, ceilings.way, count, 0.0)
-        return nearest(strings.length, self._possible, self._good, target, present)
-
-    @cython.cfunc
-    def _count_for_both_ways(self, ahead: Ceilings, behind: Ceilings, idle: Bool) -> Int:
-        """Each count is worth the smaller share of the cells' own ceiling that the window leaves it."""
-        strings: Strings = self._strings
-        count: Int
-        strings.survey(behind, UNLIMITED, UNLIMITED, True)
-        for count in range(1, strings.length + 1):
-            strings.worth[count] = strings.share(count)
-        strings.survey(ahead, UNLIMITED, UNLIMITED, True)
-        best: float = 0.0
-        for count in range(1, strings.length + 1):
-            strings.worth[count] = min(max(strings.worth[count], 0.01), strings.share(count))
-            best = max(best, strings.worth[count])
-        for count in range(1, strings.length + 1):
-            self._possible[count] = strings.worth[count] > 0 and strings.worth[count] >= 0.8 * best
-            self._good[count] = strings.worth[count] >= best and has_room(strings, ahead.way, count, 0.0)
-        present: Int = self._present()
-        target: Int = present if idle and present else self._target(ahead.way, present)
         return nearest(strings.length, self._possible, self._good, target, present)
 
     @cython.cfunc

@@ -9,8 +9,9 @@ from controller.config import Config
 from controller.config.control import Margins
 from controller.governor.ceilings import Ceilings
 from controller.governor.cells import Cells
-from controller.governor.chooser import Choice, Chooser
+from controller.governor.chooser import Choice
 from controller.governor.holds import Holds, Hysteresis
+from controller.governor.leading import LoadChooser
 from controller.mpc.bounds import Bounds
 from controller.mpc.model import CellStates, PackModel
 from controller.mpc.plan import Limit
@@ -49,7 +50,7 @@ class Governor:
 
         self._cells = cells = Cells(config, model, self._bounds, whole_string)
         self._hysteresis = Hysteresis(config, cells, bounds.cell_voltage_v[:, 0])
-        self._chooser = Chooser(config, cells)
+        self._chooser = LoadChooser(config, cells)
         ahead_s = max(
             control.horizon * control.period_s, (load.response_s + 2 * control.period_s) * load.leads
         )

@@ -30,8 +30,6 @@ class Strings:
     current_a: Doubles
     power_w: Doubles
     serves: Flags
-    worth: Doubles
-    """For the caller's own reckoning."""
     strongest: Int
     """The string that comes nearest to the request, or 0 if none can carry any current."""
 
@@ -41,7 +39,7 @@ class Strings:
         self.rest_v, self.ohm, self.cell_a, self.window_a, self.current_a, self.power_w = np.zeros(
             (6, cells.size + 1)
         )
-        self.serves, self.worth = np.zeros(cells.size + 1, bool), np.zeros(cells.size + 1)
+        self.serves = np.zeros(cells.size + 1, bool)
 
     @cython.cfunc
     @cython.exceptval(check=False)

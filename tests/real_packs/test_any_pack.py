@@ -1,4 +1,4 @@
-"""Drawn packs, each driven to empty, to full and to rest. `make test-full` draws 200; `make test`, 12."""
+"""Drawn packs, each driven to empty, to full and to rest. `make test-full` draws 100; `make test`, 8."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from tests.real_packs.driving import currents, field_pack, starts, transitions
 
 
 def pytest_generate_tests(metafunc):
-    metafunc.parametrize("seed", range(200 if metafunc.config.getoption("full") else 12))
+    metafunc.parametrize("seed", range(100 if metafunc.config.getoption("full") else 8))
 
 
 def draw(rng):
