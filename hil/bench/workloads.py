@@ -57,7 +57,8 @@ def drive(
                 late_ms = 1e3 * (tick.late_s + tick.missed * TICK_S)
             step = loop.step(request_w).step
             assert step is not None
-            if number == 0 and not (step.command and step.command.connect):
+            serves = step.command and step.command.connect and step.status.limited_by != "pack_voltage"
+            if number == 0 and not serves:
                 cause = step.data_problem or "no switch pattern keeps a healthy pack within its limits"
                 raise InputError(f"the configured pack cannot run: {cause}; see `packrank check`")
             timed = _timed("wltc" if late_ms is None else "paced", gateway, step)
