@@ -25,9 +25,8 @@ class Switches:
         self._all = (1 << settings.cells) - 1
         self._written: tuple[int, int] | None = None
         self._in_dead_time = 0
-        self._make_at_us: int | None = 0
+        self._make_at_us: float | None = -math.inf
         self._wrong_since_us: int | None = None
-        self._old_count = 0
         self._wave_at_us = -math.inf
         self.feedback: Feedback
         self.engaged = 0

@@ -161,6 +161,47 @@ def test_feedback_that_shows_the_contactor_closed_too_soon_starts_no_current(new
     assert bench.rig.when("converter", (5.0, 50.0)) - bench.rig.when("contactor", True) >= 0.06
 
 
+def test_a_stop_comes_before_the_pattern_that_arrives_with_it(running):
+    running.rig.readings["alarm"] = True
+    running.send(range(4, 8), 2.0)
+    assert [call[1:] for call in running.rig.calls] == [("converter", NO_CURRENT)]
+
+
+def test_a_safe_pack_whose_contactor_reports_closed_opens_its_bypass_switches(bench):
+    bench.wait(0.5)
+    bench.rig.lies["contactor"] = True
+    bench.step()
+    bench.wait(0.3)
+    assert (bench.node.mode, bench.rig.closed("bypass").any()) == (NodeMode.STOPPING, False)
+    assert bench.node.next_step_s == 1.0, "a welded contactor is not polled"
+
+
+def test_a_safe_node_sleeps_from_one_state_set_to_the_next(bench):
+    bench.send(connect=False)
+    bench.wait(2)
+    assert bench.node.next_step_s == 3.0
+
+
+def test_the_contactor_never_closes_on_cells_that_were_all_lost_during_precharge(bench):
+    bench.send([0])
+    bench.wait(0.3)
+    bench.rig.readings["faulty"] = np.arange(8) == 0
+    bench.send([1])
+    assert bench.node.mode is NodeMode.STOPPING
+
+
+def test_a_fault_that_comes_as_precharge_fails_is_reported_too(bench):
+    bench.rig.readings["link_voltage_v"] = 0.0
+    bench.run(5)
+    bench.send()
+    bench.rig.advance(5.2)
+    bench.rig.readings["alarm"] = True
+    bench.step()
+    bench.rig.readings["alarm"] = False
+    bench.run(1)
+    assert bench.node.faults == NodeFault.BMS_ALARM | NodeFault.PRECHARGE_FAILED
+
+
 def test_after_shutdown_no_command_connects(running):
     running.node.shutdown()
     running.run(3, reset=True)

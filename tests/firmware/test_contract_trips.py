@@ -280,9 +280,13 @@ def test_an_absurd_current_is_forgiven_once_the_pack_has_run_for_the_trip_delay(
     running.send()
     running.wait(rig.when("precharge", False) + connected_s - running.now_s)
     running.send()
-    rig.misread("current_a", 2000.0)
+    put_right = rig.misread("current_a", 2000.0)
+    for _ in range(3):
+        running.send()
+        running.wait(0.04)
+    put_right()
     running.run(1)
-    assert (NodeFault.OVERCURRENT in running.node.faults) == latches
+    assert running.node.faults == NodeFault.MEASUREMENT_INVALID | latches * NodeFault.OVERCURRENT
 
 
 def test_a_short_that_shows_late_after_reconnecting_still_latches(running):

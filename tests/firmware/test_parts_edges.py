@@ -13,6 +13,7 @@ from firmware_bridge.node.readings import Readings
 from firmware_bridge.node.relays import Relays
 from firmware_bridge.node.settings import Settings
 from firmware_bridge.node.survey import Survey, survey
+from firmware_bridge.node.switches import Switches
 from firmware_bridge.node.tracking import Tracking
 from firmware_bridge.protocol import NodeFault
 from tests.firmware.rig import Rig, pack_config
@@ -95,6 +96,44 @@ def test_survey():
     assert survey(EXACT, reading(), 0) == Survey(0, 0, 0, math.inf, -math.inf, 0.0, math.inf, -math.inf)
 
 
+def test_survey_takes_any_kind_of_number_and_the_ends_of_the_plausible_range():
+    measured = replace(reading(), voltage_v=np.array([1, 2, 3, 4]), temperature_c=np.ones(8, np.float32)[::2])
+    found = survey(replace(EXACT, plausible_cell_voltage_v=(1.0, 4.0)), measured, 0b1111)
+    assert found == Survey(0, 0, 0, 1.0, 4.0, 2.5, 1.0, 1.0)
+
+
+def test_switches_time_the_dead_time_from_the_next_step_and_then_their_feedback():
+    rig = Rig(4)
+    switches = Switches(EXACT, rig)
+    switches.read()
+    assert (switches.engaged, switches.settled) == (0, False)
+    switches.move(0, False, -100)
+    assert (switches.settled, switches.timer_us(-100), rig.closed("bypass").all()) == (True, math.inf, True)
+    rig.stuck["series", 1] = False
+    timers_us = []
+    for now_us in 10, 10, 11, 1011:
+        switches.move(0b0011, False, now_us)
+        timers_us.append(switches.timer_us(now_us))
+    assert timers_us == [11, 11, 1011, 1011 + EXACT.switch_timeout_us]
+    switches.stuck = 0b1000
+    switches.move(0b0011, False, timers_us[-1])
+    assert (switches.lost, switches.stuck) == (0b0010, 0b1000)
+
+
+def test_switches_change_the_count_unless_told_to_keep_it_and_open_every_bypass_of_an_empty_live_string():
+    rig = Rig(4)
+    switches = Switches(replace(EXACT, dead_time_us=0), rig)
+    switches.read()
+    switches.move(0b0001, False, 0)
+    switches.move(0b0011, True, SECOND)
+    assert rig.engaged == {0, 1}
+    rig.stuck |= {("series", 0): False, ("series", 1): False}
+    switches.read()
+    for now_us in 2 * SECOND, 3 * SECOND:
+        switches.move(0b0011, True, now_us)
+    assert not any(any(bypass) for _, bypass in rig.given("switches")[-2:])
+
+
 def test_implausible():
     for limit_a in EXACT.plausible_current_a:
         assert not trips.implausible(EXACT, reading(limit_a), 0b0011)
@@ -154,6 +193,7 @@ def test_drift():
         return [drift.update(cells(lowest_v=a, highest_v=b), resting) for a, b in lowest_and_highest][-1]
 
     assert worsens((1.5, 4.0), (1.5 - trips.WORSENING_V, 4.0 + trips.WORSENING_V)) == (False, False)
+    assert worsens((1.5, 4.0)) == (False, False)
     assert worsens((1.5, 4.0), (1.4, 4.1)) == (True, True)
     assert worsens((1.5, 4.0), (1.4, 4.1), resting=0) == (False, False)
     assert worsens((1.5, 4.0), (2.0, 3.5), (1.0, 4.5)) == (False, False)
@@ -216,7 +256,7 @@ def test_audit_finds_a_step_missed_for_a_sweep_and_keeps_the_cell_frozen():
 
 def test_audit_counts_charge_above_the_idle_current_and_a_frozen_cell_stays_so_when_it_flows_back():
     assert audits([0.5] * 9, soc=0.0)[-1] == (0, False)
-    there_and_back = [1.0] * 5 + [-1.0] * 4
+    there_and_back = [0.75] * 5 + [-0.75] * 4
     assert [lost for lost, _ in audits(there_and_back, soc=0.0)] == [0] * 4 + [0b0010] * 5
     assert audits([0.0, 0.0, 0.0, 0.0, 1.0], soc=0.0)[-1] == (0b0010, False)
 
@@ -315,6 +355,12 @@ def test_tracking_allows_the_power_at_any_positive_voltage():
     assert not astray((8.0, 2.0), 0.0, 16.0)
     assert astray((8.0, 2.0), 0.0, 0.0)
     assert astray((8.0, 0.0), 0.0, 16.0)
+
+
+def test_tracking_starts_from_no_current_and_remembers_both_ends_of_a_brief_set_point():
+    assert not tracked((0, (4.0, 0.0)), (1, -1.0)).astray
+    assert tracked((0, (-4.0, 0.0)), (1, 1 + TINY)).astray
+    assert not tracked((0, (-1.0, -128.0)), (0.5, (0.0, 0.0)), (1, -8.0)).astray
 
 
 def test_tracking_forgets_a_set_point_a_settling_time_and_an_age_after_it_ended():
