@@ -61,7 +61,8 @@ static bool missed_a_drift(const standstill *still, int32_t soh_ppm)
     if (packrank_size(travel_ppm) < LEAST_TRAVEL_PPM) return false;
     int32_t from = still->soc * SOC_STEP_PPM;
     if (!packrank_within(from - travel_ppm, 0, WHOLE_PPM)) return true;
-    return packrank_size(PACKRANK_AT(ocv, (int32_t)(from - travel_ppm)) - PACKRANK_AT(ocv, from)) >= PACKRANK_FROZEN_100UV;
+    int32_t to = (int32_t)(from - travel_ppm);
+    return packrank_size(PACKRANK_AT(ocv, to) - PACKRANK_AT(ocv, from)) >= PACKRANK_FROZEN_100UV;
 }
 
 static bool has_missed(standstill *still, int32_t current, const packrank_cell_reading *cell)
@@ -76,7 +77,8 @@ static bool has_missed(standstill *still, int32_t current, const packrank_cell_r
         still->current = (int16_t)current;
         return false;
     }
-    if (ohmic_100uv(packrank_size(current - still->current) * CURRENT_STEP_UA) >= PACKRANK_FROZEN_100UV) still->states++;
+    int64_t step_ua = packrank_size(current - still->current) * CURRENT_STEP_UA;
+    if (ohmic_100uv(step_ua) >= PACKRANK_FROZEN_100UV) still->states++;
     return still->states >= 2 * PACKRANK_SWEEP_STATES || missed_a_drift(still, cell->soh_ppm);
 }
 
@@ -104,8 +106,11 @@ void packrank_sensors_audit(int32_t current_ua, const packrank_cells *unread)
         bool moved = (uint16_t)cell.voltage_100uv != still->last;
         still->last = (uint16_t)cell.voltage_100uv;
         if (read && moved) quiet = false;
-        if (moved || !read) still->states = 0;
-        else if (packrank_has(&frozen, i) || has_missed(still, engaged ? current : 0, &cell)) packrank_add(&now_frozen, i);
+        if (moved || !read) {
+            still->states = 0;
+        } else if (packrank_has(&frozen, i) || has_missed(still, engaged ? current : 0, &cell)) {
+            packrank_add(&now_frozen, i);
+        }
 
         /* Neighbours share a sense wire. When it is loose, one reads too high and the other too low.
          * No load can do that, as it moves every cell the same way or not at all.

@@ -1,4 +1,6 @@
-/* The state set, behind a detail set if the BMS gives limits: encoded at one instant, then sent as fast as the port takes it. */
+/* The state set, behind a detail set if the BMS gives limits.
+ * It is encoded at one instant, then sent as fast as the port takes it.
+ */
 #include "packrank_internal.h"
 
 enum {
@@ -94,7 +96,8 @@ void packrank_state_encode(const packrank_pack_reading *pack, const packrank_cel
                     packrank_put_state_trailer_faults(packrank_get_faults());
     for (unsigned i = HEADER; i < FRAMES; i++) word[i] |= packrank_put_state_trailer_tag(counter);
     word[TRAILER] |= packrank_put_state_trailer_crc(packrank_set_crc(&word[HEADER], TRAILER - HEADER, word[TRAILER]));
-    bool limited = packrank_readings.charge_ua != PACKRANK_NO_LIMIT || packrank_readings.discharge_ua != PACKRANK_NO_LIMIT;
+    bool limited = packrank_readings.charge_ua != PACKRANK_NO_LIMIT ||
+                   packrank_readings.discharge_ua != PACKRANK_NO_LIMIT;
     sent = limited && !stale ? DETAIL_HEADER : HEADER;
     if (sent == DETAIL_HEADER) encode_details();
     counter++;

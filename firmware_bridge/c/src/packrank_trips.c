@@ -96,8 +96,8 @@ static uint32_t doubt(const packrank_pack_reading *pack, const survey *cells)
 {
     packrank_cells unread = packrank_without(cells->unread, &pack->faulty);
     if (packrank_stale(pack)) return PACKRANK_FAULT_MEASUREMENT_STALE;
-    if (!plausible_pack(pack) || 2 * packrank_count(&unread) > PACKRANK_CELLS) return PACKRANK_FAULT_MEASUREMENT_INVALID;
-    return 0;
+    bool plausible = plausible_pack(pack) && 2 * packrank_count(&unread) <= PACKRANK_CELLS;
+    return plausible ? 0 : PACKRANK_FAULT_MEASUREMENT_INVALID;
 }
 
 /* A current that the sensor does not show still shows as a cell that keeps getting worse. */
