@@ -8,7 +8,7 @@ its own cell, and the whole set only if most cells have one.
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,8 @@ class Plausibility:
             absurd = ~((values >= low) & (values <= high))
             if not problem and len(cells := np.flatnonzero(absurd & ~lost_by_node)):
                 problem = f"cell {cells[0] + 1} reads {name} = {values[cells[0]]:g}"
-            state = replace(state, lost=state.lost | absurd, **{name: np.where(absurd, ordinary, values)})
+            mended: dict[str, Any] = {name: np.where(absurd, ordinary, values)}
+            state = replace(state, lost=state.lost | absurd, **mended)
         return state, problem
 
     def _sum_objection(self, state: PackState, recent: Iterable[Load]) -> str | None:
