@@ -10,7 +10,7 @@ from typing import Protocol, Self
 import can
 import structlog
 
-from firmware_bridge.bus.delivery import ERROR_BUS_OFF, ERROR_RESTARTED, Delivery
+from firmware_bridge.bus.delivery import Delivery
 from firmware_bridge.bus.driver import (
     GarbledInputError,
     has_input,
@@ -20,8 +20,6 @@ from firmware_bridge.bus.driver import (
     release,
 )
 from firmware_bridge.protocol.messages import Frame
-
-__all__ = ["ERROR_BUS_OFF", "ERROR_RESTARTED", "Arrival", "BusHealth", "FrameLink", "Link"]
 
 log = structlog.get_logger()
 
