@@ -22,7 +22,7 @@ PACKS = {
     "lab": lambda: field_pack("lab"),
     "108 cells": lambda: with_cells(load_sim_config(TEMPLATE), 108),
 }
-SHARE = 14
+SHARE = 20
 
 
 @cache

@@ -23,10 +23,13 @@ PARTS = {part: list(failures) for part, failures in groupby(FAILURES, lambda fai
 
 
 @pytest.mark.parametrize("part", PARTS)
-def test_no_failure_does_harm_and_each_ends_as_the_manual_says(part):
+def test_no_failure_does_harm_and_each_ends_as_the_manual_says(part, request):
+    """`make test` begins each failure of a sensor or the converter in only a third of the other phases."""
+    every = 1 if request.config.getoption("full") or len(PARTS[part]) == 2 else 3
     results = []
-    for failure in PARTS[part]:
-        verdicts = [run_table(**table) for table in sweep.runs(failure, study_pack()) if "soc" not in table]
+    for number, failure in enumerate(PARTS[part]):
+        connected, *others = (table for table in sweep.runs(failure, study_pack()) if "soc" not in table)
+        verdicts = [run_table(**table) for table in (connected, *others[number % every :: every])]
         for verdict in verdicts:
             assert_passed(verdict)
             assert verdict.effects[0].began
