@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 DISCHARGE = cython.declare(cython.int, 0)
 CHARGE = cython.declare(cython.int, 1)
 
+SHORT_OF_END = 0.0005
+"""Voltage stops a cell this far from the end of the scale, where its table no longer shows a change."""
 MOST_SIGMA_MARGIN = cython.declare(cython.double, 0.03)
 """Any more could stop an LFP cell on its plateau, short of the knee where its SOC can be read."""
 
@@ -66,6 +68,7 @@ class Cells:
     switch_ohm: float
     cutoff_a: float
     ocv: ConstDoubles2
+    _soc_at: ConstDoubles2
     capacity_as: ConstDoubles
     heat_capacity: ConstDoubles
     conductance: ConstDoubles
@@ -76,7 +79,7 @@ class Cells:
     _limit_v: ConstDoubles
     _limit_soc: ConstDoubles
     _open_end_v: ConstDoubles
-    """Where the SOC limit is the end of the scale, the OCV there; otherwise NaN."""
+    """Where the SOC limit is the end of the scale, the OCV just short of it; otherwise NaN."""
     _sigmas: float
     _margin_soc: float
     end_soc: ConstDoubles
@@ -109,7 +112,10 @@ class Cells:
         self.period_s = config.control.period_s
         self.ambient_c, self.switch_ohm = model.ambient_c, model.switch_ohm
         self.cutoff_a = config.cutoff_a
-        self.ocv = np.array([model.ocv_soc, model.ocv_v])
+        self.ocv, self._soc_at = (
+            np.array([model.ocv_soc, model.ocv_v]),
+            np.array([model.ocv_v, model.ocv_soc]),
+        )
         self.capacity_as = 3600 * model.capacity_ah
         self.heat_capacity, self.conductance = model.heat_capacity_j_per_k, model.conductance_w_per_k
         self.rc_time_s = model.r1_ohm * model.c1_farad
@@ -117,7 +123,9 @@ class Cells:
         self._rated_a = np.abs(bounds.current_a[::-1])
         self._limit_v, self._limit_soc = bounds.cell_voltage_v[:, 0].copy(), bounds.soc[:, 0].copy()
         ends = np.array([0.0, 1.0])
-        self._open_end_v = np.where(np.array(config.limits.soc) == ends, model.ocv(ends), np.nan)
+        self._open_end_v = np.where(
+            np.array(config.limits.soc) == ends, model.ocv(abs(ends - SHORT_OF_END)), np.nan
+        )
         self._sigmas, self._margin_soc = config.control.soc_sigmas, config.control.margins.soc
         empty, full = np.interp(bounds.cell_voltage_v[:, 0], model.ocv_v, model.ocv_soc)
         self.end_soc = np.array([max(empty, self._limit_soc[0]), min(full, self._limit_soc[1])])
@@ -177,6 +185,12 @@ class Cells:
                 margin = self._margin_soc - 2 * sigma[cell]
             self.stop_soc[way, cell] += sign * (margin - self._margin_soc)
             self.edge_soc[way, cell] = self.stop_soc[way, cell] - sign * fabs(margin) / 2
+            if open_end and self.in_play[cell]:  # no step takes over half the room that the voltage shows
+                settled_v: float = self.rest_v[cell] + self.r1_ohm[cell] * self.rc_current_a[cell]
+                room: float = fabs(way - along(self._soc_at, settled_v)) / 2
+                self.edge_soc[way, cell] = sign * max(
+                    sign * self.edge_soc[way, cell], sign * self.soc[cell] - room
+                )
 
     @cython.cfunc
     def floor_v(self, way: Int) -> float:

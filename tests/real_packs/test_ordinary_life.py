@@ -149,6 +149,28 @@ def test_an_empty_pack_that_relaxes_stays_empty_until_it_is_charged_or_has_waite
     assert not ends(charge_steps=0, wait_steps=60)
 
 
+@pytest.mark.parametrize("error", [-0.02, 0.02])
+def test_voltage_ends_a_charge_to_full_whichever_way_the_estimate_is_wrong(error):
+    config = field_pack("home", {"control.period_s": 60.0})
+    with open_loop(config, at_rest(config, 0.93)) as loop:
+        misreading(
+            loop, soc=lambda true, _: np.minimum(true + error, 1.0), soc_sigma=lambda *_: np.full(16, 0.02)
+        )
+        full = ask(loop, -3000.0, 70)[-1]
+    assert not full.operation.current_a
+    assert 0.995 < full.after.soc.max() <= 1.0
+
+
+@pytest.mark.parametrize(("sigma", "stops_at"), [(0.002, 0.055), (0.02, 0.07), (0.2, 0.08)])
+def test_the_soc_margin_follows_the_uncertainty(sigma, stops_at):
+    config = field_pack("home", {"control.period_s": 5.0})
+    with open_loop(config, at_rest(config, 0.09)) as loop:
+        misreading(loop, soc_sigma=lambda *_: np.full(16, sigma))
+        samples = ask(loop, 4000.0, 150)
+    assert samples[-1].after.soc.min() == pytest.approx(stops_at, abs=0.001)
+    assert starts(samples) == 1
+
+
 def test_one_wild_reading_holds_no_cell():
     config = field_pack("home", {"control.count": "low_loss"})
     with open_loop(config, at_rest(config, 0.5)) as loop:
