@@ -300,6 +300,15 @@ def test_a_short_that_shows_late_after_reconnecting_still_latches(running):
     assert running.node.faults == NodeFault.OVERCURRENT | NodeFault.MEASUREMENT_INVALID
 
 
+def test_a_warm_cell_does_not_turn_a_bms_restart_into_a_short(running):
+    running.run(2, current_a=5.0)
+    running.rig.misread("temperature_c", 60.0)
+    running.send(current_a=5.0)
+    running.rig.misread("current_a", 2000.0)
+    running.run(1, current_a=5.0)
+    assert running.node.faults == NodeFault.MEASUREMENT_INVALID
+
+
 def test_a_bms_may_restart_again_and_again(running):
     for _ in range(3):
         put_right = running.rig.misread("current_a", 2000.0)

@@ -25,6 +25,13 @@ def _words(text):
     return set(re.findall("[a-z]{4,}", text.lower()))
 
 
+def _reaching(tests_by_line, line):
+    """A line of a signature, or inside a statement, is not traced by itself, so its neighbours stand in."""
+    before = max((traced for traced in tests_by_line if traced <= line), default=None)
+    after = min((traced for traced in tests_by_line if traced >= line), default=None)
+    return {*tests_by_line.get(before, ()), *tests_by_line.get(after, ())} - {""}
+
+
 class Trial:
     def __init__(self, mutants, killers, budget_s, on_verdict):
         """`killers`: for each mutant's name, the test that killed it last time."""
@@ -42,15 +49,8 @@ class Trial:
         self._tests_with = Counter(chain(*self._words.values()))
         gc.freeze()
         for mutant in self._mutants:
-            lines = reached_by[mutant.path]
-            # A line inside a statement, or of a signature, is not traced by itself.
-            traced = (n for n in (*range(mutant.line, 0, -1), mutant.line + 1) if lines.get(n))
-            tests = set(lines[next(traced)]) if any(lines.values()) else set()
-            if "" in tests:
-                tests = set().union(*lines.values())
-            killer = self._first_failure(
-                mutant, [items[test] for test in self._in_order(mutant, tests - {""})]
-            )
+            tests = self._in_order(mutant, _reaching(reached_by[mutant.path], mutant.line))
+            killer = self._first_failure(mutant, [items[test] for test in tests])
             for place in self._places(mutant) if killer else ():
                 self._kills[place][killer] += 1
             self._on_verdict(mutant, killer)
