@@ -15,9 +15,8 @@ from hil.faults.kinds.sensors import SENSORS
 from tests.faults.running import assert_passed, checks, run_table, study_pack
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "guides" / "hardware.md").read_text()
-ROWS = re.findall(
-    r"^\| (.*) \| (.*) \| (.*) \|$", MANUAL.partition("## Single failures")[2].partition("\n## ")[0], re.M
-)[2:]
+TABLE = MANUAL.partition("| Failure | Detection | Reaction |\n")[2].partition("\n\n")[0]
+ROWS = re.findall(r"^\| (.*) \| (.*) \| (.*) \|$", TABLE, re.M)[1:]
 FAILURES = sweep.failures(study_pack())
 PARTS = {part: list(failures) for part, failures in groupby(FAILURES, lambda failure: failure.part)}
 
