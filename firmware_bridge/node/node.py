@@ -36,6 +36,7 @@ _INVALID = int(NodeFault.MEASUREMENT_INVALID)
 _WELDED = int(NodeFault.CONTACTOR_WELDED)
 _STEADY = (Phase.SAFE, Phase.CONNECTED)
 _CLOSED = (Phase.CLOSING, Phase.CONNECTED)
+_MISMATCH = int(NodeFault.CURRENT_MISMATCH)
 _NO_CURRENT = (0.0, 0.0)
 
 
@@ -120,7 +121,7 @@ class PackNode:
     def _act(self, frames: Iterable[Frame]) -> None:
         if not self._started:
             self._started = True
-            self._entered_us = self._publish_us = self._settled_us = self._now_us
+            self._entered_us = self._publish_us = self._settled_us = self._in_flight_until_us = self._now_us
             self._switches.adopt()
         if self._commands.receive(frames, self._unusable, self._now_us):
             self._faults = 0
@@ -221,8 +222,9 @@ class PackNode:
             case Event.CLOSED:
                 return feedback.contactor_closed and self._relays.moved
             case Event.UNLOADED:
+                doubt = _MISMATCH if self._now_us < self._in_flight_until_us else 0
                 return feedback.emergency_stop or interlocks.unloaded(
-                    self.settings, measured, self._faults, self._waited_us
+                    self.settings, measured, self._faults | doubt, self._waited_us
                 )
             case Event.ISOLATED:
                 return self._relays.isolated
@@ -276,6 +278,10 @@ class PackNode:
 
     def _set_converter(self, set_point: tuple[float, float]) -> None:
         if set_point != self._set_point:
+            # A set-point that is replaced before any current has shown may still be on its way.
+            idle_a, last_a = self.settings.idle_current_a, (self._set_point or _NO_CURRENT)[0]
+            if abs(last_a) > idle_a >= abs(self._readings.measured.current_a):
+                self._in_flight_until_us = self._now_us + self.settings.unload_timeout_us
             self._set_point = set_point
             self._drivers.set_converter(*set_point)
             self._readings.tracking.set(set_point, self._readings.measured.pack_voltage_v, self._now_us)

@@ -92,7 +92,10 @@ def test_the_contactor_waits_for_a_new_reading_of_no_current_but_not_for_ever(
     new_bench, config, reading, waits_s
 ):
     bench = new_bench(config).connect(current_a=5.0)
-    bench.rig.readings |= reading
+    bench.rig.readings |= {"current_a": 5.0}
+    bench.send(connect=False)
+    bench.rig.readings |= {"current_a": 0.0} | reading
+    bench.step()
     bench.polls_in_vain = "age_s" in reading  # which here, unlike a real age, does not grow
     bench.run(3, connect=False)
     assert bench.rig.when("contactor", False) - bench.rig.when("converter", NO_CURRENT) == pytest.approx(
@@ -107,6 +110,16 @@ def test_a_false_reading_of_no_current_does_not_open_the_contactor_under_load(ne
     bench.rig.readings |= {"current_a": 0.0, "voltage_v": np.full(8, cells_v)}
     bench.run(5, current_a=5.0)
     assert bench.rig.when("contactor", False) - bench.rig.when("converter", NO_CURRENT) == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize("current_a", [5.0, -2.0])
+def test_a_set_point_that_is_still_on_its_way_is_waited_out(new_bench, current_a):
+    bench = new_bench(converter_lag_s=0.4).connect(current_a=0.0)
+    bench.send(current_a=current_a)
+    bench.wait(0.1)
+    bench.run(2, connect=False)
+    sent_s = bench.rig.when("converter", (current_a, 10 * current_a))
+    assert bench.rig.when("contactor", False) - sent_s == pytest.approx(0.85, abs=0.003)
 
 
 def test_a_slow_converter_is_never_cut_off_under_load(new_bench):

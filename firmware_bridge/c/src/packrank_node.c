@@ -10,7 +10,7 @@ static const packrank_transition transitions[] = PACKRANK_TRANSITIONS;
     (PACKRANK_FAULT_MEASUREMENT_INVALID | PACKRANK_FAULT_MEASUREMENT_FROZEN | PACKRANK_FAULT_CURRENT_MISMATCH)
 
 static struct {
-    packrank_time now, entered_at, publish_at, settled_at;
+    packrank_time now, entered_at, publish_at, settled_at, in_flight_until;
     uint32_t clock_us, faults, reading_faults, stopped_by;
     packrank_pack_reading pack;
     packrank_phase phase;
@@ -19,7 +19,7 @@ static struct {
 
 void packrank_start(uint16_t sender)
 {
-    node.now = node.entered_at = node.publish_at = node.settled_at = 0;
+    node.now = node.entered_at = node.publish_at = node.settled_at = node.in_flight_until = 0;
     node.faults = node.stopped_by = 0;
     node.started = node.shutting_down = node.short_suspected = node.converter_fault = node.audited = false;
     node.phase = PACKRANK_FIRST_PHASE;
@@ -142,7 +142,7 @@ static bool unloaded(void)
 {
     if (has_waited(PACKRANK_UNLOAD_TIMEOUT_US)) return true;
     if (has_waited(PACKRANK_FAST_TRIP_DELAY_US) && packrank_trips_surge(&node.pack)) return true;
-    if (node.faults & CURRENT_IN_DOUBT) return false;
+    if ((node.faults & CURRENT_IN_DOUBT) || node.now < node.in_flight_until) return false;
     return has_waited(node.pack.age_us) &&
            packrank_within(node.pack.current_ua, -PACKRANK_IDLE_CURRENT_UA, PACKRANK_IDLE_CURRENT_UA);
 }
@@ -198,6 +198,10 @@ static void set_converter(int32_t current_ua, int64_t power_uw)
 {
     const packrank_set_point_state *last = &packrank_set_point;
     if (last->given && current_ua == last->current_ua && power_uw == last->power_uw) return;
+    /* A set-point that is replaced before any current has shown may still be on its way. */
+    if (last->given && packrank_size(last->current_ua) > PACKRANK_IDLE_CURRENT_UA &&
+        packrank_within(node.pack.current_ua, -PACKRANK_IDLE_CURRENT_UA, PACKRANK_IDLE_CURRENT_UA))
+        node.in_flight_until = node.now + PACKRANK_UNLOAD_TIMEOUT_US;
     packrank_port_set_converter(current_ua, power_uw);
     packrank_tracking_set(current_ua, power_uw, node.pack.pack_voltage_100uv, node.now);
 }
