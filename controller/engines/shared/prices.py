@@ -119,7 +119,7 @@ class Prices:
     def at(self, o: Int, option: Option, amps: float) -> float:
         price: float = self.total.fixed[o] + self.total.per_amp[o] * amps
         price += self.total.per_slack[option.stage] * option.least_slack_a(amps)
-        return price
+        return float(price)
 
     @cython.cfunc
     def cheapest(self, o: Int) -> float:
