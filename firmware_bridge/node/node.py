@@ -222,7 +222,8 @@ class PackNode:
             case Event.CLOSED:
                 return feedback.contactor_closed and self._relays.moved
             case Event.UNLOADED:
-                doubt = _MISMATCH if self._now_us < self._in_flight_until_us else 0
+                in_flight = self._now_us < self._in_flight_until_us and not self.settings.load_leads
+                doubt = _MISMATCH if in_flight and feedback.contactor_closed else 0
                 return feedback.emergency_stop or interlocks.unloaded(
                     self.settings, measured, self._faults | doubt, self._waited_us
                 )

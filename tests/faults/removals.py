@@ -148,8 +148,9 @@ _TABLE = {
         ),
     ),
     "waiting for zero current": ("healthy-slow-stop", Check.CONTACTOR, off(interlocks, "unloaded", True)),
+    "a set-point on its way": ("healthy-stop-at-once", Check.CONTACTOR, [(node, "_MISMATCH", 0)]),
     "a fresh reading of it": (
-        "healthy-stop-at-once",
+        "healthy-stop-late-reading",
         Check.CONTACTOR,
         wrapped(
             interlocks,

@@ -142,7 +142,8 @@ static bool unloaded(void)
 {
     if (has_waited(PACKRANK_UNLOAD_TIMEOUT_US)) return true;
     if (has_waited(PACKRANK_FAST_TRIP_DELAY_US) && packrank_trips_surge(&node.pack)) return true;
-    if ((node.faults & CURRENT_IN_DOUBT) || node.now < node.in_flight_until) return false;
+    bool in_flight = node.now < node.in_flight_until && !PACKRANK_LOAD_LEADS;
+    if ((node.faults & CURRENT_IN_DOUBT) || (in_flight && packrank_string.feedback.contactor_closed)) return false;
     return has_waited(node.pack.age_us) &&
            packrank_within(node.pack.current_ua, -PACKRANK_IDLE_CURRENT_UA, PACKRANK_IDLE_CURRENT_UA);
 }
