@@ -169,7 +169,7 @@ class Gateway:
             faults |= Fault.RELAXED_PLAN
         elif plan.engine == "search" and self.config.control.engine == "gurobi":
             faults |= Fault.FALLBACK
-        if self._sequencer.excluded or state.lost.any():
+        if self._sequencer.excluded or np.count_nonzero(state.lost):
             faults |= Fault.CELLS_OUT
         return faults
 

@@ -81,15 +81,11 @@ class Intake:
         self.can_ids = self._states.can_ids.union(self._requests_by_id, self._commands.can_ids)
 
     def take(self, frames: Sequence[tuple[float, Frame]], time_s: float) -> News:
-        reading, request, other_controller = None, None, False
-        state_ids, feed_state = self._states.can_ids, self._states.feed
-        for received_s, frame in frames:
-            can_id = frame[0]
-            if can_id in state_ids:
-                if (state := feed_state(frame)) is not None:
-                    reading = Reading(received_s, state)
-            elif can_id in self._requests_by_id:
-                heard = self._requests_by_id[can_id].feed(frame)
+        newest, others = self._states.sift(frames)
+        reading, request, other_controller = Reading(*newest) if newest else None, None, False
+        for received_s, frame in others:
+            if frame.can_id in self._requests_by_id:
+                heard = self._requests_by_id[frame.can_id].feed(frame)
                 if heard is not None and time_s - received_s <= FRESH_PERIODS * self._period_s:
                     request = heard
             elif (command := self._commands.feed(frame)) is not None:

@@ -1,5 +1,5 @@
-# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
-# unit: governor
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
 """The most current that each cell can carry one way, for a given time, and the limit that sets it."""
 
 from typing import TYPE_CHECKING
@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import cython
 import numpy as np
 
-from controller.governor.cells import CHARGE, Cells, along
+from controller.governor.cells import CHARGE, Cells, curve_through
 from controller.governor.holds import Holds
+from controller.mpc.cell import Curve
 from firmware_bridge.compiled.native import (
     Bool,
     ConstDoubles,
@@ -37,6 +38,7 @@ DERATING_K = cython.declare(cython.double, 2.0)
 """Over this much below a temperature limit the current falls to zero, however wrong the thermal model is."""
 
 
+@cython.final
 @cython.cclass
 class Ceilings:
     """Currents are magnitudes. A cell is a voltage behind a resistance: now, and when the time is up."""
@@ -56,8 +58,8 @@ class Ceilings:
     _coldest_c: float
     _hottest_c: float
     _hottest_idle_c: float
-    _by_temperature: ConstDoubles2
-    _by_soc: ConstDoubles2
+    _by_temperature: Curve | None
+    _by_soc: Curve | None
     _margin_a: float
     _margin_c: float
     _margin_soc: float
@@ -78,8 +80,8 @@ class Ceilings:
             if way == CHARGE
             else (limits.discharge_a_by_temperature_c, limits.discharge_a_by_soc)
         )
-        self._by_temperature = np.array(curves[0] or [(0.0, UNLIMITED)]).T.copy()
-        self._by_soc = np.array(curves[1] or [(0.0, UNLIMITED)]).T.copy()
+        self._by_temperature = curve_through(curves[0]) if curves[0] else None
+        self._by_soc = curve_through(curves[1]) if curves[1] else None
         self._margin_a, self._margin_c, self._margin_soc = margins.current_a, margin_c, margins.soc
 
     @cython.ccall
@@ -116,7 +118,7 @@ class Ceilings:
         reach_a: float = max(min(by_soc_a, cells.rated_a[self.way]), 1e-6)
         reach_soc: float = soc - soc_per_amp * reach_a
         rc_ohm: float = cells.r1_ohm[cell] * self._rc_charged[cell]
-        ocv_ohm: float = fabs(along(cells.ocv, reach_soc) - cells.ocv_v[cell]) / reach_a
+        ocv_ohm: float = fabs(cells.ocv.at(reach_soc) - cells.ocv_v[cell]) / reach_a
         self.later_v[cell] = cells.rest_v[cell] + rc_ohm * cells.rc_current_a[cell]
         if self._duration_s > cells.period_s:  # a promise does not count on the RC branch's recovery
             self.later_v[cell] = sign * min(sign * self.later_v[cell], sign * cells.rest_v[cell])
@@ -129,11 +131,12 @@ class Ceilings:
         self._at_most(cell, by_voltage_a * (1 - 1e-9), BY_CELL_VOLTAGE)
         if spent:
             self.cell_a[cell] = 0.0
-        by_curve_a: float = min(
-            along(self._by_soc, soc + sign * self._margin_soc),
-            along(self._by_soc, reach_soc - sign * self._margin_soc),
-        )
-        self._at_most(cell, by_curve_a - self._margin_a, BY_SOC)
+        if self._by_soc is not None:
+            by_curve_a: float = min(
+                self._by_soc.at(soc + sign * self._margin_soc),
+                self._by_soc.at(reach_soc - sign * self._margin_soc),
+            )
+            self._at_most(cell, by_curve_a - self._margin_a, BY_SOC)
 
     @cython.cfunc
     def _thermal(self, cell: Int, cool_c: float, warm_c: float) -> cython.void:
@@ -159,11 +162,12 @@ class Ceilings:
         fall_k: float = max(now_c - cells.ambient_c, 0.0) * self._cooled[cell]
         if min(cool_c, now_c - fall_k) < self._coldest_c:
             self._at_most(cell, 0.0, BY_TEMPERATURE)
-        by_curve_a: float = min(
-            along(self._by_temperature, cool_c - self._margin_c),
-            along(self._by_temperature, warm_c + self._margin_c),
-        )
-        self._at_most(cell, by_curve_a - self._margin_a, BY_TEMPERATURE)
+        if self._by_temperature is not None:
+            by_curve_a: float = min(
+                self._by_temperature.at(cool_c - self._margin_c),
+                self._by_temperature.at(warm_c + self._margin_c),
+            )
+            self._at_most(cell, by_curve_a - self._margin_a, BY_TEMPERATURE)
 
         # The current heats a bypassed cell too, through its switch. One that is too hot may get no hotter.
         spare_w: float = max(cooling_w + w_per_k * max(self._hottest_idle_c - coming_c, 0.0), 0.0)

@@ -1,5 +1,5 @@
-# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
-# unit: governor
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
 """The limits, and each cell as the governor sees it at one step.
 
 A `way` is 0 for discharge and 1 for charge, which is also the side of a limit that it leads to.
@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import cython
 import numpy as np
 
+from controller.mpc.cell import Curve
 from firmware_bridge.compiled.native import (
     Bool,
     ConstDoubles,
-    ConstDoubles2,
     ConstFlags,
     Doubles,
     Doubles2,
@@ -38,25 +38,15 @@ MOST_SIGMA_MARGIN = cython.declare(cython.double, 0.03)
 
 
 @cython.cfunc
-@cython.exceptval(check=False)
-def along(points: ConstDoubles2, x: float) -> float:
-    """The line through `points`, whose first row rises. Beyond the ends, their values hold."""
-    low: Int = 0
-    high: Int = points.shape[1] - 1
-    if x <= points[0, low]:
-        return float(points[1, low])
-    if x >= points[0, high]:
-        return float(points[1, high])
-    while high - low > 1:
-        middle: Int = (low + high) // 2
-        if points[0, middle] <= x:
-            low = middle
-        else:
-            high = middle
-    share: float = (x - points[0, low]) / (points[0, high] - points[0, low])
-    return float(points[1, low] + share * (points[1, high] - points[1, low]))
+def curve_through(points: object) -> Curve:
+    """From pairs, whose first values rise."""
+    curve: Curve = Curve()
+    table = np.array(points, float).T.copy()
+    curve.load(table[0], table[1])
+    return curve
 
 
+@cython.final
 @cython.cclass
 class Cells:
     """Filled afresh by `load`; nothing in it outlives a step."""
@@ -67,8 +57,8 @@ class Cells:
     ambient_c: float
     switch_ohm: float
     cutoff_a: float
-    ocv: ConstDoubles2
-    _soc_at: ConstDoubles2
+    ocv: Curve
+    _soc_at: Curve
     capacity_as: ConstDoubles
     heat_capacity: ConstDoubles
     conductance: ConstDoubles
@@ -112,10 +102,8 @@ class Cells:
         self.period_s = config.control.period_s
         self.ambient_c, self.switch_ohm = model.ambient_c, model.switch_ohm
         self.cutoff_a = config.cutoff_a
-        self.ocv, self._soc_at = (
-            np.array([model.ocv_soc, model.ocv_v]),
-            np.array([model.ocv_v, model.ocv_soc]),
-        )
+        self.ocv = curve_through(np.transpose([model.ocv_soc, model.ocv_v]))
+        self._soc_at = curve_through(np.transpose([model.ocv_v, model.ocv_soc]))
         self.capacity_as = 3600 * model.capacity_ah
         self.heat_capacity, self.conductance = model.heat_capacity_j_per_k, model.conductance_w_per_k
         self.rc_time_s = model.r1_ohm * model.c1_farad
@@ -153,7 +141,7 @@ class Cells:
         cell: Int
         for cell in range(self.size):
             if self.in_play[cell]:
-                self.ocv_v[cell] = along(self.ocv, self.soc[cell])
+                self.ocv_v[cell] = self.ocv.at(self.soc[cell])
                 self.rest_v[cell] = (
                     self.ocv_v[cell] + offset_v[cell] - self.r1_ohm[cell] * self.rc_current_a[cell]
                 )
@@ -187,7 +175,7 @@ class Cells:
             self.edge_soc[way, cell] = self.stop_soc[way, cell] - sign * fabs(margin) / 2
             if open_end and self.in_play[cell]:  # no step takes over half the room that the voltage shows
                 settled_v: float = self.rest_v[cell] + self.r1_ohm[cell] * self.rc_current_a[cell]
-                room: float = fabs(way - along(self._soc_at, settled_v)) / 2
+                room: float = fabs(way - self._soc_at.at(settled_v)) / 2
                 self.edge_soc[way, cell] = sign * max(
                     sign * self.edge_soc[way, cell], sign * self.soc[cell] - room
                 )

@@ -1,10 +1,10 @@
-# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
-# unit: governor
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
 """How many cells to engage, where several counts would do. A count changes only for a clear gain."""
 
 import cython
 
-from controller.governor.cells import CHARGE, Cells, along
+from controller.governor.cells import CHARGE, Cells
 from controller.governor.strings import Strings
 from firmware_bridge.compiled.native import Bool, Flags, Int, ceil
 
@@ -64,7 +64,7 @@ def filling_count(strings: Strings, present: Int) -> Int:
     fewest: Int = 1
     while strings.current_a[fewest] <= 0:
         fewest += 1
-    near_full: float = ceil(cells.pack_v[0] / along(cells.ocv, cells.end_soc[CHARGE] - BELOW_KNEE_SOC))
+    near_full: float = ceil(cells.pack_v[0] / cells.ocv.at(cells.end_soc[CHARGE] - BELOW_KNEE_SOC))
     return fewest if even_count(strings, CHARGE) < near_full + (1.5 if present <= fewest else 0.5) else 0
 
 

@@ -1,5 +1,5 @@
-# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
-# unit: governor
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
 """Hysteresis: what stays empty, full, cold or hot until it has clearly come back.
 
 A real cell that stops at a limit relaxes away from it, and so does an estimate of its SOC. Neither gives it
@@ -38,6 +38,7 @@ def no_holds(cells: int) -> Holds:
     return Holds(np.full((2, cells), np.nan), np.zeros((2, cells + 1)))
 
 
+@cython.final
 @cython.cclass
 class Hysteresis:
     _cells: Cells

@@ -1,5 +1,5 @@
-# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
-# unit: governor
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
 """The string for a load that sets its own current."""
 
 from typing import TYPE_CHECKING
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from controller.config import Config
 
 
+@cython.final
 @cython.cclass
 class LoadChooser(Chooser):
     _other: Flags

@@ -1,5 +1,5 @@
-# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
-# unit: governor
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
+# unit: step
 """The strings that a list of cells can form: its first cell, its first two, and so on."""
 
 import cython
@@ -7,9 +7,11 @@ import numpy as np
 
 from controller.governor.ceilings import BY_PACK_VOLTAGE, UNLIMITED, Ceilings
 from controller.governor.cells import CHARGE, Cells
+from controller.mpc.ranking import Order
 from firmware_bridge.compiled.native import Bool, Doubles, Flags, Int, Ints, sqrt
 
 
+@cython.final
 @cython.cclass
 class Strings:
     """Add cells with a score each, `sort` them, then `survey`. Its tables go by the number of cells."""
@@ -18,6 +20,7 @@ class Strings:
     length: Int
     order: Ints
     score: Doubles
+    _ranking: Order
     fewest: Int
     """Shorter strings do not count: they would leave out a cell that must stay in."""
 
@@ -34,8 +37,8 @@ class Strings:
     """The string that comes nearest to the request, or 0 if none can carry any current."""
 
     def __init__(self, cells: Cells) -> None:
-        self.cells = cells
-        self.order, self.score = np.zeros(cells.size, np.int64), np.zeros(cells.size)
+        self.cells, self._ranking = cells, Order(cells.size)
+        self.order, self.score = self._ranking.cells, self._ranking.key
         self.rest_v, self.ohm, self.cell_a, self.window_a, self.current_a, self.power_w = np.zeros(
             (6, cells.size + 1)
         )
@@ -54,31 +57,10 @@ class Strings:
         self.fewest += must
 
     @cython.cfunc
-    @cython.exceptval(check=False)
-    def sort(self) -> cython.void:
-        """Highest score first, and between equals the lower position: a Shell sort, which needs no room."""
-        gap: Int = 1
-        while gap < self.length // 9:
-            gap = 3 * gap + 1
-        place: Int
-        while gap:
-            for place in range(gap, self.length):
-                cell: Int = self.order[place]
-                hole: Int = place
-                while hole >= gap and self._before(cell, self.order[hole - gap]):
-                    self.order[hole] = self.order[hole - gap]
-                    hole -= gap
-                self.order[hole] = cell
-            gap //= 3
-
-    @cython.cfunc
-    @cython.inline
-    @cython.final
-    @cython.exceptval(check=False)
-    def _before(self, cell: Int, other: Int) -> Bool:
-        return bool(
-            self.score[cell] > self.score[other] or (self.score[cell] == self.score[other] and cell < other)
-        )
+    def sort(self) -> None:
+        """Highest score first, and between equals the one added first."""
+        self._ranking.size = self.length
+        self._ranking.sort()
 
     @cython.cfunc
     def survey(self, ceilings: Ceilings, most_a: float, wanted: float, in_amperes: Bool) -> cython.void:

@@ -27,7 +27,7 @@ def decay(time: float, time_constant: float) -> float:
 @cython.final
 @cython.cclass
 class Curve:
-    """An OCV table, linear between its points and level beyond them. It remembers the segment last used."""
+    """A table, linear between its points and level beyond them. It remembers the segment last used."""
 
     socs: ConstDoubles
     volts: ConstDoubles
@@ -141,13 +141,13 @@ class Cell:
 
     @cython.cfunc
     @cython.inline
-    @cython.exceptval(-1, check=True)
+    @cython.exceptval(check=False)
     def rc_after(self, rc_a: float, current_a: float) -> float:
         return current_a + self.rc_decay * (rc_a - current_a)
 
     @cython.cfunc
     @cython.inline
-    @cython.exceptval(-1, check=True)
+    @cython.exceptval(check=False)
     def temperature_after(self, temperature_c: float, rc_a: float, engaged: float, string_a: float) -> float:
         """The string's current heats the cell's switch even when the cell is bypassed."""
         heat_w = (self.r0_ohm * engaged + self.switch_ohm) * string_a * string_a + self.r1_ohm * rc_a * rc_a
@@ -156,14 +156,14 @@ class Cell:
 
     @cython.cfunc
     @cython.inline
-    @cython.exceptval(-1, check=True)
+    @cython.exceptval(check=False)
     def limit_ahead_v(self, direction: float) -> float:
         """The limit that discharge (1) or charge (-1) drives the voltage towards."""
         return self.lowest_v if direction > 0 else self.highest_v
 
     @cython.cfunc
     @cython.inline
-    @cython.exceptval(-1, check=True)
+    @cython.exceptval(check=False)
     def ceiling_a(self, rest_v: float, direction: float) -> float:
         """The current, as a magnitude, that takes the voltage from `rest_v` to the limit ahead."""
         return direction * (rest_v - self.limit_ahead_v(direction)) / self.r0_ohm

@@ -136,14 +136,17 @@ class Trajectory:
         pack, stage = self.pack, self.pack.stages[t]
         pack_v: float = -pack.string_ohm * current_a
         total_soc: float = 0.0
+        shares, socs, rcs_a = self.engaged[t], self.soc[t], self.rc_a[t]
+        rests_v, temperatures_c = self.rest_v[t], self.temperature_c[t]
+        next_soc, next_rc_a = self.soc[t + 1], self.rc_a[t + 1]
+        next_v, next_c = self.rest_v[t + 1], self.temperature_c[t + 1]
         for i in range(pack.size):
-            cell, engaged, rc_a = pack.cells[i], self.engaged[t, i], self.rc_a[t, i]
-            voltage = self.rest_v[t, i] - cell.r0_ohm * engaged * current_a
-            soc = self.soc[t, i] - cell.soc_per_amp * engaged * current_a
-            temperature_c = cell.temperature_after(self.temperature_c[t, i], rc_a, engaged, current_a)
-            rc_a = cell.rc_after(rc_a, engaged * current_a)
-            self.soc[t + 1, i], self.rc_a[t + 1, i], self.temperature_c[t + 1, i] = soc, rc_a, temperature_c
-            self.rest_v[t + 1, i] = cell.rest_v(soc, rc_a)
+            cell, engaged = pack.cells[i], shares[i]
+            voltage = rests_v[i] - cell.r0_ohm * engaged * current_a
+            soc = socs[i] - cell.soc_per_amp * engaged * current_a
+            temperature_c = cell.temperature_after(temperatures_c[i], rcs_a[i], engaged, current_a)
+            rc_a = cell.rc_after(rcs_a[i], engaged * current_a)
+            next_soc[i], next_rc_a[i], next_c[i], next_v[i] = soc, rc_a, temperature_c, cell.rest_v(soc, rc_a)
             pack_v += engaged * voltage
             total_soc += soc
             if not (
@@ -222,10 +225,12 @@ class Trajectory:
         switches: Flags2 = pattern
         table: Doubles2 = figures
         for t in range(pack.horizon):
-            for i in range(pack.size):
-                switches[t, pack.cells[i].position] = self.engaged[t, i] > 0
             table[0, t], table[1, t] = self.current_a[t], self.current_a[t] * self.pack_v[t]
             table[2, t] = max(self.slack_a[t], 0.0)
+        for i in range(pack.size):
+            position = pack.cells[i].position
+            for t in range(pack.horizon):
+                switches[t, position] = self.engaged[t, i] > 0
         costs = Costs(float(self.health_cost), float(self.balance_cost), float(self.curtailment_cost))
         return Plan(
             status, engine, pattern, figures[0], figures[1], figures[2], costs, bound, nodes, limited_by

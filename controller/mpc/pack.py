@@ -33,7 +33,7 @@ class Stage:
 
     @cython.cfunc
     @cython.inline
-    @cython.exceptval(-1, check=True)
+    @cython.exceptval(check=False)
     def current_a(self, emf_v: float, ohm: float, slack_a: float) -> float:
         """The smaller root of (a + slack) (emf - direction ohm a) = power; past the peak if there is none."""
         emf_v += self.direction * ohm * slack_a
@@ -175,7 +175,7 @@ class Pack:
 
     @cython.cfunc
     @cython.inline
-    @cython.exceptval(-1, check=True)
+    @cython.exceptval(check=False)
     def ceiling_a(self, emf_v: float, ohm: float, direction: float) -> float:
         """The current at which a string reaches a pack-voltage limit, or the peak of its power curve."""
         return (emf_v - max(emf_v / 2, self.lowest_v) if direction > 0 else self.highest_v - emf_v) / ohm

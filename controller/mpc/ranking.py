@@ -13,6 +13,7 @@ from firmware_bridge.compiled.native import Doubles, Doubles2, Int, Ints
 
 FLAT = cython.declare(cython.double, 1e-9)
 """A score whose range over the cells is no more than this prefers none."""
+SHORT_RUN = cython.declare(cython.int, 16)
 
 
 @cython.final
@@ -43,11 +44,14 @@ class Order:
 
     @cython.cfunc
     def _sort(self, start: Int, end: Int) -> None:
-        if end - start < 2:
+        if end - start <= SHORT_RUN:
+            self._insert(start, end)
             return
         middle = (start + end) // 2
         self._sort(start, middle)
         self._sort(middle, end)
+        if self.key[self.cells[middle - 1]] >= self.key[self.cells[middle]]:
+            return
         left, right = start, middle
         for place in range(start, end):
             if right == end or (left < middle and self.key[self.cells[left]] >= self.key[self.cells[right]]):
@@ -56,6 +60,14 @@ class Order:
                 self._merged[place], right = self.cells[right], right + 1
         for place in range(start, end):
             self.cells[place] = self._merged[place]
+
+    @cython.cfunc
+    def _insert(self, start: Int, end: Int) -> None:
+        for place in range(start + 1, end):
+            cell, hole = self.cells[place], place
+            while hole > start and self.key[self.cells[hole - 1]] < self.key[cell]:
+                self.cells[hole], hole = self.cells[hole - 1], hole - 1
+            self.cells[hole] = cell
 
 
 @cython.cfunc

@@ -4,6 +4,7 @@ The arrays are C-contiguous NumPy arrays, which compiled code may only index. Th
 read-only.
 """
 
+from array import array
 from math import ceil, exp, fabs, floor, isfinite, isnan, log, sqrt
 from typing import TypeAlias
 
@@ -22,6 +23,8 @@ ConstDoubles2: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Ints2: TypeAlias = NDArray[np.int64]
 ConstInts: TypeAlias = NDArray[np.int64]
+Unsigneds: TypeAlias = "array[int]"
+"""Not NumPy's, whose 64-bit words do not mix with Python's integers."""
 Flags: TypeAlias = NDArray[np.bool_]
 Flags2: TypeAlias = NDArray[np.bool_]
 ConstFlags: TypeAlias = NDArray[np.bool_]

@@ -2,6 +2,7 @@
 """The DBC's frames as shifts and masks: a frame is one little-endian 64-bit word."""
 
 import math
+from array import array
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from firmware_bridge.arrays import Floats
-from firmware_bridge.compiled.native import ConstDoubles, Doubles, Int, floor, isnan
+from firmware_bridge.compiled.native import ConstDoubles, Doubles, Int, Unsigneds, floor, isnan
 from firmware_bridge.protocol.dbc import SignalEntry, read_dbc
 
 FRAME_BYTES = 8
@@ -136,14 +137,14 @@ class Series:
     def get(self, words: Words, count: Int) -> Floats:
         result = np.empty(count)
         values: Doubles = result
-        place: Int = 0
-        word: cython.ulonglong
-        signal: Signal
-        for word in words:
-            for signal in self._signals:
-                if place < count:
-                    values[place] = signal.get_value(word)
-                place += 1
+        given: Unsigneds = array("Q", words)
+        width: Int = len(self._signals)
+        first: Int
+        frame: Int
+        for first in range(width):
+            signal: Signal = self._signals[first]
+            for frame in range((count - first + width - 1) // width):
+                values[frame * width + first] = signal.get_value(given[frame])
         return result
 
 

@@ -3,16 +3,19 @@
 
 import os
 import struct
+import sys
 import zlib
 from abc import ABC, abstractmethod
+from array import array
 from collections import Counter
 from collections.abc import Iterable
 from enum import StrEnum
 from typing import Any, Generic, TypeVar
 
 import cython
+import numpy as np
 
-from firmware_bridge.compiled.native import Int
+from firmware_bridge.compiled.native import Bool, Flags, Int, Unsigneds
 from firmware_bridge.protocol.freshness import COUNTER_MODULUS, Freshness
 from firmware_bridge.protocol.layout import FRAME_BYTES, Message, Words, message
 from firmware_bridge.protocol.messages import Frame
@@ -22,10 +25,9 @@ CRC_BYTES = 4
 TAG_MASK = 0xF
 """Every frame of a set begins with the low bits of the counter."""
 SETS_IN_FLIGHT = 4
-INDICES = 1 << 16
-"""A frame's place in a set is one number: its identifier times this, plus its index."""
 
 T = TypeVar("T")
+Arrival = tuple[float, Frame]
 
 
 def new_sender() -> int:
@@ -46,23 +48,23 @@ class Shape:
         self.counter, self.sender, self.count, self.version = (
             self.header[signal] for signal in ("Counter", "Sender", "Count", "Version")
         )
-        self._places: dict[int, list[int]] = {}
+        self._ids: dict[int, list[int]] = {}
 
-    def places(self, count: int) -> list[int]:
-        """The place of each frame in a set of `count` items, in CRC order."""
-        if (places := self._places.get(count)) is None:
+    def can_ids(self, count: int) -> list[int]:
+        """The identifier of each frame in a set of `count` items, in CRC order."""
+        if (can_ids := self._ids.get(count)) is None:
             if count not in self.counts:
                 raise ValueError(
                     f"a {self.name} set holds {self.counts[0]} to {self.counts[-1]}, not {count}"
                 )
-            if len(self._places) >= SETS_IN_FLIGHT:
-                self._places.clear()
-            places = self._places[count] = [
-                part.can_id * INDICES + index
+            if len(self._ids) >= SETS_IN_FLIGHT:
+                self._ids.clear()
+            can_ids = self._ids[count] = [
+                part.can_id
                 for part, per_frame in self.parts
-                for index in range(-(-count // per_frame) if per_frame else 1)
+                for _ in range(-(-count // per_frame) if per_frame else 1)
             ]
-        return places
+        return can_ids
 
 
 class Encoder(ABC, Generic[T]):
@@ -80,17 +82,17 @@ class Encoder(ABC, Generic[T]):
     def _seal(self, count: int, words: list[int]) -> list[Frame]:
         """Add header, tags and CRC to the words of body and trailer."""
         shape, tag = self._shape, self.counter & TAG_MASK
-        places = shape.places(count)
+        can_ids = shape.can_ids(count)
         header = shape.counter.put(self.counter) | shape.sender.put(self.sender)
         header |= shape.count.put(count) | shape.version.put(VERSION)
-        data: bytes = struct.pack(f"<{len(places)}Q", header, *[word | tag for word in words])[:-CRC_BYTES]
+        data: bytes = struct.pack(f"<{len(can_ids)}Q", header, *[word | tag for word in words])[:-CRC_BYTES]
         data += zlib.crc32(data).to_bytes(CRC_BYTES, "little")
         self.counter = (self.counter + 1) % COUNTER_MODULUS
         at: Int = 0
         frames = []
-        for place in places:
+        for can_id in can_ids:
             # Frame's own constructor would take as long as all the rest.
-            frames.append(tuple.__new__(Frame, (place // INDICES, data[at : at + FRAME_BYTES], False)))
+            frames.append(tuple.__new__(Frame, (can_id, data[at : at + FRAME_BYTES], False)))
             at += FRAME_BYTES
         return frames
 
@@ -112,31 +114,49 @@ class Rejection(StrEnum):
     """A whole, fresh set for a pack of another size."""
 
 
+@cython.final
 @cython.cclass
 class _Partial:
+    """The frames of one set so far, each in the slot that it would have in the largest set."""
+
     tag: Int
-    frames: dict[int, bytes]
-    places: list[int] | None
-    """Known once the header has come."""
+    words: Unsigneds
+    held: Flags
+    size: Int
+    count: Int
+    """The header's number of items; -1 until a good one has come."""
+    needed: Int
 
-    def __init__(self, tag: Int = 0) -> None:
-        self.tag, self.frames, self.places = tag, {}, None
+    def __init__(self, slots: int) -> None:
+        self.words, self.held = array("Q", [0]) * slots, np.zeros(slots, bool)
+        self.begin(0)
+
+    @cython.cfunc
+    def begin(self, tag: Int) -> None:
+        self.tag, self.size, self.count = tag, 0, -1
+        self.held[:] = False
 
 
+@cython.final
 @cython.cclass
 class _Part:
-    """How the frames with one identifier are numbered. The index lies within their first two bytes."""
+    """How the frames with one identifier are numbered."""
 
-    first_place: Int
+    can_id: Int
+    first_slot: Int
+    slots: Int
+    per_frame: Int
     shift: Int
     mask: Int
-    last_index: Int
 
-    def __init__(self, frame: Message, per_frame: int | None, most: int) -> None:
-        self.first_place, self.shift, self.mask, self.last_index = frame.can_id * INDICES, 0, 0, 0
-        if per_frame:
-            self.shift, self.mask = frame["Index"].shift, frame["Index"].mask
-            self.last_index = (most - 1) // per_frame
+    def __init__(self, frame: Message, per_frame: int | None, most: int, first_slot: Int) -> None:
+        self.can_id, self.first_slot, self.per_frame = frame.can_id, first_slot, per_frame or 0
+        self.shift, self.mask = (frame["Index"].shift, frame["Index"].mask) if per_frame else (0, 0)
+        self.slots = self.frames(most)
+
+    @cython.cfunc
+    def frames(self, count: Int) -> Int:
+        return (count + self.per_frame - 1) // self.per_frame if self.per_frame else 1
 
 
 @cython.final
@@ -146,75 +166,109 @@ class _Collector:
 
     _shape: Shape
     _rejected: Counter[Rejection]
-    parts = cython.declare(dict, visibility="readonly")
+    _parts: list[_Part]
     _partials: list[_Partial]
-    _header_place: Int
     _tag_mask: Int
-    _in_flight: Int
+    whole: Any
+    """The words of the set that the last frame made whole and intact, or None."""
 
     def __init__(self, shape: Shape, rejected: Counter[Rejection]) -> None:
-        self._shape, self._rejected = shape, rejected
-        self.parts = {part.can_id: _Part(part, size, shape.counts[-1]) for part, size in shape.parts}
-        self._partials = [_Partial() for _ in range(SETS_IN_FLIGHT)]
-        self._header_place = shape.header.can_id * INDICES
-        self._tag_mask, self._in_flight = TAG_MASK, SETS_IN_FLIGHT
+        self._shape, self._rejected, self._tag_mask = shape, rejected, TAG_MASK
+        self._parts = []
+        slots: Int = 0
+        for frame, per_frame in shape.parts:
+            part: _Part = _Part(frame, per_frame, shape.counts[-1], slots)
+            self._parts.append(part)
+            slots += part.slots
+        self._partials = [_Partial(slots) for _ in range(SETS_IN_FLIGHT)]
 
     def held(self) -> list[list[Any]]:
         partial: _Partial
+        part: _Part
+        slot: Int
         frames = []
         for partial in self._partials:
-            frames += [[place // INDICES, data] for place, data in partial.frames.items()]
+            for part in self._parts:
+                for slot in range(part.first_slot, part.first_slot + part.slots):
+                    if partial.held[slot]:
+                        frames.append([part.can_id, struct.pack("<Q", partial.words[slot])])
         return frames
 
     @cython.ccall
-    def hold(self, part: _Part, data: bytes) -> _Partial | None:
-        """Put a frame with the rest of its set, and return that set if it may now be whole."""
-        if len(data) != FRAME_BYTES:
-            self._rejected[Rejection.LENGTH] += 1
-            return None
-        low: Int = data[0]
-        high: Int = data[1]
-        index: Int = (high << 8 | low) >> part.shift & part.mask
-        if index > part.last_index:
-            self._rejected[Rejection.COUNT] += 1
-            return None
-        tag: Int = low & self._tag_mask
-        partial: _Partial = self._partials[tag % self._in_flight]
-        if partial.tag != tag:
-            if partial.frames:
-                self._rejected[Rejection.INCOMPLETE] += 1
-            partial = self._partials[tag % self._in_flight] = _Partial(tag)
-        place: int = part.first_place + index
-        if (held := partial.frames.get(place)) is not None and held == data:
-            self._rejected[Rejection.REPEAT] += 1
-            return None
-        partial.frames[place] = data
-        if part.first_place == self._header_place:
-            partial.places = self._read_header(int.from_bytes(data, "little"))
-        return None if partial.places is None or len(partial.frames) < len(partial.places) else partial
+    def offer(self, frame: Frame) -> Bool:
+        """Whether the frame belongs to this kind of set."""
+        self.whole = None
+        # Read as a plain tuple, which takes half the time of its names.
+        number, data, extended = cython.cast(tuple, frame) if isinstance(frame, tuple) else tuple(frame)
+        can_id: Int = -1 if extended else number
+        part: _Part
+        for part in self._parts:
+            if part.can_id == can_id:
+                self._hold(part, data if type(data) is bytes else bytes(data))
+                return True
+        return False
 
-    def take(self, partial: _Partial) -> Words | None:
-        """The words of a set that is whole and intact, which is then forgotten."""
-        try:
-            data = b"".join([partial.frames[place] for place in partial.places or ()])
-        except KeyError:
-            return None
+    @cython.cfunc
+    def _hold(self, part: _Part, data: bytes) -> None:
+        if len(data) != 8:
+            self._rejected[Rejection.LENGTH] += 1
+            return
+        word: cython.ulonglong = 0
+        at: Int
+        for at in range(8):
+            byte: cython.ulonglong = data[at]
+            word |= byte << 8 * at
+        index: Int = word >> part.shift & part.mask
+        if index >= part.slots:
+            self._rejected[Rejection.COUNT] += 1
+            return
+        tag: Int = word & self._tag_mask
+        partial: _Partial = self._partials[tag % len(self._partials)]
+        if partial.tag != tag:
+            if partial.size:
+                self._rejected[Rejection.INCOMPLETE] += 1
+            partial.begin(tag)
+        slot: Int = part.first_slot + index
+        if partial.held[slot] and partial.words[slot] == word:
+            self._rejected[Rejection.REPEAT] += 1
+            return
+        partial.size += 0 if partial.held[slot] else 1
+        partial.words[slot], partial.held[slot] = word, True
+        if slot == 0:
+            self._read_header(partial)
+        if partial.count >= 0 and partial.size >= partial.needed:
+            self._complete(partial)
+
+    @cython.cfunc
+    def _complete(self, partial: _Partial) -> None:
+        words = array("Q", [0]) * partial.needed
+        in_order: Unsigneds = words
+        at: Int = 0
+        part: _Part
+        slot: Int
+        for part in self._parts:
+            for slot in range(part.first_slot, part.first_slot + part.frames(partial.count)):
+                if not partial.held[slot]:
+                    return
+                in_order[at] = partial.words[slot]
+                at += 1
+        data = words.tobytes() if sys.byteorder == "little" else struct.pack(f"<{at}Q", *words)
         if zlib.crc32(data[:-CRC_BYTES]) != int.from_bytes(data[-CRC_BYTES:], "little"):
             # The frames stay: the wrong one may be a leftover whose replacement is still to come.
             self._rejected[Rejection.CRC] += 1
-            return None
-        self._partials[partial.tag % self._in_flight] = _Partial()
-        return struct.unpack(f"<{len(data) // FRAME_BYTES}Q", data)
+            return
+        partial.begin(0)
+        self.whole = words
 
-    def _read_header(self, word: int) -> list[int] | None:
-        count = self._shape.count.get(word)
-        if self._shape.version.get(word) != VERSION:
+    @cython.cfunc
+    def _read_header(self, partial: _Partial) -> None:
+        count, partial.count = self._shape.count.get(partial.words[0]), -1
+        if self._shape.version.get(partial.words[0]) != VERSION:
             self._rejected[Rejection.VERSION] += 1
         elif count not in self._shape.counts:
             self._rejected[Rejection.COUNT] += 1
         else:
-            return self._shape.places(count)
-        return None
+            partial.count, partial.needed = count, len(self._shape.can_ids(count))
 
 
 class Assembler(ABC, Generic[T]):
@@ -244,15 +298,25 @@ class Assembler(ABC, Generic[T]):
     def feed(self, frame: Frame) -> T | None:
         """Take one frame, and return the value that it completes, if any."""
         collector: _Collector = self._collector
-        part = collector.parts.get(frame[0])
-        if part is None or frame[2]:
+        if not collector.offer(frame):
             self._pass_over(frame)
-            return None
-        data = frame[1]
-        partial = collector.hold(part, data if type(data) is bytes else bytes(data))
-        if partial is None or (words := collector.take(partial)) is None:
-            return None
-        return self._admit(words)
+        return None if collector.whole is None else self._admit(collector.whole)
+
+    def sift(self, arrivals: Iterable[Arrival]) -> tuple[tuple[float, T] | None, list[Arrival]]:
+        """Take many frames. Return the last value that they complete, with its time, and the frames that
+        have none of `can_ids`."""
+        collector: _Collector = self._collector
+        newest, others = None, []
+        for arrival in arrivals:
+            received_s, frame = arrival
+            if collector.offer(frame):
+                if collector.whole is not None and (value := self._admit(collector.whole)) is not None:
+                    newest = (received_s, value)
+            elif frame.can_id in self.can_ids:
+                self._pass_over(frame)
+            else:
+                others.append(arrival)
+        return newest, others
 
     def latest(self, frames: Iterable[Frame]) -> T | None:
         """Take many frames, and return the last value that they complete, if any."""
@@ -271,7 +335,7 @@ class Assembler(ABC, Generic[T]):
         self._freshness.restore(freshness)
         self._collector = _Collector(self._shape, self.rejected)
         for can_id, data in held:
-            self._collector.hold(self._collector.parts[can_id], data)
+            self._collector.offer(Frame(can_id, data))
 
     def _admit(self, words: Words) -> T | None:
         shape = self._shape

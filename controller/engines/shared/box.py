@@ -80,7 +80,7 @@ class Option:
 
     @cython.cfunc
     @cython.inline
-    @cython.exceptval(-1, check=True)
+    @cython.exceptval(check=False)
     def least_slack_a(self, amps: float) -> float:
         return self.full_slack_a + self.slack_per_amp * max(self.full_a - amps, 0.0)
 
@@ -130,11 +130,17 @@ class Reach:
         pack, stage, span = self.pack, self.pack.stages[t], self.box[t]
         low_v = high_v = 0.0
         ceiling_a = stage.rated_a
+        low_soc, high_soc, low_rc_a, high_rc_a = (
+            self.low_soc[t],
+            self.high_soc[t],
+            self.low_rc_a[t],
+            self.high_rc_a[t],
+        )
         for i in range(span.most):
             # The OCV never falls as SOC rises, so the most discharge leaves the least voltage.
             cell = pack.cells[i]
-            own_low_v = cell.rest_v(self.low_soc[t, i], self.high_rc_a[t, i])
-            own_high_v = cell.rest_v(self.high_soc[t, i], self.low_rc_a[t, i])
+            own_low_v = cell.rest_v(low_soc[i], high_rc_a[i])
+            own_high_v = cell.rest_v(high_soc[i], low_rc_a[i])
             low_v, high_v = low_v + own_low_v, high_v + own_high_v
             if i + 1 == span.core:
                 high_v = max(min(high_v, span.top_v), low_v)

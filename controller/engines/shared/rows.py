@@ -132,14 +132,14 @@ class Need:
 
     @cython.cfunc
     @cython.inline
-    @cython.exceptval(-1, check=True)
+    @cython.exceptval(check=False)
     def edge_v(self, option: Option) -> float:
         """The voltage in the option's range that comes nearest to meeting the need."""
         return option.high_v if self.side > 0 else option.low_v
 
     @cython.cfunc
     @cython.inline
-    @cython.exceptval(-1, check=True)
+    @cython.exceptval(check=False)
     def spare_v(self, option: Option, amps: float, slack_a: float) -> float:
         """How far the voltage may be from that edge."""
         return self.side * (self.edge_v(option) - self.volts - self.per_amp * amps + self.per_slack * slack_a)
