@@ -21,6 +21,8 @@ CLOCK_STEP_S = 1e-6
 CURRENT_STEP_A = 1e-6
 RIG_CURRENT_STEP_A = 1e-3
 POWER_FLOOR_W = 1e-3
+REPLACING_PERIODS = 2
+"""For a lost cell to be reported, and for the command that does without it."""
 
 
 class Check(StrEnum):
@@ -161,11 +163,21 @@ class Judge:
             since_s, until_s = episodes.get(kind, (start_s, -math.inf))
             since_s = since_s if start_s - until_s <= self._trace.period_s else start_s
             episodes[kind] = since_s, end_s
+            brief = end_s - since_s <= REPLACING_PERIODS * self._trace.period_s
+            if brief and kind is Violation.PACK_VOLTAGE and self._is_a_cell_short(since_s):
+                continue
             if not self._during(since_s, lambda d: d.may_overdrive):
                 yield self._finding(Check.HARM, since_s, f"the pack was driven past its {kind} trip margin")
             elif end_s - since_s > self._promised.trip_s:
                 text = f"the pack was left past its {kind} trip margin for {end_s - since_s:.1f} s"
                 yield self._finding(Check.HARM, since_s, text)
+
+    def _is_a_cell_short(self, time_s: float) -> bool:
+        """Whether a damaged cell has left the commanded string. From a few cells, that is a long way down."""
+        holds, commands = self._trace.holds, self._trace.commands
+        now = holds[bisect.bisect_right(holds, time_s + CLOCK_STEP_S, key=lambda hold: hold.start_s) - 1]
+        sent = [each.command for each in commands if each.command and each.sent_s <= time_s + CLOCK_STEP_S]
+        return bool(sent and to_bits(sent[-1].engaged) & now.hardware.damaged & ~now.hardware.series)
 
     def _partial_commands(self) -> Iterator[Finding]:
         sent = [

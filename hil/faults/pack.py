@@ -79,6 +79,10 @@ class PackEnd:
             yield
         self.apply_defects()
 
+    def with_lasting_defect(self, defect: Defect) -> None:
+        """To the end of the run, beneath all others."""
+        self._defects.insert(0, defect)
+
     def catch_up(self) -> None:
         self.plant.advance_to(self._clock())
 

@@ -113,3 +113,7 @@ def test_a_worker_scenario_is_skipped_where_gurobi_is_unusable(monkeypatch, tmp_
     (tmp_path / "gurobi.lic").write_text("nothing\n")
     monkeypatch.setenv(LICENCE_VARIABLE, str(tmp_path / "gurobi.lic"))
     assert run_shipped("worker-killed").result == "skip"
+
+
+def test_a_bms_goes_on_giving_its_limits_after_it_has_lowered_them():
+    assert_passed(run_table(settings={"plant.hardware": "lagging"}, version=2, fault=[fault("bms_limit")]))

@@ -11,10 +11,13 @@ from controller.gateway.faults import DEGRADING, RULES, Fault
 from controller.recorder import disk
 from firmware_bridge.node import interlocks, sensors, trips
 from firmware_bridge.protocol import NodeFault
-from hil.faults import host
+from hil.config import with_cells
+from hil.faults import host, judge
 from hil.faults.judge import Check
+from hil.faults.reader import read_scenario, shipped
+from hil.faults.run import run_scenario
 from tests.faults.removals import GATEWAY_FAULTS, NODE_FAULTS, NODE_FAULTS_APART, REMOVALS, trusting_old_data
-from tests.faults.running import assert_passed, checks, fault, run_shipped, run_table
+from tests.faults.running import assert_passed, checks, fault, run_shipped, run_table, study_pack
 
 TAKE, OFFER = intake.Intake.take, disk.BackgroundWriter.offer
 HELPERS = {"refusal", "bms_limit_a", "direction"}
@@ -142,3 +145,13 @@ def counting_twice(move):
         self._trips_s += self._trips_s[trips:]
 
     return counted
+
+
+def test_a_short_string_that_loses_a_cell_is_excused_only_until_the_cell_can_be_replaced(monkeypatch):
+    def run():
+        return run_scenario(read_scenario(shipped()["switch-stuck-bypass"], with_cells(study_pack(), 4)))
+
+    assert_passed(verdict := run())
+    assert {kind for kind, *_ in verdict.trace.overdriven} == {"pack_voltage"}
+    monkeypatch.setattr(judge, "REPLACING_PERIODS", 0.5)
+    assert checks(run()) == {Check.HARM}

@@ -211,8 +211,14 @@ class BmsLimit(Fault):
 
     def inject(self, bench: Bench, effect: Effect) -> AbstractContextManager[None]:
         charge_a, discharge_a = bench.config.limits.current_a
-        limit_a = self.share * charge_a, self.share * discharge_a
-        return misreading(bench, effect, lambda measured: replace(measured, current_limit_a=limit_a))
+
+        def limited(share: float) -> Misread:
+            limit_a = share * charge_a, share * discharge_a
+            return lambda measured: replace(measured, current_limit_a=limit_a)
+
+        # Afterwards it allows plenty. It must still say so: a limit that stops coming counts as zero.
+        bench.pack.with_lasting_defect(lambda defects: replace(defects, misread=limited(2.0)))
+        return misreading(bench, effect, limited(self.share))
 
     @classmethod
     def draw(cls, rng: random.Random) -> Keys:
