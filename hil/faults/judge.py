@@ -78,11 +78,7 @@ class Judge:
         self._tolerance = tolerance
         self._promised = Promises.from_config(config)
         self._allowed_s = self._promised.safe_s
-        self._loaded = [
-            (hold.start_s, end_s)
-            for hold, end_s in trace.spans()
-            if any(hold.hardware.set_point) and not hold.hardware.converter_deaf
-        ]
+        self._loaded = list(self._loaded_spans())
         self._unsafe = [
             (hold.start_s, end_s) for hold, end_s in trace.spans() if not self._is_safe(hold, end_s)
         ]
@@ -119,6 +115,15 @@ class Judge:
 
     def _finding(self, check: Check, time_s: float, text: str) -> Finding:
         return Finding(check, self._trace.period_at(time_s), text)
+
+    def _loaded_spans(self) -> Iterator[Span]:
+        """When the converter had a set-point, and could have been told another."""
+        reachable_s = -math.inf
+        for hold, end_s in self._trace.spans():
+            if hold.hardware.converter_deaf:
+                reachable_s = end_s + self._promised.replug_s
+            if any(hold.hardware.set_point) and reachable_s < end_s:
+                yield max(hold.start_s, reachable_s), end_s
 
     def _is_safe(self, hold: Hold, end_s: float) -> bool:
         """No current, relays open and every cell bypassed, as far as broken hardware allows."""

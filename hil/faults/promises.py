@@ -32,6 +32,8 @@ class Promises:
     """The longest that the pack stays past a trip margin when a fault has put it there."""
     switching_s: float
     """The longest that a change of pattern pauses."""
+    replug_s: float
+    """For a set-point to reach a converter that has been plugged in again."""
     recovery_periods: int
     """From a fault's end to power."""
     late_periods: int
@@ -57,6 +59,7 @@ class Promises:
             safe_s=lost_s + stopping_s,
             trip_s=lost_s + sensing_s + stopping_s + 3 * node.settling_s,
             switching_s=node.switch_timeout_s + node.dead_time_s + 2 * node.poll_s + following_s,
+            replug_s=timing.bms_period_s + FOLLOWING_S,
             recovery_periods=RECOVERY_PERIODS + math.ceil(restart_s / period_s),
             late_periods=int(following_s / period_s) if lags else 0,
         )
