@@ -12,7 +12,7 @@ import pytest
 
 RELEASE = "7c1172b"
 CHECKOUT = Path(__file__).parents[2]
-REPEATS = 3
+REPEATS = 5
 
 
 @pytest.fixture(scope="module")

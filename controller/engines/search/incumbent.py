@@ -9,11 +9,13 @@ from controller.engines.shared.box import Span, new_span
 from controller.engines.shared.rows import NO_LIMIT
 from controller.engines.shared.settle import settle
 from controller.mpc.cell import FAR
-from controller.mpc.check import Trajectory
+from controller.mpc.check import Breach, Trajectory
 from firmware_bridge.compiled.native import Bool, Int
 
 NEAREST = cython.declare(cython.double, 0.4)
 BACK_OFFS = cython.declare(cython.int, 4)
+FURTHEST_MOVE = cython.declare(cython.int, 9)
+"""In stages, for a cell that is moved from one to another."""
 
 
 @cython.final
@@ -84,17 +86,46 @@ class Incumbent:
     @cython.cfunc
     def round_and_curtail(self) -> None:
         """The same roundings, each with the slack that suits it. This uses up the relaxation's solution."""
-        relaxation, likely = self._relaxation, self._relaxation.binding()
-        roundings: list[list[Span]] = [self._rounded(NEAREST), self._rounded(WHOLE)]
-        for k in range(len(roundings)):
-            box: list[Span] = roundings[k]
-            for t in range(len(box)):
-                box[t] = new_span(box[t].most, box[t].most, 0.0, relaxation.pack.stages[t].max_slack_a)
-            bound = relaxation.bound_by_stage(box)
-            if bound < self.cutoff():
-                bound = relaxation.bound([], likely, self.cutoff(), self.tolerance(bound))
-            if bound < self.cutoff() and relaxation.solved:
-                self.round_solution()
+        likely = self._relaxation.binding()
+        rounded, longest = self._rounded(NEAREST), self._rounded(WHOLE)
+        self._curtail(rounded, likely)
+        self._curtail(longest, likely)
+
+    @cython.cfunc
+    def polish(self, whole: list[Span], until: float) -> None:
+        """Try the counts next to the cheapest plan's, until none gains or this share of the work is spent."""
+        horizon, before = len(whole), FAR
+        while self.found and self.path.cost < before:
+            before = self.path.cost
+            for apart in range(min(horizon, FURTHEST_MOVE + 1)):
+                for t in range(horizon - apart):
+                    if self._relaxation.share_spent() >= until:
+                        return
+                    gap = self.path.count(t + apart) - self.path.count(t)
+                    self._move(whole, t, t + apart, gap if apart else -1)
+
+    @cython.cfunc
+    def _move(self, whole: list[Span], to: Int, source: Int, cells: Int) -> None:
+        """Give one stage so many more cells, which are taken from `source` if that is another."""
+        box: list[Span] = []
+        for t in range(len(whole)):
+            count = self.path.count(t) + (cells if t == to else -cells if t == source else 0)
+            if not (cells and whole[t].fewest <= count <= whole[t].most):
+                return
+            box.append(new_span(count, count, 0.0, 0.0))
+        self._curtail(box, [])
+
+    @cython.cfunc
+    def _curtail(self, box: list[Span], likely: list[Breach]) -> None:
+        """Offer the box's counts with the slack that the relaxation finds for them."""
+        relaxation = self._relaxation
+        for t in range(len(box)):
+            box[t] = new_span(box[t].most, box[t].most, 0.0, relaxation.pack.stages[t].max_slack_a)
+        bound = relaxation.bound_by_stage(box)
+        if bound < self.cutoff():
+            bound = relaxation.bound([], likely, self.cutoff(), self.tolerance(bound))
+        if bound < self.cutoff() and relaxation.solved:
+            self.round_solution()
 
     @cython.cfunc
     def _rounded(self, share: float) -> list[Span]:

@@ -96,6 +96,10 @@ class Relaxation:
         return self.simplex.work < self._allowance
 
     @cython.cfunc
+    def share_spent(self) -> float:
+        return self.simplex.work / self._allowance
+
+    @cython.cfunc
     def spend(self, passes: float) -> None:
         """Count the work of so many passes over the cells and the options."""
         self.simplex.work += passes * (

@@ -29,7 +29,10 @@ MAX_OPEN = cython.declare(cython.int, 20_000)
 NARROWING_GAP = cython.declare(cython.double, 10.0)
 """A box is narrowed by its bound with no rows if that leaves at most so many times the known gap."""
 POOR_PLAN = cython.declare(cython.double, 0.003)
-"""While the best plan may be so much too dear, every third box is also rounded with curtailment."""
+"""While the best plan may be so much too dear, more is spent on looking for another."""
+POLISH_FROM = cython.declare(cython.double, 0.4)
+POLISH_SHARE = cython.declare(cython.double, 0.15)
+"""Shares of the work: after the first, a search that may not finish gives the second to its plan alone."""
 
 
 @cython.final
@@ -43,6 +46,7 @@ class Search:
     nodes: Int
     _relaxation: Relaxation
     _brancher: Brancher
+    _polished: Bool
 
     def __init__(self, pack: Pack) -> None:
         self.reach = Reach(pack)
@@ -73,6 +77,7 @@ class Search:
         self.bound, self.nodes, best.gap = FAR, 0, GAP_SHARE * gap
         self._relaxation.allow(allowance)
         self._brancher.forget()
+        self._polished = False
         best.start(box)
         # The lowest bound comes first, and between equals the newest.
         waiting: list[tuple[float, int, Node]] = [(0.0, 0, Node(box, [], []))]
@@ -89,16 +94,20 @@ class Search:
                 heappush(waiting, (bound, -made, part))
             # Every plan of the box is now in a part, or costs at least this.
             self.bound = min(self.bound, best.cutoff() if parts else bound)
-            if (
-                parts
-                and self.nodes % 3 == 1
-                and self._relaxation.mixed
-                and best.cutoff() > (1 + POOR_PLAN) * bound
-            ):
-                best.round_and_curtail()
+            if parts and best.cutoff() > (1 + POOR_PLAN) * bound:
+                self._look_further(box)
             if self.nodes == FINE_NODES:
                 best.gap = 0.99 * gap
         self.bound = min(self.bound, waiting[0][0] if waiting else FAR, best.path.cost if best.found else FAR)
+
+    @cython.cfunc
+    def _look_further(self, box: list[Span]) -> None:
+        """For a better plan, by means that are too slow for every box."""
+        if self.nodes % 3 == 1 and self._relaxation.mixed:
+            self.best.round_and_curtail()
+        if self.best.found and not self._polished and self._relaxation.share_spent() > POLISH_FROM:
+            self._polished = True
+            self.best.polish(box, self._relaxation.share_spent() + POLISH_SHARE)
 
     @cython.cfunc
     def _may_go_on(self, waiting: Int) -> Bool:
