@@ -36,6 +36,8 @@ BY_TEMPERATURE = cython.declare(cython.int, 5)
 UNLIMITED = cython.declare(cython.double, 1e30)
 DERATING_K = cython.declare(cython.double, 2.0)
 """Over this much below a temperature limit the current falls to zero, however wrong the thermal model is."""
+AT_STOP_SOC = cython.declare(cython.double, 0.005)
+"""A cell that is held this near to where its SOC stops it is held for that, though its edge lies further."""
 
 
 @cython.final
@@ -131,6 +133,8 @@ class Ceilings:
         self._at_most(cell, by_voltage_a * (1 - 1e-9), BY_CELL_VOLTAGE)
         if spent:
             self.cell_a[cell] = 0.0
+            if sign * (soc - cells.stop_soc[self.way, cell]) < AT_STOP_SOC:
+                self.cause[cell] = BY_SOC
         if self._by_soc is not None:
             by_curve_a: float = min(
                 self._by_soc.at(soc + sign * self._margin_soc),

@@ -171,6 +171,15 @@ def test_the_soc_margin_follows_the_uncertainty(sigma, stops_at):
     assert starts(samples) == 1
 
 
+def test_a_pack_that_its_soc_margin_stops_says_so_even_where_voltage_would_allow_less_current():
+    usual = field_pack("home", {"control.period_s": 5.0})
+    config = override(usual, {"cell.r0_ohm": 3 * usual.cell.r0_ohm, "cell.r1_ohm": 3 * usual.cell.r1_ohm})
+    with open_loop(config, at_rest(config, 0.09)) as loop:
+        misreading(loop, soc_sigma=lambda *_: np.full(16, 0.02))
+        last = ask(loop, 4000.0, 150)[-1]
+    assert (last.operation.current_a, last.decision.limited_by) == (0, "soc")
+
+
 def test_one_wild_reading_holds_no_cell():
     config = field_pack("home", {"control.count": "low_loss"})
     with open_loop(config, at_rest(config, 0.5)) as loop:
