@@ -122,6 +122,19 @@ def test_a_set_point_that_is_still_on_its_way_is_waited_out(new_bench, current_a
     assert bench.rig.when("contactor", False) - sent_s == pytest.approx(0.85, abs=0.003)
 
 
+@pytest.mark.parametrize(("asked_a", "reading_a", "waits"), [(0.36, 0.0, False), (5.0, 0.36, True)])
+def test_the_idle_current_itself_is_none_as_a_set_point_and_as_a_reading(
+    new_bench, asked_a, reading_a, waits
+):
+    bench = new_bench(converter_lag_s=0.4).connect(current_a=0.0)
+    bench.rig.readings |= {"current_a": reading_a}
+    bench.send(current_a=asked_a)
+    bench.wait(0.1)
+    stopped_s = bench.rig.now_s
+    bench.run(2, connect=False)
+    assert bench.rig.when("contactor", False) - stopped_s == pytest.approx(0.75 * waits, abs=0.003)
+
+
 def test_a_slow_converter_is_never_cut_off_under_load(new_bench):
     bench = new_bench(converter_lag_s=0.4).connect(current_a=5.0)
     bench.run(1, current_a=5.0)
