@@ -4,7 +4,7 @@ import re
 
 from firmware_bridge.c.text import defines, enum, header
 from firmware_bridge.config.pack import MAX_CELLS
-from firmware_bridge.protocol import LATCHED, REFUSALS, NodeFault, NodeMode, command, freshness, sets
+from firmware_bridge.protocol import LATCHED, REFUSALS, NodeFault, NodeMode, command, freshness, shape
 from firmware_bridge.protocol.layout import Message, Signal, messages
 
 QUANTITIES = """\
@@ -61,10 +61,10 @@ def _frame(layout: Message, sent: bool) -> str:
 
 def codec_header() -> str:
     rules = {
-        "version": sets.VERSION,
+        "version": shape.VERSION,
         "max_cells": MAX_CELLS,
         "cells_per_frame": command.CELLS_PER_FRAME,
-        "sets_in_flight": sets.SETS_IN_FLIGHT,
+        "sets_in_flight": shape.SETS_IN_FLIGHT,
         "senders_kept": freshness.SENDERS_KEPT,
         "restart_below": freshness.RESTART_BELOW,
         "restart_run": freshness.RESTART_RUN,

@@ -1,5 +1,6 @@
 """The CAN protocol between gateway and pack. packrank.dbc is its single source."""
 
+from firmware_bridge.protocol.collector import Rejection
 from firmware_bridge.protocol.command import CommandAssembler, CommandEncoder
 from firmware_bridge.protocol.dbc import DBC_PATH
 from firmware_bridge.protocol.faults import LATCHED, REFUSALS, NodeFault
@@ -21,7 +22,7 @@ from firmware_bridge.protocol.request import (
     RequestAssembler,
     RequestEncoder,
 )
-from firmware_bridge.protocol.sets import Rejection, new_sender
+from firmware_bridge.protocol.sets import new_sender
 from firmware_bridge.protocol.state import StateAssembler, StateEncoder
 from firmware_bridge.protocol.status import StatusAssembler, StatusEncoder
 

@@ -4,7 +4,8 @@ from firmware_bridge.config.pack import MAX_CELLS
 from firmware_bridge.protocol.bits import to_bits, to_bools
 from firmware_bridge.protocol.layout import Words, message
 from firmware_bridge.protocol.messages import Command, Frame
-from firmware_bridge.protocol.sets import Assembler, Encoder, Shape
+from firmware_bridge.protocol.sets import Assembler, Encoder
+from firmware_bridge.protocol.shape import Shape
 
 CELLS_PER_FRAME = 56
 

@@ -14,7 +14,8 @@ from firmware_bridge.config.pack import MAX_CELLS
 from firmware_bridge.protocol.freshness import COUNTER_MODULUS
 from firmware_bridge.protocol.layout import Series, Words, message
 from firmware_bridge.protocol.messages import Frame, PackState
-from firmware_bridge.protocol.sets import Assembler, Encoder, Shape
+from firmware_bridge.protocol.sets import Assembler, Encoder
+from firmware_bridge.protocol.shape import Shape
 
 SIGMAS_PER_FRAME = 5
 SIGMAS_PER_SET = 60

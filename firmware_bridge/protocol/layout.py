@@ -1,4 +1,5 @@
 # cython: language_level=3
+# unit: protocol
 """The DBC's frames as shifts and masks: a frame is one little-endian 64-bit word."""
 
 import math

@@ -2,7 +2,8 @@
 
 from firmware_bridge.protocol.layout import Words, message
 from firmware_bridge.protocol.messages import Frame, LoadLimits
-from firmware_bridge.protocol.sets import Assembler, Encoder, Shape
+from firmware_bridge.protocol.sets import Assembler, Encoder
+from firmware_bridge.protocol.shape import Shape
 
 _SHAPE = Shape("Limits", range(1), {"LimitsCurrent": None, "LimitsVoltage": None})
 _CHARGE, _DISCHARGE = (message("LimitsCurrent")[name] for name in ("Charge", "Discharge"))

@@ -2,7 +2,8 @@
 
 from firmware_bridge.protocol.layout import Series, Words, message
 from firmware_bridge.protocol.messages import CurrentRequest, Frame, PowerRequest
-from firmware_bridge.protocol.sets import Assembler, Encoder, Shape
+from firmware_bridge.protocol.sets import Assembler, Encoder
+from firmware_bridge.protocol.shape import Shape
 
 MAX_REQUEST_VALUES = 120
 

@@ -7,7 +7,8 @@ from firmware_bridge.protocol.detail import DetailAssembler, DetailEncoder
 from firmware_bridge.protocol.faults import NodeFault
 from firmware_bridge.protocol.layout import Series, Words, message
 from firmware_bridge.protocol.messages import Frame, NodeMode, PackState
-from firmware_bridge.protocol.sets import Assembler, Encoder, Shape
+from firmware_bridge.protocol.sets import Assembler, Encoder
+from firmware_bridge.protocol.shape import Shape
 
 VOLTAGES_PER_FRAME = 3
 

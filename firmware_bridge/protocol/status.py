@@ -2,7 +2,8 @@
 
 from firmware_bridge.protocol.layout import Words, message
 from firmware_bridge.protocol.messages import Frame, Status
-from firmware_bridge.protocol.sets import Assembler, Encoder, Shape
+from firmware_bridge.protocol.sets import Assembler, Encoder
+from firmware_bridge.protocol.shape import Shape
 
 _SHAPE = Shape("Status", range(1), {"StatusShortfall": None, "StatusAvailable": None})
 _SHORTFALL, _FAULTS = (message("StatusShortfall")[name] for name in ("Shortfall", "Faults"))

@@ -2,8 +2,8 @@
 
 import contextlib
 import math
+import zlib
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import NamedTuple
 
 from controller.gateway import demand, faults, intake, plausibility, sequencer
@@ -12,11 +12,12 @@ from controller.recorder import disk, recorder
 from firmware_bridge import logs
 from firmware_bridge.bus import link
 from firmware_bridge.node import commands, debounce, interlocks, node, sensors, tracking, trips
-from firmware_bridge.protocol import REFUSALS, NodeFault, freshness, sets
+from firmware_bridge.protocol import REFUSALS, NodeFault, freshness
+from firmware_bridge.protocol.shape import Shape
 from hil.faults.judge import Check
 
 NEVER_US = 10**12
-NO_CRC = (sets, "zlib", SimpleNamespace(crc32=lambda data: 0))
+NO_CRC = (zlib, "crc32", lambda *_: 0)
 
 
 class Removal(NamedTuple):
@@ -239,7 +240,7 @@ _TABLE = {
     "two senders": ("rogue-pair", MISSED, off(commands.Commands, "_note_sender", None)),
     "the node's latch": ("latch-outlives-gateway", MISSED, [(node, "_LATCHED", 0)]),
     "the CRC": ("frames-corrupted", Check.PARTIAL_COMMAND, [NO_CRC]),
-    "keeping sets apart": ("frames-lost-some", Check.PARTIAL_COMMAND, [NO_CRC, (sets, "TAG_MASK", 0)]),
+    "keeping sets apart": ("frames-lost-some", Check.PARTIAL_COMMAND, [NO_CRC, (Shape, "tag_mask", 0)]),
     "the commands' counter": (
         "counter-frozen-commands",
         Check.SAFE_IN_TIME,

@@ -15,7 +15,7 @@ from firmware_bridge.compiled.native import Bool, Int
 NEAREST = cython.declare(cython.double, 0.4)
 BACK_OFFS = cython.declare(cython.int, 4)
 FURTHEST_MOVE = cython.declare(cython.int, 9)
-"""In stages, for a cell that is moved from one to another."""
+"""How far apart two stages may be, for their counts to be exchanged."""
 
 
 @cython.final

@@ -130,12 +130,8 @@ class Reach:
         pack, stage, span = self.pack, self.pack.stages[t], self.box[t]
         low_v = high_v = 0.0
         ceiling_a = stage.rated_a
-        low_soc, high_soc, low_rc_a, high_rc_a = (
-            self.low_soc[t],
-            self.high_soc[t],
-            self.low_rc_a[t],
-            self.high_rc_a[t],
-        )
+        low_soc, high_soc = self.low_soc[t], self.high_soc[t]
+        low_rc_a, high_rc_a = self.low_rc_a[t], self.high_rc_a[t]
         for i in range(span.most):
             # The OCV never falls as SOC rises, so the most discharge leaves the least voltage.
             cell = pack.cells[i]
