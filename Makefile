@@ -51,7 +51,7 @@ test-full: install tools
 
 # With every index in the compiled code checked.
 test-checked: install
-	PACKRANK_COMPILED=checked $(PYTEST) --full tests/engines tests/mpc tests/control/test_extremes.py
+	PACKRANK_COMPILED=checked $(PYTEST) --full tests/engines tests/mpc tests/control tests/real_packs/test_any_pack.py
 
 test-aarch64: install
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/compiled/replay-on-aarch64

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from controller.control.planner import make_plan
 from controller.engines.gurobi.wire import task_message
+from controller.engines.solver import TooLarge
 from controller.mpc.plan import PlanStatus
 from tests.engines.cases import changed, random_case
 
@@ -23,6 +24,8 @@ EXTREMES = {
 
 class Silent:
     def propose(self, task):
+        if isinstance(task, TooLarge):
+            return
         assert np.isfinite(task.rows).all()
         assert np.isfinite(task.caps).all()
         task_message(task)

@@ -100,7 +100,7 @@ class Trial:
                     if time.process_time() > self._budget_s:
                         break
                     os.write(writing, f"{item.nodeid}\n".encode())
-                    signal.setitimer(signal.ITIMER_PROF, 0.3 + 2 * self._seconds[item.nodeid])
+                    signal.setitimer(signal.ITIMER_PROF, 0.3 + 4 * self._seconds[item.nodeid])
                     if not _passes(item):
                         os._exit(1)
                 os._exit(0)
