@@ -115,6 +115,13 @@ def test_abort_commands_the_safe_state_unless_the_gateway_only_listens():
     assert (command.engaged.tolist(), command.sender) == ([False] * CELLS, 1)
 
 
+def test_a_safe_command_can_pick_cells_like_any_other():
+    config = small_config()
+    command = Gateway(config, Controller(config), start=Start(connected=True)).step(Inputs(0.0)).command
+    assert not command.connect
+    assert np.arange(CELLS)[~command.engaged].tolist() == list(range(CELLS))
+
+
 def test_the_controller_is_told_the_time_between_states_and_who_is_excluded():
     seen = []
 
