@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from firmware_bridge.compiled.units import PACKAGES
+
 RELEASE = "7c1172b"
 CHECKOUT = Path(__file__).parents[2]
 REPEATS = 5
@@ -22,7 +24,8 @@ def trees(tmp_path_factory):
     if archive.returncode:
         pytest.skip(f"this checkout's history does not reach {RELEASE}")
     subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
-    subprocess.run([sys.executable, "-m", "compileall", "-q", release], check=True)
+    folders = [release, *(CHECKOUT / package for package in (*PACKAGES, "packrank"))]
+    subprocess.run([sys.executable, "-m", "compileall", "-q", *folders], check=True)
     return {"release": release, "now": CHECKOUT}
 
 
