@@ -145,6 +145,7 @@ class Controller:
         made = self._controller.decide(
             self._memory, believed, request, excluded, "w" if request_a is None else "a"
         )
+        self._memory = self._controller.after(self._memory, made)
         self._engaged, self._elapsed_s = made.engaged.copy(), self.config.control.period_s
         return Decision(
             engaged=made.engaged.copy(),

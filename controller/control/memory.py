@@ -7,6 +7,7 @@ import numpy as np
 
 from controller.control.correction import Correction
 from controller.governor.holds import Holds, no_holds
+from controller.governor.taper import Taper
 from firmware_bridge.arrays import Bools, Floats
 
 
@@ -18,6 +19,7 @@ class Memory:
     dwell_left_s: Floats
     correction: Correction
     holds: Holds
+    taper: Taper | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Plain, exact values. Recordings hold these keys, so they never change meaning."""
@@ -28,6 +30,7 @@ class Memory:
             "dwell_left_s": self.dwell_left_s.tolist(),
             "correction": {f.name: getattr(self.correction, f.name).tolist() for f in fields(Correction)},
             "holds": [part.tolist() for part in self.holds],
+            "taper": self.taper and list(self.taper),
         }
 
     @classmethod
@@ -48,4 +51,5 @@ class Memory:
             per_cell(stored["dwell_left_s"]),
             Correction(*(per_cell(stored["correction"][f.name]) for f in fields(Correction))),
             holds,
+            Taper(*stored["taper"]) if stored.get("taper") else None,
         )

@@ -15,6 +15,7 @@ from controller.engines.solver import Proposal, Solver
 from controller.governor.chooser import Choice
 from controller.governor.governor import CAUSES, ROUNDING, Governor
 from controller.governor.holds import no_holds
+from controller.governor.taper import Taper
 from controller.mpc.bounds import Bounds
 from controller.mpc.model import CellStates, PackModel
 from controller.mpc.plan import Plan, PlanStatus, safe_plan
@@ -45,6 +46,7 @@ class Decision:
     request_a: float | None = None
     impaired: bool = False
     """The planner had to relax its problem. A request that a limit holds back is no such trouble."""
+    taper: Taper | None = None
 
     @property
     def engaged(self) -> Bools:
@@ -127,7 +129,7 @@ class Controller:
         spread_bound = next_spread_bound(control, memory.spread_bound, lowest_soc)
         self._governor.look(model, state, rc_current_a, in_play, self._dwelling(dwell_s))
         holds = self._governor.updated(memory.holds, elapsed_s)
-        memory = Memory(rc_current_a, spread_bound, state.engaged, dwell_s, correction, holds)
+        memory = Memory(rc_current_a, spread_bound, state.engaged, dwell_s, correction, holds, memory.taper)
         self._in_view = (memory, state, excluded)
         return memory
 
@@ -143,7 +145,9 @@ class Controller:
         governor = self._governor
         if self._in_view != (memory, state, excluded):
             self._look(memory, state, excluded)
-        choice, limits, discharge_w, charge_w = governor.judge(memory.holds, request[0], unit == "a")
+        choice, limits, discharge_w, charge_w = governor.judge(
+            memory.holds, memory.taper, request[0], unit == "a"
+        )
         request_a = float(request[0]) if unit == "a" and not self._leads else None
         request_w = float(request[0]) if unit == "w" and not self._leads else 0.0
         if choice is None:
@@ -158,9 +162,9 @@ class Controller:
         if choice is None or plan.status is PlanStatus.SAFE:
             return Decision(problem, plan, proposal, 0.0, 0.0, governor.no_current, request_w, request_a)
 
-        impaired = plan.status is PlanStatus.RELAXED
+        impaired, taper = plan.status is PlanStatus.RELAXED, None
         if choice.cause:
-            plan = self._held_back(plan, choice, request_w)
+            plan, taper = self._held_back(plan, choice, request_w), governor.taper(choice)
         return Decision(
             problem,
             plan,
@@ -171,7 +175,12 @@ class Controller:
             request_w,
             request_a,
             impaired,
+            taper,
         )
+
+    def after(self, memory: Memory, decision: Decision) -> Memory:
+        """The memory to go on with, once the decision has been commanded."""
+        return memory if decision.taper == memory.taper else replace(memory, taper=decision.taper)
 
     def plan(self, problem: Problem) -> Planned:
         """A study overrides this to put another policy in the same loop."""

@@ -86,6 +86,7 @@ class Gateway:
             state = self._planning_state(news)
             wanted = request if sequencer.mode in SERVING else NOTHING
             decision = self._controller.decide(self._memory, state, wanted, sequencer.excluded, unit)
+            self._memory = self._controller.after(self._memory, decision)
             sequencer.judge_plan(self._plan_faults(decision, state), time_s)
         mark("decide")
 

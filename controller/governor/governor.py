@@ -12,6 +12,7 @@ from controller.governor.cells import Cells
 from controller.governor.chooser import Choice
 from controller.governor.holds import Holds, Hysteresis
 from controller.governor.leading import LoadChooser
+from controller.governor.taper import Taper, knee_v
 from controller.mpc.bounds import Bounds
 from controller.mpc.model import CellStates, PackModel
 from controller.mpc.plan import Limit
@@ -35,6 +36,7 @@ class Governor:
         self._window_v = config.string_voltage_v
         self._control, self._positions = control, np.arange(model.cells)
         self.no_current = LoadLimits((0.0, 0.0), self._window_v)
+        self._knee_v = knee_v(config, model)
         self._low_loss = control.count == "low_loss"
         self._guides_count = self._low_loss or whole_string or control.margins.pack_voltage_v > 0
 
@@ -64,12 +66,13 @@ class Governor:
         self._cells.load(model, state, rc_current_a, in_play, dwelling)
         self._model, self._engaged, self._dwelling = model, state.engaged, dwelling
         self._state = CellStates(state.soc, state.soh, rc_current_a, state.temperature_c)
+        self._voltage_v = state.voltage_v
 
     def updated(self, holds: Holds, elapsed_s: float) -> Holds:
         return self._hysteresis.updated(holds, elapsed_s)
 
     def judge(
-        self, holds: Holds, request: float, in_amperes: bool
+        self, holds: Holds, taper: Taper | None, request: float, in_amperes: bool
     ) -> tuple[Choice | None, LoadLimits, float, float]:
         """What can be done about the present request; a load that leads makes its own. There is no choice if
         no string is safe even at rest. Then the currents and the two powers that the horizon allows."""
@@ -80,14 +83,23 @@ class Governor:
             choice, discharge, charge = chooser.following(out, back, self._idle_a)
         else:
             discharge, charge = chooser.most(out), chooser.most(back)
-            if request:
-                now = self._now[1 if request < 0 else 0]
-                now.work_out(holds)
-                choice = chooser.serving(now, abs(request), in_amperes)
+            on_knee = taper and self._voltage_v.min(where=self._engaged, initial=np.inf) < self._knee_v
+            if taper and on_knee and request > (allowed := taper.allows(discharge))[in_amperes]:
+                choice = self._serving(holds, allowed[in_amperes], in_amperes)
+                choice = choice and choice._replace(cause=choice.cause or taper.cause)
+                discharge = min(discharge[0], allowed[0]), min(discharge[1], allowed[1])
             else:
-                choice = chooser.resting(0)
+                choice = self._serving(holds, request, in_amperes) if request else chooser.resting(0)
         self._available_w = (discharge[0], charge[0])
         return choice, LoadLimits((-charge[1], discharge[1]), self._window_v), discharge[0], charge[0]
+
+    def taper(self, choice: Choice) -> Taper | None:
+        """What the next step must know of this one's choice."""
+        if choice.current_a > 0 and CAUSES[choice.cause] in (Limit.CELL_VOLTAGE, Limit.PACK_VOLTAGE):
+            return Taper(
+                float(choice.current_a * choice.voltage_v), float(choice.current_a), int(choice.cause)
+            )
+        return None
 
     def open_problem(
         self, choice: Choice, power_w: list[float], spread_bound: float, holds: Holds
@@ -108,6 +120,11 @@ class Governor:
         """One period on the chosen string. It leaves the planner only the exact current and the check."""
         power_w = [choice.current_a * choice.voltage_v]
         return self._problem(choice, choice.string, power_w, ANY_SPREAD, (choice.cells, choice.cells))
+
+    def _serving(self, holds: Holds, request: float, in_amperes: bool) -> Choice | None:
+        now = self._now[1 if request < 0 else 0]
+        now.work_out(holds)
+        return self._chooser.serving(now, abs(request), in_amperes)
 
     def _problem(
         self,

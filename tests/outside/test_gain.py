@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import numpy as np
 import pytest
 
 from firmware_bridge.config.loader import override
@@ -49,9 +50,18 @@ def test_cycles_at_freezing_point_plate_no_lithium(pack, chemistry, pytestconfig
     assert legs[3].energy_wh > 0.9 * legs[2].energy_wh > 0
     assert legs[-1].soh_error <= 0.02
     assert_unharmed(pack(chemistry), legs)
-    if chemistry == "lfp" and not ends_smoothly(legs):
-        pytest.xfail("on cold LFP's knee, the power swings in the last minute of a discharge")
-    assert ends_smoothly(legs)
+    assert max(leg.jump for leg in legs[::2]) < 0.05
+    assert chemistry == "lfp" or ends_smoothly(legs)  # on cold LFP's knee, power creeps back after a cut
+
+
+@pytest.mark.parametrize(("period_s", "soc"), [(1.0, 0.3), (1.0, 0.22), (10.0, 0.22)])
+def test_a_first_discharge_does_not_chatter_on_lfps_knee(pack, pytestconfig, period_s, soc):
+    if not pytestconfig.getoption("full"):
+        pytest.skip("needs --full")
+    (leg,) = cycled(pack("lfp"), 1, period_s=period_s, soc=soc)
+    assert np.count_nonzero(leg.tail) > 5
+    assert leg.jump < 0.05
+    assert not leg.violations
 
 
 def test_it_is_the_derating_that_keeps_a_cold_anode_above_zero(pack):

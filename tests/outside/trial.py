@@ -67,11 +67,20 @@ class Leg:
         return sum(bool(after and not before) for before, after in pairwise(self.power_w))
 
     @property
-    def rebound(self):
-        """The largest rise of the power after it last met the request, as a share of the request."""
+    def tail(self):
+        """The power from when it first fell short, as a share of the request."""
         share = np.array(self.power_w) / abs(self.request_w)
-        tail = share[np.flatnonzero(share >= min(0.97, share.max()))[-1] :]
-        return (tail - np.minimum.accumulate(tail)).max()
+        tail = share[np.argmax(share >= min(0.97, share.max())) :]
+        return tail[np.argmax(tail < 0.93) :]
+
+    @property
+    def rebound(self):
+        return (self.tail - np.minimum.accumulate(self.tail)).max()
+
+    @property
+    def jump(self):
+        """The largest rise in one step."""
+        return np.diff(self.tail).max(initial=0.0)
 
 
 def cycled(config, legs, *, celsius=25.0, period_s=PERIOD_S, known=False, fixed=False, soc=1.0):
@@ -139,6 +148,7 @@ class Comparison:
             "lowest anode": f"{1e3 * min(leg.lowest_anode_v for leg in legs):.0f} mV",
             "restarts": sum(leg.restarts for leg in legs),
             "rebound, discharge": f"{max(leg.rebound for leg in legs[::2]):.0%}",
+            "jump, discharge": f"{max(leg.jump for leg in legs[::2]):.0%}",
             "rebound, charge": f"{max(leg.rebound for leg in legs[1::2]):.0%}",
             "periods past a limit": dict(sum((leg.violations for leg in legs), Counter())),
         }
