@@ -74,13 +74,21 @@ class Chooser:
         strings.survey(ceilings, UNLIMITED, UNLIMITED, False)
         return strings.power_w[strings.strongest], strings.current_a[strings.strongest]
 
-    def serving(self, ceilings: Ceilings, wanted: float, in_amperes: Bool) -> Choice | None:
-        """For a request's magnitude. With no string to carry any of it, the pack rests."""
+    def serving(
+        self, ceilings: Ceilings, wanted: float, in_amperes: Bool, allowed: float, why: Int
+    ) -> Choice | None:
+        """For a request's magnitude. With no string to carry any of it, the pack rests.
+
+        The string is chosen for the whole request, even if less is `allowed`, for the cause `why`.
+        """
         strings: Strings = self._strings
         if not self._find_able(ceilings, wanted, in_amperes):
             return self.resting(self._obstacle(ceilings))
         count: Int = self._count(ceilings, in_amperes)
         cause: Int = BY_NOTHING if strings.serves[count] else strings.cause(ceilings, count, self._weakest)
+        if strings.delivers(count, in_amperes) > allowed:
+            strings.survey(ceilings, strings.cell_a[count], allowed, in_amperes)
+            cause = cause or why
         return self._choice(
             count, (1 - 2 * ceilings.way) * strings.current_a[count], cause, strings.cell_a[count]
         )

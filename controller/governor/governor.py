@@ -1,6 +1,7 @@
 # cython: language_level=3, annotation_typing=False
 """From the pack's state and a request to the problems that the planner is given."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -83,13 +84,17 @@ class Governor:
             choice, discharge, charge = chooser.following(out, back, self._idle_a)
         else:
             discharge, charge = chooser.most(out), chooser.most(back)
-            on_knee = taper and self._voltage_v.min(where=self._engaged, initial=np.inf) < self._knee_v
-            if taper and on_knee and request > (allowed := taper.allows(discharge))[in_amperes]:
-                choice = self._serving(holds, allowed[in_amperes], in_amperes)
-                choice = choice and choice._replace(cause=choice.cause or taper.cause)
+            allowed, cause = (math.inf, math.inf), 0
+            if taper and request > 0 and (self._voltage_v[self._engaged] < self._knee_v).any():
+                allowed, cause = taper.allows(discharge), taper.cause
+            if request > allowed[in_amperes]:
                 discharge = min(discharge[0], allowed[0]), min(discharge[1], allowed[1])
+            if request:
+                now = self._now[1 if request < 0 else 0]
+                now.work_out(holds)
+                choice = chooser.serving(now, abs(request), in_amperes, allowed[in_amperes], cause)
             else:
-                choice = self._serving(holds, request, in_amperes) if request else chooser.resting(0)
+                choice = chooser.resting(0)
         self._available_w = (discharge[0], charge[0])
         return choice, LoadLimits((-charge[1], discharge[1]), self._window_v), discharge[0], charge[0]
 
@@ -120,11 +125,6 @@ class Governor:
         """One period on the chosen string. It leaves the planner only the exact current and the check."""
         power_w = [choice.current_a * choice.voltage_v]
         return self._problem(choice, choice.string, power_w, ANY_SPREAD, (choice.cells, choice.cells))
-
-    def _serving(self, holds: Holds, request: float, in_amperes: bool) -> Choice | None:
-        now = self._now[1 if request < 0 else 0]
-        now.work_out(holds)
-        return self._chooser.serving(now, abs(request), in_amperes)
 
     def _problem(
         self,

@@ -2,7 +2,7 @@
 
 On the knee of its curve, a real cell's voltage answers a change of current with ten times what its
 description says. A current that took up all the room which it seemed to have would overshoot, be cut, and
-swing like that to the end.
+swing like that to the end. A charge is left to follow its ceiling, since this would make it a seventh longer.
 """
 
 from typing import NamedTuple
