@@ -88,7 +88,7 @@ class Chooser:
         cause: Int = BY_NOTHING if strings.serves[count] else strings.cause(ceilings, count, self._weakest)
         if strings.delivers(count, in_amperes) > allowed:
             strings.survey(ceilings, strings.cell_a[count], allowed, in_amperes)
-            cause = cause or why
+            cause = why
         return self._choice(
             count, (1 - 2 * ceilings.way) * strings.current_a[count], cause, strings.cell_a[count]
         )

@@ -48,3 +48,10 @@ def test_a_snapshot_holds_it():
     twin.restore(msgpack.unpackb(msgpack.packb(wired.gateway.snapshot())))
     ours = wired.step()
     assert twin.step(ours.inputs).frames == ours.frames
+
+
+def test_it_goes_on_under_a_request_past_the_current_limit():
+    wired, _, after = cut_and_relieved(Power((2000.0,), 60.0), 3.0)
+    later = wired.run(2)[-1]
+    assert later.status.limited_by == "pack_voltage"
+    assert after.command.power_w < later.command.power_w < 1.5 * after.command.power_w
