@@ -28,7 +28,10 @@ def commission(monkeypatch):
 def test_each_cell_is_engaged_alone_and_passes(commission):
     result, bench = commission()
     assert result.exit_code == 0
-    assert "cell 20   3.303 V  25.0 degC  passed: series feedback, string at 3.30 V" in result.stdout
+    assert (
+        "cell 20   3.303 V  25.0 degC  passed: series feedback, bypass feedback, string at 3.30 V"
+        in result.stdout
+    )
     assert result.stdout.endswith("20 passed, 0 failed, 0 unverified\n")
     engaged = [levels for _, role, levels in bench.lines.history if role == "series" and any(levels)]
     assert engaged == [[cell == number for cell in range(20)] for number in range(20)]
@@ -69,7 +72,7 @@ def test_nothing_moves_when_it_is_not_safe_to_test(commission, trouble, message)
 
 def test_a_series_switch_stuck_closed_stops_the_test_and_is_not_shorted(commission):
     result, bench = commission(defects=Defects(series_stuck={6: True}))
-    assert result.stdout == "stopped: cell 7 does not go to bypass: series reads closed\n"
+    assert result.stdout == "stopped: cell 7 does not go to bypass: series reads closed, bypass reads open\n"
     assert not bench.pack.violations
 
 

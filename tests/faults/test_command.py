@@ -110,3 +110,12 @@ def test_the_manual_names_every_key_kind_and_check():
     keys = {key for schema in (Head, Order, Expectation, *KINDS.values()) for key in schema.model_fields}
     named = set(re.findall(r"`\[*(\w+)", MANUAL))
     assert {*keys, *KINDS, *Check} - named == set()
+
+
+def test_the_example_rig_waits_for_a_late_converter_before_it_opens(tmp_path):
+    scenario = tmp_path / "late.toml"
+    scenario.write_text(
+        "version = 2\n[settings]\nplant.converter_delay_s = 0.3\nplant.relay_open_s = 0.01\n"
+        '[[fault]]\nkind = "controller_hung"\nat_period = 1\nfor_periods = 5\n'
+    )
+    assert "1 passed" in hil("--config", ROOT / "examples" / "rig" / "rig.toml", scenario).output

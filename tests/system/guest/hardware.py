@@ -71,6 +71,7 @@ def main():
     bus.bind(("can1",))
     series = [output(1, cell) for cell in range(CELLS)]
     series_aux = [contact(2 + cell // 16, cell % 16) for cell in range(CELLS)]
+    bypass = [(output(1, CELLS + cell), contact(3, 4 + cell)) for cell in range(CELLS)]
     coil, precharge = output(0, CONTACTOR), output(0, PRECHARGE)
     contactor_aux, precharge_aux, button = (
         contact(0, n) for n in (CONTACTOR_AUX, PRECHARGE_AUX, STOP_BUTTON)
@@ -81,6 +82,8 @@ def main():
         engaged = [closed() for closed in series]
         for aux, closed in zip(series_aux, engaged, strict=True):
             aux(closed)
+        for closed, aux in bypass:
+            aux(closed())
         set_point_ma = newest_set_point_ma(bus, set_point_ma)
         current_ma.follow(set_point_ma)
         contactor.follow(coil())
