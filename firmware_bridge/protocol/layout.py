@@ -117,8 +117,8 @@ class Series:
     def __init__(self, frame: Message, *names: str) -> None:
         self._index, self._signals = frame["Index"], [frame[name] for name in names]
 
-    def put(self, values: ArrayLike, onto: list[int] | None = None) -> list[int]:
-        """The frames' words, added to any that `onto` holds. Places past the last value are not measured."""
+    def put(self, values: ArrayLike) -> list[int]:
+        """The frames' words. Places past the last value are not measured."""
         given: ConstDoubles = np.ascontiguousarray(values, float)
         count: Int = len(given)
         width: Int = len(self._signals)
@@ -127,7 +127,7 @@ class Series:
         signal: Signal
         words = []
         for frame in range((count + width - 1) // width):
-            word: cython.ulonglong = onto[frame] if onto else self._index.put(frame)
+            word: cython.ulonglong = self._index.put(frame)
             place = frame * width
             for signal in self._signals:
                 word |= signal.put_value(given[place]) if place < count else signal.put(signal.mask)

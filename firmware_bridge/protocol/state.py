@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from firmware_bridge.config.pack import MAX_CELLS
 from firmware_bridge.protocol.detail import DetailAssembler, DetailEncoder
 from firmware_bridge.protocol.faults import NodeFault
@@ -15,9 +17,8 @@ VOLTAGES_PER_FRAME = 3
 _BODY = {"StatePack": None, "StateCell": 1, "StateVoltages": VOLTAGES_PER_FRAME}
 _SHAPE = Shape("State", range(2, MAX_CELLS + 1), _BODY)
 _CURRENT, _VOLTAGE = (message("StatePack")[name] for name in ("Current", "Voltage"))
-_SOC, _SOH, _TEMPERATURE, _ENGAGED, _LOST = (
-    Series(message("StateCell"), name) for name in ("Soc", "Soh", "Temperature", "Engaged", "Lost")
-)
+_OF_A_CELL = ("Soc", "Soh", "Temperature", "Engaged", "Lost")
+_CELLS = Series(message("StateCell"), *_OF_A_CELL)
 _VOLTAGES = Series(message("StateVoltages"), *(f"Voltage{k}" for k in range(VOLTAGES_PER_FRAME)))
 _MODE, _CONTACTOR, _FAULTS = (_SHAPE.trailer[name] for name in ("Mode", "Contactor", "Faults"))
 _MODES = {mode.value: mode for mode in NodeMode}
@@ -31,10 +32,10 @@ class StateEncoder(Encoder[PackState]):
     def encode(self, value: PackState) -> list[Frame]:
         """The state set, behind a detail set if the value has any details."""
         self._details.sender, self._details.counter = self.sender, self.counter
-        cells = _TEMPERATURE.put(value.temperature_c, _SOH.put(value.soh, _SOC.put(value.soc)))
+        cells = np.array([value.soc, value.soh, value.temperature_c, value.engaged, value.lost], float).T
         words = [
             _CURRENT.put_value(value.current_a) | _VOLTAGE.put_value(value.pack_voltage_v),
-            *_LOST.put(value.lost, _ENGAGED.put(value.engaged, cells)),
+            *_CELLS.put(cells.ravel()),
             *_VOLTAGES.put(value.voltage_v),
             _MODE.put(value.mode) | _CONTACTOR.put(bool(value.contactor_closed)) | _FAULTS.put(value.faults),
         ]
@@ -61,15 +62,16 @@ class StateAssembler(Assembler[PackState]):
         self._details.feed(frame)
 
     def _decode(self, words: Words, count: int) -> PackState:
-        pack, cells, last = words[1], words[2 : 2 + count], words[-1]
+        pack, last = words[1], words[-1]
+        cells = _CELLS.get(words[2 : 2 + count], len(_OF_A_CELL) * count).reshape(count, -1).T.copy()
         soc_sigma, current_limit_a = self._details.beside(*self.origin, count)
         return PackState(
             voltage_v=_VOLTAGES.get(words[2 + count : -1], count),
-            soc=_SOC.get(cells, count),
-            soh=_SOH.get(cells, count),
-            temperature_c=_TEMPERATURE.get(cells, count),
-            engaged=_ENGAGED.get(cells, count).astype(bool),
-            lost=_LOST.get(cells, count).astype(bool),
+            soc=cells[0],
+            soh=cells[1],
+            temperature_c=cells[2],
+            engaged=cells[3].astype(bool),
+            lost=cells[4].astype(bool),
             current_a=_CURRENT.get_value(pack),
             pack_voltage_v=_VOLTAGE.get_value(pack),
             contactor_closed=bool(_CONTACTOR.get(last)),
