@@ -91,6 +91,7 @@ class Pack:
         self.spread_bound = problem.spread_bound
         weight: float = problem.control.weights.soc
         self.balance_weight = weight / (self.horizon * self.switches * self.spread_bound * self.spread_bound)
+        self.cells = self._unranked.copy()
         self._load_states(problem)
         self._load_parameters(model, problem.control)
         self._load_bounds(problem.bounds)
@@ -106,7 +107,7 @@ class Pack:
         for i in range(size):
             if i >= positions.shape[0] or not 0 <= positions[i] < self.switches:
                 raise ValueError("each cell needs a position within the pack")
-            self.cells[i] = cell = self._unranked[i]
+            cell = self.cells[i]
             cell.index, cell.position = i, positions[i]
             cell.soc, cell.soh, cell.rc_a, cell.temperature_c = soc[i], soh[i], rc_a[i], temperature_c[i]
             cell.was_engaged, cell.dwelling = was_engaged[i], dwelling[i]

@@ -52,13 +52,16 @@ class Order:
         self._sort(middle, end)
         if self.key[self.cells[middle - 1]] >= self.key[self.cells[middle]]:
             return
+        # Which half comes next is as good as random, so it is added up rather than branched on.
         left, right = start, middle
-        for place in range(start, end):
-            if right == end or (left < middle and self.key[self.cells[left]] >= self.key[self.cells[right]]):
-                self._merged[place], left = self.cells[left], left + 1
-            else:
-                self._merged[place], right = self.cells[right], right + 1
-        for place in range(start, end):
+        while left < middle and right < end:
+            one, other = self.cells[left], self.cells[right]
+            from_left: Int = int(self.key[one] >= self.key[other])
+            self._merged[left + right - middle] = other + from_left * (one - other)
+            left, right = left + from_left, right + 1 - from_left
+        for place in range(left, middle):
+            self._merged[place + right - middle] = self.cells[place]
+        for place in range(start, right):
             self.cells[place] = self._merged[place]
 
     @cython.cfunc
