@@ -10,6 +10,7 @@ import numpy as np
 
 from controller.engines.gurobi.micp import compact_micp
 from controller.engines.search.search import Search
+from controller.engines.search.sieve import sieve
 from controller.engines.shared.box import Span, new_span, whole_box
 from controller.engines.shared.relaxed import Relaxer
 from controller.engines.shared.settle import first_limit
@@ -57,6 +58,11 @@ class Workspace:
     def order(self) -> tuple[Any, int]:
         """The problem's cells, best first, and how many at the head dwell holds engaged."""
         return np.array([self.pack.cells[i].index for i in range(self.pack.size)]), self._held
+
+    def sieved(self, cost: float) -> list[range]:
+        """For each stage, the counts that the search begins with once it has a plan of this cost."""
+        box: list[Span] = sieve(self.pack, self._box, cost, np.zeros(self.pack.size + 1))
+        return [range(box[t].fewest, box[t].most + 1) for t in range(len(box))]
 
     def search(self) -> tuple[float, int]:
         """Look for the cheapest plan. Returns a lower bound, infinite if there is no plan, and the nodes."""

@@ -10,15 +10,17 @@ it stops it has a valid lower bound.
 from heapq import heappop, heappush
 
 import cython
+import numpy as np
 
 from controller.engines.search.branching import Brancher, Node, much_smaller
 from controller.engines.search.incumbent import Incumbent
 from controller.engines.search.relaxation import Relaxation
+from controller.engines.search.sieve import sieve
 from controller.engines.shared.box import Reach, Span
 from controller.engines.shared.prices import Prices
 from controller.mpc.cell import FAR
 from controller.mpc.pack import Pack
-from firmware_bridge.compiled.native import Bool, Int
+from firmware_bridge.compiled.native import Bool, Doubles, Int
 
 GAP_SHARE = cython.declare(cython.double, 0.25)
 """Engines aim at this share of the configured gap, so that plans are nearer the optimum than promised."""
@@ -47,12 +49,14 @@ class Search:
     _relaxation: Relaxation
     _brancher: Brancher
     _polished: Bool
+    _by_count: Doubles
 
     def __init__(self, pack: Pack) -> None:
         self.reach = Reach(pack)
         self.prices = Prices(self.reach)
         self._relaxation = Relaxation(self.prices)
         self.best, self._brancher = Incumbent(self._relaxation), Brancher(self._relaxation)
+        self._by_count = np.zeros(pack.most_cells + 1)
 
     @cython.cfunc
     def run(self, box: list[Span], gap: float, allowance: float) -> None:
@@ -79,8 +83,9 @@ class Search:
         self._brancher.forget()
         self._polished = False
         best.start(box)
+        first = sieve(self.reach.pack, box, best.path.cost, self._by_count) if best.found else box
         # The lowest bound comes first, and between equals the newest.
-        waiting: list[tuple[float, int, Node]] = [(0.0, 0, Node(box, [], []))]
+        waiting: list[tuple[float, int, Node]] = [(0.0, 0, Node(first, [], []))]
         made = 0
         node: Node
         while waiting and waiting[0][0] < best.cutoff() and self._may_go_on(len(waiting)):
