@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 from pathlib import Path
+from subprocess import PIPE
 
 import numpy as np
 import pytest
@@ -30,23 +31,44 @@ def trees(tmp_path_factory):
 
 
 def python(tree, *arguments):
-    """Its output, and the CPU time of its whole process."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    environment = os.environ | {"PYTHONPATH": str(tree)}
     command = [sys.executable, "-P", *map(str, arguments)]
-    done = subprocess.run(command, cwd=tree, env=environment, stdout=subprocess.PIPE, check=True)
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    return subprocess.Popen(command, cwd=tree, env=environment, stdin=PIPE, stdout=PIPE, text=True)
+
+
+def cpu_s(tree, *arguments):
+    """Of the whole process."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    with python(tree, *arguments) as process:
+        process.communicate()
+    assert process.returncode == 0
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return done.stdout, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def next_steps_ms(process):
+    print(file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def wltc_in_turns(trees, cells):
+    """For each tree, every step's time. Short turns put them through the same slow spells of the machine."""
+    script, turns = Path(__file__).with_name("whole_step.py"), []
+    with python(trees["release"], script, cells) as then, python(trees["now"], script, cells) as now:
+        while all(turn := [next_steps_ms(then), next_steps_ms(now)]):
+            turns.append(turn)
+    assert turn == [[], []]
+    return np.hstack(turns)
 
 
 @pytest.fixture(scope="module")
 def step_ms(trees):
     """The median over WLTC, each step counting with the least of its repeats."""
-    runs = {(name, cells): [] for cells in (20, 200) for name in trees}
-    for name, cells in list(runs) * REPEATS:
-        output, _ = python(trees[name], Path(__file__).with_name("whole_step.py"), cells)
-        runs[name, cells].append(json.loads(output))
-    return {case: float(np.median(np.min(times, axis=0))) for case, times in runs.items()}
+    medians = {}
+    for cells in 20, 200:
+        least_ms = np.min([wltc_in_turns(trees, cells) for _ in range(REPEATS)], axis=0)
+        medians["release", cells], medians["now", cells] = np.median(least_ms, axis=1)
+    return medians
 
 
 @pytest.mark.parametrize("cells", [20, 200])
@@ -64,7 +86,7 @@ def test_ten_times_the_cells_costs_at_most_ten_times_as_much(step_ms, show):
 
 def test_simulate_is_three_times_faster(trees, show):
     command = ("-m", "controller", "simulate", "--engine", "search", "--cycles", 2, "--json")
-    runs = [[python(tree, *command)[1] for tree in trees.values()] for _ in range(REPEATS)]
+    runs = [[cpu_s(tree, *command) for tree in trees.values()] for _ in range(REPEATS)]
     then, now = np.min(runs, axis=0)
     show(f"simulate, two cycles: {now:.2f} s against {then:.2f} s, {then / now:.1f} times faster")
     assert then / now >= 3

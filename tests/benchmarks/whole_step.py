@@ -1,8 +1,12 @@
-"""Prints the CPU time of each of the gateway's steps on WLTC. It also runs on the first release."""
+"""For each line of input, prints the CPU time of the gateway's next steps on WLTC.
+
+It also runs on the first release.
+"""
 
 import json
 import sys
 import time
+from itertools import islice
 
 from firmware_bridge.config.loader import override
 from hil.config import load_sim_config, with_cells
@@ -10,8 +14,10 @@ from hil.inputs.cells import initial_cells
 from hil.inputs.demand import wltc
 from hil.sim import open_loop, run
 
+STEPS_A_TURN = 100
 
-def step_times_ms(cells):
+
+def take_turns(cells):
     config = with_cells(override(load_sim_config(), {"control.engine": "search"}), cells)
     spent_ms = []
     with open_loop(config, initial_cells(config)) as loop:
@@ -24,10 +30,13 @@ def step_times_ms(cells):
             return result
 
         loop.gateway.step = timed
-        for sample in run(loop, wltc(config)):
-            assert sample.decision.plan.status == "optimal"
-    return spent_ms
+        samples = run(loop, wltc(config))
+        for _ in sys.stdin:
+            for sample in islice(samples, STEPS_A_TURN):
+                assert sample.decision.plan.status == "optimal"
+            print(json.dumps(spent_ms), flush=True)
+            spent_ms.clear()
 
 
 if __name__ == "__main__":
-    print(json.dumps(step_times_ms(int(sys.argv[1]))))
+    take_turns(int(sys.argv[1]))
