@@ -10,6 +10,8 @@ from firmware_bridge.config.section import Number, Positive, Range, Section
 class Load(Section):
     leads: bool = False
     """The load sets the current, and is sent limits to keep. Requests are then ignored."""
+    cells: Annotated[int, Field(strict=True, ge=1)] | None = None
+    """Keep exactly this many cells in the string, with the others as spares. Default: any number."""
     voltage_v: Range | None = None
     """The window that the string is held in. Default: `limits.pack_voltage_v`."""
     response_s: Annotated[Number, Field(ge=0, le=3600)] = 2.0

@@ -69,6 +69,22 @@ class PackConfig(Section):
         return self
 
     @model_validator(mode="after")
+    def _held_count_suits_the_pack(self) -> Self:
+        if (count := self.load.cells) is None:
+            return self
+        if count > self.pack.cells:
+            raise KeyProblem("load.cells", f"the pack has only {self.pack.cells} cells, not {count}")
+        low_v, high_v = (count * volts for volts in self.limits.cell_voltage_v)
+        for key, window in (
+            ("limits.pack_voltage_v", self.limits.pack_voltage_v),
+            ("load.voltage_v", self.load.voltage_v),
+        ):
+            if window and (high_v <= window[0] or low_v >= window[1]):
+                cause = f"{count} cells give {low_v:g} V to {high_v:g} V, and {key} is {list(window)}"
+                raise KeyProblem("load.cells", cause)
+        return self
+
+    @model_validator(mode="after")
     def _pack_voltage_is_reachable(self) -> Self:
         cell_low, cell_high = self.limits.cell_voltage_v
         pack_low, pack_high = self.limits.pack_voltage_v

@@ -118,3 +118,17 @@ def test_a_pack_scales_to_another_cell_count():
     scaled = with_cells(varied, 30)
     assert scaled.limits.pack_voltage_v == (67.2, 108.0)
     assert scaled.cell.r0_ohm == (varied.cell.r0_ohm * 2)[:30]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"load.cells": 21}, "the pack has only 20 cells"),
+        ({"load.cells": 12}, "12 cells give 24 V to 43.2 V, and limits.pack_voltage_v is"),
+        ({"load.cells": 14, "load.voltage_v": [52, 58]}, "and load.voltage_v is"),
+    ],
+)
+def test_a_held_count_must_suit_the_pack(changes, message):
+    assert override(STUDY, {"load.cells": 16}).load.cells == 16
+    with pytest.raises(InputError, match=f"load.cells: .*{message}"):
+        override(STUDY, changes)
