@@ -22,6 +22,8 @@ from firmware_bridge.config.estimator import Estimator
 from firmware_bridge.config.loader import validate
 from firmware_bridge.errors import InputError
 from firmware_bridge.estimator.string import StringEstimator
+from firmware_bridge.findings import Finding
+from firmware_bridge.outside_limits import outside_limits
 from firmware_bridge.protocol.messages import NodeFault, NodeMode, PackState
 from packrank._arguments import indices, number, per_cell, preview
 
@@ -60,6 +62,8 @@ class Decision:
     soh: Floats
     soc_sigma: Floats | None
     """The standard deviation of each estimated SOC. None if `soc` was given."""
+    findings: tuple[Finding, ...] = ()
+    """What the owner should know. Each has `cell` (an index, or None for the pack), `kind` and `text`."""
 
 
 class Controller:
@@ -159,6 +163,7 @@ class Controller:
             soc=state.soc.copy(),
             soh=state.soh.copy(),
             soc_sigma=None if state.soc_sigma is None else state.soc_sigma.copy(),
+            findings=outside_limits(believed, self.config.limits),
         )
 
     def _estimate(

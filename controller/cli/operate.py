@@ -28,8 +28,8 @@ Target = Path | Remote
 def status(target: Target, as_json: bool) -> None:
     """Show what the service is doing.
 
-    Exits 0 if it is healthy, and 1 if it does not answer, has stopped ticking, has not heard the pack, or
-    has a fault that keeps the pack disconnected.
+    Exits 0 if it is healthy, and 1 if it does not answer, has stopped ticking, has not heard the pack, has a
+    fault that keeps the pack disconnected, or has a cell outside a limit.
     """
     with Client(target) as client:
         reply = client.ask("status")

@@ -17,6 +17,8 @@ from controller.gateway.orders import Current, Power, Request, Source
 from controller.gateway.sequencer import Sequencer
 from controller.gateway.step import Inputs, Start, Step
 from controller.mpc.plan import PlanStatus
+from firmware_bridge.findings import Finding
+from firmware_bridge.outside_limits import outside_limits
 from firmware_bridge.protocol import (
     Command,
     CommandEncoder,
@@ -121,6 +123,7 @@ class Gateway:
             source=source,
             request_a=request_a,
             limits=limits,
+            findings=self._findings(news),
         )
 
     def abort(self) -> list[Frame]:
@@ -160,6 +163,10 @@ class Gateway:
         return (
             self._intake.believed.state if news.fresh else self._intake.reckon(self._engaged, self._current_a)
         )
+
+    def _findings(self, news: News) -> tuple[Finding, ...]:
+        believed = self._intake.believed
+        return outside_limits(believed.state, self.config.limits) if believed and news.usable else ()
 
     def _plan_faults(self, decision: Decision, state: PackState) -> Fault:
         plan = decision.plan

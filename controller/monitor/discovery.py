@@ -50,6 +50,11 @@ def _of_the_pack() -> dict[str, Component]:
         "limited_by": _entity("sensor", "Limited by", "value_json.limited_by"),
         # Home Assistant refuses a state of more than 255 characters.
         "faults": _entity("sensor", "Faults", "(value_json.faults | join(', ') or 'no fault')[:255]"),
+        "findings": _entity(
+            "sensor",
+            "Findings",
+            "(value_json.findings | map(attribute='text') | join(' ') or 'no finding')[:255]",
+        ),
         "problem": _entity("binary_sensor", "Problem", "'OFF' if value_json.healthy else 'ON'")
         | {"device_class": "problem"},
     }

@@ -60,6 +60,12 @@ def _service(now: Snapshot) -> Iterator[Metric]:
     faults = {(*fault, REACTIONS.get(fault, "stop")): False for fault in known}
     faults |= {(fault.origin, fault.name, fault.reaction): True for fault in now.faults}
     yield _labelled("fault", "1 while a fault is active", ("origin", "fault", "reaction"), faults)
+    findings = {(each["kind"], str(each["cell"] or "")): True for each in now.findings}
+    yield _gauge("findings", "How many findings there are", len(findings))
+    if findings:
+        yield _labelled(
+            "finding", "1 for each finding; no cell is the whole pack", ("kind", "cell"), findings
+        )
     yield _labelled("limited", "The limit that cuts the request", ("by",), {(t["limited_by"],): True})
     yield _gauge("enabled", "Whether the pack may connect", t["enabled"])
     yield _gauge("step_duration_seconds", "Of the last step", t["timings_ms"]["step"] / 1000)

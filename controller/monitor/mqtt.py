@@ -31,6 +31,8 @@ KEEPALIVE_S = 15
 LONGEST_RETRY_S = 15
 CLOSE_TIMEOUT_S = 2.0
 MAX_INCOMING_BYTES = 32 << 10
+MAX_FINDINGS = 20
+"""A cold night gives one for each cell, and the state must stay a small message."""
 
 
 def messages(board: Board, now: Snapshot) -> dict[str, dict[str, Any]]:
@@ -40,6 +42,8 @@ def messages(board: Board, now: Snapshot) -> dict[str, dict[str, Any]]:
         **{key: telemetry[key] for key in ("state", "enabled", "source", "limited_by")},
         "healthy": is_healthy(telemetry, 0.0),
         "faults": [fault.name for fault in now.faults],
+        "findings": now.findings[:MAX_FINDINGS],
+        "finding_count": len(now.findings),
         **(dict.fromkeys(now.pack) if now.doubt else now.pack),
         **now.control,
         **{key: round(total, 6) for key, total in board.meter.saved.items()},
@@ -103,7 +107,8 @@ class Publisher:
 
     def _is_due(self, now: Snapshot) -> bool:
         def condition(step: Snapshot) -> object:
-            return step.telemetry["state"], step.faults, step.doubt is None
+            kinds = {each["kind"] for each in step.findings}
+            return step.telemetry["state"], step.faults, kinds, step.doubt is None
 
         if self._sent is None or not self._online or condition(now) != condition(self._sent):
             return True

@@ -44,6 +44,7 @@ def _step(last: Snapshot) -> dict[str, Any]:
         "contactor_closed": bool(pack and pack["contactor_closed"]),
         "doubt": last.doubt,
         "faults": [fault._asdict() for fault in last.faults],
+        "findings": last.findings,
         "values": last.pack | last.control,
         "cells": last.cells,
     }

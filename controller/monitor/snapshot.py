@@ -37,6 +37,7 @@ class ActiveFault(NamedTuple):
 class Snapshot:
     telemetry: Message
     faults: list[ActiveFault]
+    findings: list[Message]
     control: Values
     pack: Values
     cells: Cells
@@ -58,7 +59,13 @@ def take_snapshot(telemetry: Message, rated_ah: Sequence[float]) -> Snapshot:
     ]
     values = _pack(pack, cells) if pack else dict.fromkeys(PACK)
     return Snapshot(
-        telemetry, faults, _known_values(control), _known_values(values), cells, _doubt(telemetry)
+        telemetry,
+        faults,
+        telemetry.get("findings", []),
+        _known_values(control),
+        _known_values(values),
+        cells,
+        _doubt(telemetry),
     )
 
 

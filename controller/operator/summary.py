@@ -5,26 +5,39 @@ from typing import Any
 from controller.operator.advice import advise
 from controller.operator.freshness import is_stale, why_old
 from controller.operator.wire import Message
+from firmware_bridge.findings import LIMIT_KINDS
 from firmware_bridge.logs import printable
 
 DEGRADING_FAULTS = frozenset({"fallback", "relaxed_plan", "cells_out"})
 """Named here too, as clients are kept from importing the controller, so that they start at once."""
+FINDINGS_SPELT_OUT = 3
+"""Of each kind. Further cells are only listed."""
+NEXT_LINE = "\n" + 11 * " "
 
 
 def is_healthy(telemetry: Message | None, age_s: float | None) -> bool:
-    """The loop is ticking, it hears the pack, and no fault keeps it from connecting."""
+    """The loop is ticking, the pack is heard, no fault stops it, and every cell is within its limits."""
     if telemetry is None or age_s is None or is_stale(telemetry, age_s):
+        return False
+    if outside_a_limit(telemetry):
         return False
     return telemetry["state"] != "starting" and DEGRADING_FAULTS.issuperset(telemetry["faults"])
 
 
+def outside_a_limit(telemetry: Message) -> list[int]:
+    """The numbers of the cells that are."""
+    return sorted(
+        {each["cell"] for each in telemetry.get("findings", ()) if each["kind"] in LIMIT_KINDS} - {None}
+    )
+
+
 def summary(telemetry: Message) -> dict[str, str]:
-    """The text for each subject. Only `advice` has several lines, and only while there is a fault."""
+    """The text for each subject. `findings` and `advice` have several lines, and are absent when empty."""
     t, pack = telemetry, telemetry["pack"]
     problem = f" ({t['data_problem']})" if t["data_problem"] else ""
     old = f"OLD ({why}): " if (why := why_old(t)) else ""
     lines = {
-        "state": f"{t['state']}, {'enabled' if t['enabled'] else 'disabled'}",
+        "state": f"{t['state']}, {'enabled' if t['enabled'] else 'disabled'}" + _warning(outside_a_limit(t)),
         "faults": (_listed(t["faults"]) or "none") + problem,
         "power": _power(t),
         "available": _available(t),
@@ -39,13 +52,30 @@ def summary(telemetry: Message) -> dict[str, str]:
         "recorder": _recorder(t["recorder"]),
     }
     texts = {subject: printable(line) for subject, line in lines.items()}
+    if findings := _findings(t.get("findings", [])):
+        texts["findings"] = NEXT_LINE.join(map(printable, findings))
     if advice := [" ".join(words) for *_, words in advise(t)]:
-        texts["advice"] = f"\n{'':11}".join(advice)
+        texts["advice"] = NEXT_LINE.join(advice)
     return texts
 
 
 def _listed(items: list[Any]) -> str:
     return ", ".join(map(str, items))
+
+
+def _warning(cells: list[int]) -> str:
+    which = f"cell {cells[0]} is" if len(cells) == 1 else f"{len(cells)} cells are"
+    return f"; WARNING: {which} outside a limit" if cells else ""
+
+
+def _findings(findings: list[Message]) -> list[str]:
+    lines = []
+    for kind in dict.fromkeys(each["kind"] for each in findings):
+        alike = [each for each in findings if each["kind"] == kind]
+        lines += [each["text"] for each in alike[:FINDINGS_SPELT_OUT]]
+        if others := sorted(each["cell"] for each in alike[FINDINGS_SPELT_OUT:] if each["cell"]):
+            lines.append(f"Also found for {kind}: cell{'s' * (len(others) > 1)} {_listed(others)}.")
+    return lines
 
 
 def _power(t: Message) -> str:

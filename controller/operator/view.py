@@ -11,12 +11,13 @@ from rich.text import Text
 
 from controller.operator.client import Heard
 from controller.operator.freshness import why_old
-from controller.operator.summary import summary
+from controller.operator.summary import outside_a_limit, summary
 from controller.operator.wire import Message
 from firmware_bridge.logs import printable
 
 HISTORY_STEPS = 300
 EVENTS_SHOWN = 2
+FINDINGS_SHOWN = 2
 LEVELS = "▁▂▃▄▅▆▇█"
 CELL_WIDTH = 25
 STATE_STYLES = {"running": "green", "degraded": "yellow", "precharge": "cyan", "fault": "red"}
@@ -50,13 +51,17 @@ class View:
         if self._telemetry is None:
             return Text(trouble or "waiting for the first step")
         telemetry, lines = self._telemetry, summary(self._telemetry)
-        style = "red" if trouble else STATE_STYLES.get(telemetry["state"], "blue")
+        style = (
+            "red" if trouble or outside_a_limit(telemetry) else STATE_STYLES.get(telemetry["state"], "blue")
+        )
         facts = Table.grid(padding=(0, 2))
         facts.add_column(style="dim", no_wrap=True, min_width=11)
         facts.add_column(no_wrap=True)
         for subject in SHOWN:
             alarming = {"faults": telemetry["faults"], "pack": why_old(telemetry)}.get(subject)
             facts.add_row(subject, Text(lines[subject], "bold red" if alarming else ""))
+        for line in lines.get("findings", "").splitlines()[:FINDINGS_SHOWN]:
+            facts.add_row("finding", Text(line.strip(), "bold yellow"))
         facts.add_row("power trend", _trend(self._power_w, "W", width - 17, "cyan"))
         facts.add_row("latency", _trend(self._step_ms, "ms", width - 17, "magenta"))
         facts.add_row("last faults", Text(printable("; ".join(reversed(self._events))) or "none"))

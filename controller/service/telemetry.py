@@ -8,6 +8,7 @@ from controller.gateway import Fault, Request, Step
 from controller.gateway.account import CELL_READINGS, outcome, pack_summary
 from controller.gateway.faults import RULES, Reaction, flag_names
 from controller.gateway.orders import order_to_dict
+from firmware_bridge.findings import Finding
 
 log = structlog.get_logger()
 
@@ -22,6 +23,7 @@ def step_telemetry(step: Step) -> dict[str, Any]:
         "step": step.number,
         **outcome(step),
         "pack": pack,
+        "findings": [finding.to_dict() for finding in step.findings],
         "data_age_s": step.data_age_s,
         "data_problem": step.data_problem,
     }
@@ -41,10 +43,23 @@ def log_changes(before: Step | None, step: Step) -> None:
             write(
                 "fault", step=step.number, fault=name, reaction=rule.reaction.value, cause=_cause(fault, step)
             )
+    if step.findings or (before and before.findings):
+        _log_findings(before.findings if before else (), step)
     if before is None or step.mode is not before.mode:
         log.info("state", step=step.number, state=step.mode.value)
     if step.source is not (before.source if before else None):
         log.info("power source", step=step.number, source=step.source.value if step.source else "none")
+
+
+def _log_findings(before: tuple[Finding, ...], step: Step) -> None:
+    """One line for each kind that has changed, however many cells it is about."""
+    for kind in dict.fromkeys(finding.kind for finding in (*step.findings, *before)):
+        old = {finding.cell for finding in before if finding.kind == kind}
+        now = [finding for finding in step.findings if finding.kind == kind]
+        if new := [finding for finding in now if finding.cell not in old]:
+            log.warning("finding", step=step.number, kind=kind, cells=len(now), text=new[0].text)
+        elif not now:
+            log.info("finding cleared", step=step.number, kind=kind)
 
 
 def _cause(fault: Fault, step: Step) -> str:

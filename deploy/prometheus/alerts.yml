@@ -55,6 +55,12 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "Cell {{ $labels.cell }} is at {{ $value }} V"}
 
+      - alert: PackrankFinding
+        expr: packrank_finding == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Cell {{ $labels.cell }} has a finding of the kind {{ $labels.kind }}; see packrank status"}
+
       - alert: PackrankCellWorn
         expr: packrank_cell_soh_ratio < 0.8
         for: 1d

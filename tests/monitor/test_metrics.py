@@ -94,7 +94,7 @@ def test_promtool_accepts_the_metrics_and_the_examples(site):
         sample.name for family in text_string_to_metric_families(text.decode()) for sample in family.samples
     }
     used = set(re.findall(r"packrank_\w+", (EXAMPLES / "alerts.yml").read_text()))
-    assert used - served == {"packrank_unrecorded_steps_total"}  # the recorder is off here
+    assert used - served == {"packrank_unrecorded_steps_total", "packrank_finding"}  # neither arises here
 
 
 def test_the_alerts_fire_on_a_troubled_pack_and_on_no_other(site, tmp_path):

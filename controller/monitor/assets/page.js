@@ -73,6 +73,8 @@ function draw() {
   write(byId("state"), (STATES[step.state] ?? step.state) + (disabled ? ", not enabled" : ""));
   byId("state").className = `pill ${step.state in STATES ? step.state : ""}`;
   drawFaults(step.faults);
+  const found = step.findings.slice(0, 5).map(({ text }) => Object.assign(document.createElement("li"), { textContent: text }));
+  byId("findings").replaceChildren(...found);
   drawEvents(state.events);
   drawTiles(step, limits, state.load_leads);
   drawCells(step, limits);
