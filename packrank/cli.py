@@ -79,8 +79,23 @@ def _refuse(error: Exception) -> NoReturn:
     sys.exit(2)
 
 
+def _show_version(context: click.Context, _option: click.Parameter, asked: bool) -> None:
+    if asked:
+        from firmware_bridge.version import __version__
+
+        click.echo(f"packrank, version {__version__}")
+        context.exit()
+
+
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="packrank")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version and exit.",
+)
 @click.option("-v", "--verbose", is_flag=True, help="Log debugging detail too.")
 def main(verbose: bool) -> None:
     """Control a battery pack in which every series cell can be bypassed."""

@@ -44,6 +44,12 @@ def _lines(result: replaying.Replay) -> list[str]:
         if result.mismatches
         else "Both decide alike here."
     )
+    makers = [
+        f"Made by another version of packrank: {build}, while this is {this_build()}. {verdict}"
+        for build in result.other_versions
+    ]
+    if result.mismatches and not makers:
+        makers = [f"Made by this version of packrank, {this_build()}, so no decision should differ."]
     return [
         *(f"{name.replace('_', ' '):<14} {getattr(result, name)}" for name in counts),
         *(f"{name}: ends within a record; its whole steps were replayed" for name in result.cut),
@@ -52,8 +58,5 @@ def _lines(result: replaying.Replay) -> list[str]:
             f"{found.segment}, step {found.step}: {found.field} was {found.recorded}, now {found.replayed}"
             for found in result.first_mismatches
         ),
-        *(
-            f"Made by another version of packrank: {build}, while this is {this_build()}. {verdict}"
-            for build in result.other_versions
-        ),
+        *makers,
     ]

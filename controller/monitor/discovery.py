@@ -1,11 +1,11 @@
 """The message that announces the pack to Home Assistant, as one device."""
 
-from importlib.metadata import version
 from typing import Any
 
 from controller.config.monitor import MonitorConfig, Mqtt
 from controller.gateway import Mode
 from controller.monitor.quantities import CELL, CONTROL, ENERGY, PACK, Quantity
+from firmware_bridge.version import __version__
 
 Component = dict[str, Any]
 
@@ -31,7 +31,7 @@ def discovery(config: MonitorConfig, mqtt: Mqtt) -> tuple[str, dict[str, Any]]:
             "name": config.monitor.name,
             "model": f"{config.pack.cells} cells with bypass",
         },
-        "origin": {"name": "packrank", "sw_version": version("packrank")},
+        "origin": {"name": "packrank", "sw_version": __version__},
         "availability_topic": topic(mqtt, "availability"),
         "state_topic": topic(mqtt, "state"),
         "components": components,

@@ -2,13 +2,14 @@
 
 import zlib
 from functools import cache
-from importlib.metadata import version
 from pathlib import Path
+
+from firmware_bridge.version import __version__
 
 FIRST_BUILD = "0.1.0"
 """It wrote format 1, whose recordings name no build."""
 DECIDING = {
-    "controller": ("config", "control", "engines", "gateway", "mpc"),
+    "controller": ("config", "control", "engines", "gateway", "governor", "mpc"),
     "firmware_bridge": ("cell", "config", "protocol"),
 }
 
@@ -20,4 +21,4 @@ def this_build() -> str:
     for package, folders in DECIDING.items():
         for path in sorted(path for folder in folders for path in (root / package / folder).rglob("*.py")):
             checksum = zlib.crc32(path.read_bytes(), checksum)
-    return f"{version('packrank')}+{checksum:08x}"
+    return f"{__version__}+{checksum:08x}"

@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from controller.engines.supervisor import open_solver
 from controller.recorder.records import RECORDED_CONFIG
 from controller.service.trial import trial_decision
 from firmware_bridge.compiled import status
+from firmware_bridge.version import __version__
 from hil.bench.hard import KINDS
 from hil.bench.result import FORMAT, LICENCE_NOTICE, VERSION, Percentiles, Result, Settings, Workload, tail
 from hil.bench.stopwatch import STAGES, TOTAL, Stopwatch, attached
@@ -53,7 +53,7 @@ def measure(
     return Result(
         format=FORMAT,
         version=VERSION,
-        packrank=version("packrank"),
+        packrank=__version__,
         machine=machine(),
         cores=usable_cores(),
         load_average=round(os.getloadavg()[0], 2),

@@ -115,11 +115,10 @@ def study(
     if settings.solver == "scip" and set(only) != {"monte-carlo"} and not cluster:
         require_scip()
 
-    described = identity(settings, nominal)
-    with open_store(folder, described) as store:
+    with open_store(folder, identity(settings, nominal)) as store:
         done = load_finished(store, {job.name: job for jobs in parts.values() for job in jobs}.values())
         _work(list(wanted.values()), done, store, workers or usable_cores(), cluster)
-        result = assemble(settings, described, parts, done)
+        result = assemble(settings, store.identity, parts, done)
         path = store.save_result(result)
     click.echo(result.model_dump_json(indent=1) if as_json else describe(result))
     log.info("saved", file=str(path))

@@ -4,7 +4,6 @@ import base64
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, Literal
@@ -13,6 +12,7 @@ import jinja2
 from markupsafe import Markup
 
 from firmware_bridge.logs import printable
+from firmware_bridge.version import __version__
 from hil.study.result import Table
 
 SIGNATURE = "packrank-report"
@@ -69,7 +69,7 @@ def render(page: Page) -> str:
     return environment.get_template("page.html").render(
         page=page,
         signature=SIGNATURE,
-        version=version("packrank"),
+        version=__version__,
         figures={f"plot-{number}": plot.figure for number, plot in enumerate(page.plots, 1)},
         scripts=list(map(Markup, scripts)),
         script_hashes=[base64.b64encode(hashlib.sha256(text.encode()).digest()).decode() for text in scripts],

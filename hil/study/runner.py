@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from importlib.metadata import version
 
 from firmware_bridge.runtime.stop import Stop
+from firmware_bridge.version import __version__
 from hil.study.jobs import Job
 from hil.study.measure import Record
 from hil.study.store import Store
@@ -41,7 +41,7 @@ def finish(
         ready = [job for job in waiting.values() if all(name in done for name in job.needs)]
         for job in ready[: at_once - len(running)]:
             needed = (done[name] for name in job.needs)
-            running[executor.submit(perform, version("packrank"), job.work, *needed)] = waiting.pop(job.name)
+            running[executor.submit(perform, __version__, job.work, *needed)] = waiting.pop(job.name)
         for future in wait(running, POLL_S, FIRST_COMPLETED).done:
             if stop.requested and future.exception():
                 continue  # the signal reached the worker too

@@ -3,13 +3,13 @@
 import hashlib
 import json
 from dataclasses import asdict, dataclass
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Floats
+from firmware_bridge.version import __version__
 from hil.config import SimConfig
 from hil.reference.backends import SolverName
 
@@ -65,7 +65,7 @@ def identity(settings: Settings, nominal: Case) -> dict[str, Any]:
         "demand": nominal.demand_w.round(9).tolist(),
     }
     described = {
-        "packrank": version("packrank"),
+        "packrank": __version__,
         "cells": nominal.config.pack.cells,
         **asdict(settings),
         "steps": nominal.steps,

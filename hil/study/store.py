@@ -26,6 +26,8 @@ class Store:
     """Get one from `open_store`."""
 
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
+        self.identity = settings
+        """As the study was started, which may have been by another version of packrank."""
         self._folder, self._settings = folder, digest(settings)
 
     def load(self, name: str) -> Record | None:
@@ -77,26 +79,29 @@ def open_store(folder: Path, settings: dict[str, Any]) -> Iterator[Store]:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(f"{folder}: another study is running in this folder") from None
-        _claim(folder, settings)
-        yield Store(folder, settings)
+        yield Store(folder, _claim(folder, settings))
     finally:
         os.close(lock)
 
 
-def _claim(folder: Path, settings: dict[str, Any]) -> None:
+def _claim(folder: Path, settings: dict[str, Any]) -> dict[str, Any]:
     path = folder / SETTINGS_FILE
     if not path.exists():
         if any(not entry.name.startswith(".") for entry in folder.iterdir()):
             raise InputError(f"{folder}: the folder holds other files; give a new or empty one")
         _write(path, json.dumps({"format": SETTINGS_FORMAT, "version": VERSION, **settings}, indent=1))
-        return
+        return settings
     stored = read_versioned(path, SETTINGS_FORMAT)
+    if (started_by := stored.get("packrank")) != settings.get("packrank"):
+        log.warning("another version of packrank began this study; its jobs are kept", version=started_by)
+        settings = settings | {"packrank": str(started_by)}
     for key, value in settings.items():
         if stored.get(key) != value:
             raise InputError(
                 f"{path}: this study was started with {key} {quoted(str(stored.get(key)))},"
                 f" not {quoted(str(value))}; repeat its command, or give another folder"
             )
+    return settings
 
 
 def _write(path: Path, text: str) -> None:

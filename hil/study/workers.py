@@ -8,7 +8,6 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 
 import structlog
@@ -16,6 +15,7 @@ import structlog
 from firmware_bridge.errors import InputError
 from firmware_bridge.extras import require_extra
 from firmware_bridge.inputs.text import quoted
+from firmware_bridge.version import __version__
 from hil.study.measure import Record
 
 log = structlog.get_logger()
@@ -54,8 +54,8 @@ def cluster_workers(address: str) -> Iterator[Executor]:
 
 def perform(expected: str, work: Callable[..., Record], *needed: Record) -> Record:
     """A job as a worker runs it. The record says where, since it holds timings."""
-    if (installed := version("packrank")) != expected:
-        raise InputError(f"a worker has packrank {installed}, and this study needs {expected}")
+    if __version__ != expected:
+        raise InputError(f"a worker has packrank {__version__}, and this study needs {expected}")
     return work(*needed) | {"machine": machine()}
 
 

@@ -200,6 +200,14 @@ def test_replay_says_when_another_version_recorded(short, segment, more_w, code,
     assert verdict in last_line
 
 
+def test_replay_says_when_this_version_disagrees_with_itself(short, segment):
+    records = records_of(short, segment)
+    records[3]["outcome"]["power_w"] += 1
+    release = packrank("--version").stdout.split()[-1]
+    last_line = packrank("replay", rewrite(segment, records), code=1).stdout.splitlines()[-1]
+    assert last_line.startswith(f"Made by this version of packrank, {release}+")
+
+
 def test_a_newer_format_is_refused(short, segment):
     records = records_of(short, segment)
     records[0]["version"] = VERSION + 1

@@ -1,15 +1,22 @@
+import functools
 import os
 import subprocess
 
 import pytest
 
-from tests.released.release import COMMIT, unpack
+from tests.released.release import COMMITS, unpack
 
 
 @pytest.fixture(scope="session")
-def release(tmp_path_factory):
+def unpacked(tmp_path_factory):
+    return functools.cache(lambda commit: unpack(commit, tmp_path_factory.mktemp("release")))
+
+
+@pytest.fixture(params=COMMITS)
+def release(request, unpacked):
+    """Each release in turn, unless the test is marked with `only`."""
     try:
-        return unpack(tmp_path_factory.mktemp("release"))
+        return unpacked(request.param)
     except (OSError, subprocess.CalledProcessError):
         missing = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-        return missing(f"the released commit {COMMIT} is not in this clone: run `git fetch --unshallow`")
+        return missing(f"this clone lacks the release {request.param}: run `git fetch --unshallow`")

@@ -6,6 +6,7 @@
 It answers each pickled call on standard input with a pickled result, in plain values.
 """
 
+import inspect
 import pickle
 import sys
 from pathlib import Path
@@ -25,9 +26,11 @@ from hil.plant.defects import Defects
 class NodeEnd:
     def __init__(self, config, program=None):
         def c_node(config, drivers, *, sender, connected):
-            from tests.firmware.c_node import CNode
+            from tests.firmware.c_node import CNode, Settings
 
-            return CNode(program, config.pack.cells, drivers, sender, connected)
+            first_release = "cells" in inspect.signature(CNode).parameters
+            settings = config.pack.cells if first_release else Settings.from_config(config)
+            return CNode(program, settings, drivers, sender, connected)
 
         self.plant = Plant(
             config, initial_cells(config), sender=7, **{"make_node": c_node} if program else {}

@@ -3,6 +3,7 @@
 import inspect
 import json
 from importlib import import_module
+from importlib.util import find_spec
 
 import cantools
 import click
@@ -24,6 +25,7 @@ IN_THE_MANUAL = {
     "hil.inputs.demand": ["wltc"],
     "hil.sim": ["open_loop", "run"],
 }
+SINCE_THE_SECOND = find_spec("controller.monitor") is not None
 
 
 def commands():
@@ -46,14 +48,31 @@ def commands():
 def python_names():
     for module, names in IN_THE_MANUAL.items():
         for name in names:
-            yield "offered", f"{module}.{name}"
-            parameters = inspect.signature(getattr(import_module(module), name)).parameters.values()
-            for place, each in enumerate(parameters):
-                yield "offered", f"{module}.{name} {each.name}"
-                if each.kind is each.POSITIONAL_OR_KEYWORD:
-                    yield "offered", f"{module}.{name} {each.name} at {place}"
-                if each.default is each.empty and each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL):
-                    yield "required", f"{module}.{name} {each.name}"
+            yield from signature(f"{module}.{name}", getattr(import_module(module), name))
+
+
+def public_api():
+    import packrank
+
+    yield from (("offered", f"packrank.{name}") for name in packrank.__all__)
+    yield from (("offered", f"packrank.Decision.{name}") for name in packrank.Decision.__annotations__)
+    yield from signature("packrank.load_config", packrank.load_config)
+    for owner in (packrank.Controller, packrank.Cells):
+        yield from signature(f"packrank.{owner.__name__}", owner)
+        for name, method in inspect.getmembers(owner, inspect.isroutine):
+            if not name.startswith("_"):
+                yield from signature(f"packrank.{owner.__name__}.{name}", method)
+    yield from (("required", f"packrank.Cells defines {name}") for name in packrank.Cells.__abstractmethods__)
+
+
+def signature(name, function):
+    yield "offered", name
+    for place, each in enumerate(inspect.signature(function).parameters.values()):
+        yield "offered", f"{name} {each.name}"
+        if each.kind is each.POSITIONAL_OR_KEYWORD:
+            yield "offered", f"{name} {each.name} at {place}"
+        if each.default is each.empty and each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL):
+            yield "required", f"{name} {each.name}"
 
 
 def frames():
@@ -77,6 +96,9 @@ def keys(section=SimConfig, above=""):
 
 if __name__ == "__main__":
     surface = {"offered": [], "required": []}
-    for kind, item in (*commands(), *python_names(), *frames(), *keys()):
+    items = [*commands(), *python_names(), *frames(), *keys()]
+    if SINCE_THE_SECOND:
+        items += [*public_api(), *keys(import_module("controller.config.monitor").MonitorConfig)]
+    for kind, item in items:
         surface[kind].append(item)
     print(json.dumps(surface))

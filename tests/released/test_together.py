@@ -1,4 +1,4 @@
-"""The release on one end of the bus or the socket, and this tree on the other."""
+"""A release on one end of the bus or the socket, and this tree on the other."""
 
 import json
 import pickle
@@ -11,17 +11,20 @@ import pytest
 
 from controller.operator.server import Server
 from tests.firmware.c_node import STRICT, need, run
-from tests.released.release import STORED, THIS
+from tests.released.release import THIS
 from tests.service.simulated import World
 from tests.service.test_commands import packrank
 
-CONFIG = STORED / "init" / "packrank.toml"
+
+@pytest.fixture
+def config(release):
+    return release.stored / "init" / "packrank.toml"
 
 
 @contextmanager
-def peer(tree, role, *program):
+def peer(tree, role, config, *program):
     script = Path(__file__).with_name("peer.py")
-    with tree.start(script, role, CONFIG, *program, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
+    with tree.start(script, role, config, *program, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
 
         def period(*arguments):
             pickle.dump(arguments, child.stdin)
@@ -66,29 +69,32 @@ def work_together(gateway, node):
     assert (seen["state"], seen["faults"], seen["pack"]["contactor_closed"]) == ("standby", [], False)
 
 
-def test_this_gateway_drives_a_released_node(release):
-    with peer(THIS, "gateway") as gateway, peer(release, "node") as node:
+def test_this_gateway_drives_a_released_node(release, config):
+    with peer(THIS, "gateway", config) as gateway, peer(release, "node", config) as node:
         work_together(gateway, node)
 
 
-def test_a_released_gateway_drives_this_node(release):
-    with peer(release, "gateway") as gateway, peer(THIS, "node") as node:
+def test_a_released_gateway_drives_this_node(release, config):
+    with peer(release, "gateway", config) as gateway, peer(THIS, "node", config) as node:
         work_together(gateway, node)
 
 
-def test_a_released_port_builds_and_runs_with_this_c_node(release, tmp_path):
+def test_a_released_port_builds_and_runs_with_this_c_node(release, config, tmp_path):
     def declared(folder):
         """Each name in the headers, and the value of each mode and fault."""
         headers = "".join((folder / name).read_text() for name in ("packrank.h", "packrank_codec.h"))
         values = re.findall(r"PACKRANK_(?:MODE|FAULT)_\w+\W.*?\d.*", headers)
         return {*re.findall(r"\b(?:packrank|PACKRANK)_\w+", headers), *(v.rstrip(",") for v in values)}
 
-    release.packrank("firmware", tmp_path / "old", "--config", CONFIG)
-    packrank("firmware", tmp_path / "new", "--config", CONFIG)
+    release.packrank("firmware", tmp_path / "old", "--config", config)
+    packrank("firmware", tmp_path / "new", "--config", config)
     assert declared(tmp_path / "old") - declared(tmp_path / "new") == set()
     files = [*(tmp_path / "new").glob("*.c"), release.root / "tests" / "firmware" / "host_port.c"]
     run(need("cc"), *STRICT, "-Inew", *files, "-o", "node", cwd=tmp_path)
-    with peer(release, "gateway") as gateway, peer(release, "node", tmp_path / "node") as node:
+    with (
+        peer(release, "gateway", config) as gateway,
+        peer(release, "node", config, tmp_path / "node") as node,
+    ):
         work_together(gateway, node)
 
 
