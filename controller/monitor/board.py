@@ -25,7 +25,6 @@ class Board:
         """When each fault that has been seen was last active."""
         self.last: Snapshot | None = None
         """The newest step, however old."""
-        self._rated_ah = config.cell.per_cell(config.pack.cells)["capacity_ah"].tolist()
         self._stepped_s = clock()
         self._trouble: str | None = "waiting for the service"
 
@@ -50,7 +49,7 @@ class Board:
         telemetry, before, self._trouble = heard.telemetry, self.last, heard.trouble
         if telemetry is None or (before and telemetry["time_s"] == before.telemetry["time_s"]):
             return
-        self.last = now = take_snapshot(telemetry, self._rated_ah)
+        self.last = now = take_snapshot(telemetry, self.config)
         self._stepped_s = self.clock() - heard.age_s
         self.last_active_s |= dict.fromkeys(now.faults, self._stepped_s)
         if before is None or now.doubt or heard.trouble:
@@ -65,10 +64,8 @@ class Board:
 
 
 def _series(now: Snapshot) -> Values:
-    cells = zip(now.cells["soc"], now.cells["lost"], strict=True)
-    soc = [value for value, lost in cells if value is not None and not lost]
     return now.pack | {
-        "lowest_soc": min(soc, default=None),
-        "highest_soc": max(soc, default=None),
+        "lowest_soc": now.summary.lowest_soc,
+        "highest_soc": now.summary.highest_soc,
         "voltage_v": now.pack["voltage_v"] if now.telemetry["pack"]["contactor_closed"] else None,
     }

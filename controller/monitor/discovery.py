@@ -4,7 +4,7 @@ from typing import Any
 
 from controller.config.monitor import MonitorConfig, Mqtt
 from controller.gateway import Mode
-from controller.monitor.quantities import CELL, CONTROL, ENERGY, PACK, Quantity
+from controller.monitor.quantities import CELL, CONTROL, ENERGY, NUMBER, PACK, Quantity
 from firmware_bridge.version import __version__
 
 Component = dict[str, Any]
@@ -95,6 +95,8 @@ def _sensor(quantity: Quantity, name: str, path: str) -> Component:
     if unit.symbol == "%":
         value = f"(100 * {value}) | round(2) if {value} is number else None"
     details = {"unit_of_measurement": unit.symbol, "device_class": unit.device_class}
+    if unit == NUMBER:  # it has no mean worth keeping, and may change at every message
+        return _entity("sensor", name, value) | {"entity_category": "diagnostic", "enabled_by_default": False}
     return (
         _entity("sensor", name, value)
         | {"state_class": "measurement", "suggested_display_precision": unit.decimals}

@@ -42,6 +42,7 @@ def messages(board: Board, now: Snapshot) -> dict[str, dict[str, Any]]:
         **{key: telemetry[key] for key in ("state", "enabled", "source", "limited_by")},
         "healthy": is_healthy(telemetry, 0.0),
         "faults": [fault.name for fault in now.faults],
+        **{key: now.summary.to_dict()[key] for key in ("alarms", "warnings")},
         "findings": now.findings[:MAX_FINDINGS],
         "finding_count": len(now.findings),
         **(dict.fromkeys(now.pack) if now.doubt else now.pack),

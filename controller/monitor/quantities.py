@@ -22,7 +22,10 @@ CELSIUS = Unit("°C", "temperature", 1, "celsius")
 FRACTION = Unit("%", None, 1, "ratio")
 AMPERE_HOURS = Unit("Ah", None, 2, "coulombs", 3600.0)
 KILOWATT_HOURS = Unit("kWh", "energy", 3, "joules", 3.6e6)
+STORED_KWH = KILOWATT_HOURS._replace(device_class="energy_storage", decimals=2)
 COUNT = Unit("", None, 0, "")
+NUMBER = Unit("", None, 0, "number")
+"""Which cell, counted from 1."""
 
 
 class Quantity(NamedTuple):
@@ -43,8 +46,16 @@ PACK = {
     "highest_temperature_c": Quantity("highest_temperature", "Highest temperature", CELSIUS),
     "engaged_cells": Quantity("engaged_cells", "Cells engaged", COUNT),
     "lost_cells": Quantity("lost_cells", "Cells lost", COUNT),
+    "usable_soc": Quantity("usable_soc", "Usable state of charge", FRACTION),
+    "soh": Quantity("soh", "State of health", FRACTION),
+    "capacity_ah": Quantity("capacity", "Usable capacity", AMPERE_HOURS),
+    "capacity_kwh": Quantity("capacity", "Usable energy when full", STORED_KWH),
+    "remaining_kwh": Quantity("remaining", "Usable energy left", STORED_KWH),
+    "weakest_cell": Quantity("weakest_cell", "Weakest cell", NUMBER),
+    "hottest_cell": Quantity("hottest_cell", "Hottest cell", NUMBER),
+    "emptiest_cell": Quantity("emptiest_cell", "Emptiest cell", NUMBER),
 }
-"""What was measured. Lost cells count towards the highest temperature, and no other reading."""
+"""From the pack's summary."""
 
 CONTROL = {
     "request_w": Quantity("request", "Requested power", WATTS),

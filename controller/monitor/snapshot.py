@@ -6,12 +6,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from controller.gateway.account import CELL_READINGS
 from controller.gateway.faults import DEGRADING, LATCHING, flag_names
 from controller.monitor.quantities import CELL, CONTROL, PACK
 from controller.operator.advice import advise
 from controller.operator.freshness import why_old
 from controller.operator.wire import Message
-from firmware_bridge.protocol import LATCHED, REFUSALS
+from firmware_bridge.config.root import PackConfig
+from firmware_bridge.protocol import LATCHED, REFUSALS, LoadLimits, NodeFault, NodeMode, PackState
+from firmware_bridge.summary import PackSummary, Summariser
 
 Values = dict[str, float | None]
 Cells = dict[str, list[float | None]]
@@ -36,16 +41,21 @@ class ActiveFault(NamedTuple):
 @dataclass(frozen=True)
 class Snapshot:
     telemetry: Message
+    summary: PackSummary
     faults: list[ActiveFault]
     findings: list[Message]
     control: Values
     pack: Values
     cells: Cells
     doubt: str | None
-    """Why `pack` and `cells` must not be taken for the present. Only the page shows them then."""
+    """Why `summary`, `pack` and `cells` must not be taken for the present. Only the page shows them then."""
 
 
-def take_snapshot(telemetry: Message, rated_ah: Sequence[float]) -> Snapshot:
+def take_snapshot(telemetry: Message, config: PackConfig) -> Snapshot:
+    summary, rated_ah = (
+        _summary(telemetry, config),
+        config.cell.per_cell(config.pack.cells)["capacity_ah"].tolist(),
+    )
     pack, limits = telemetry["pack"], telemetry.get("limits")
     control: Values = {key: telemetry.get(key) for key in CONTROL}
     control["excluded_cells"] = len(telemetry["excluded"])
@@ -57,9 +67,11 @@ def take_snapshot(telemetry: Message, rated_ah: Sequence[float]) -> Snapshot:
         ActiveFault(origin, name, REACTIONS.get((origin, name), "stop"), *words)
         for origin, name, words in advise(telemetry)
     ]
-    values = _pack(pack, cells) if pack else dict.fromkeys(PACK)
+    told = summary.to_dict()
+    values = {key: told[key] for key in PACK}
     return Snapshot(
         telemetry,
+        summary,
         faults,
         telemetry.get("findings", []),
         _known_values(control),
@@ -99,28 +111,24 @@ def _flags(numbers: Iterable[int], count: int) -> list[int]:
     return [int(number in chosen) for number in range(1, count + 1)]
 
 
-def _pack(pack: Message, cells: Cells) -> Values:
-    def in_use(key: str) -> list[float | None]:
-        return [value for value, lost in zip(cells[key], cells["lost"], strict=True) if not lost]
-
-    voltage_v, soc, temperature_c = (
-        [value for value in in_use(key) if value is not None] for key in ("voltage_v", "soc", "temperature_c")
+def _summary(telemetry: Message, config: PackConfig) -> PackSummary:
+    """A service of an earlier release sends no summary, so then it is worked out here."""
+    if "summary" in telemetry:
+        return PackSummary.from_dict(telemetry["summary"])
+    pack, limits = telemetry["pack"], telemetry.get("limits")
+    if pack is None or len(pack["engaged"]) != config.pack.cells:
+        return PackSummary()
+    readings = {key: pack[key] for key in ("current_a", "pack_voltage_v", "contactor_closed")}
+    readings |= {key: np.array(pack[key]) for key in CELL_READINGS}
+    state = PackState(
+        **readings,
+        engaged=np.array(pack["engaged"], bool),
+        lost=np.array(_flags(pack["lost"], config.pack.cells), bool),
+        mode=NodeMode[pack["mode"].upper()],
+        faults=NodeFault(sum(NodeFault[name.upper()] for name in pack["faults"])),
     )
-    sizes = in_use("capacity_ah" if any(cells["capacity_ah"]) else "soh")
-    weighted = [(s, size) for s, size in zip(in_use("soc"), sizes, strict=True) if s is not None and size]
-    return {
-        "power_w": pack["current_a"] * pack["pack_voltage_v"] if pack["contactor_closed"] else 0.0,
-        "voltage_v": pack["pack_voltage_v"],
-        "current_a": pack["current_a"],
-        "soc": sum(s * w for s, w in weighted) / sum(w for _, w in weighted) if weighted else None,
-        "soc_spread": max(soc) - min(soc) if soc else None,
-        "lowest_cell_v": min(voltage_v, default=None),
-        "highest_cell_v": max(voltage_v, default=None),
-        "lowest_temperature_c": min(temperature_c, default=None),
-        "highest_temperature_c": max((t for t in cells["temperature_c"] if t is not None), default=None),
-        "engaged_cells": sum(pack["engaged"]),
-        "lost_cells": len(pack["lost"]),
-    }
+    excluded = frozenset(number - 1 for number in telemetry["excluded"])
+    return Summariser(config).summarise(state, limits and LoadLimits(**limits), excluded)
 
 
 def _known(value: float | None) -> float | None:

@@ -43,7 +43,9 @@ def summary(telemetry: Message) -> dict[str, str]:
         "available": _available(t),
         "plan": "none" if t["plan"] == "none" else f"{t['plan']}, by {t['engine']}",
         "pack": old + _pack(pack) if pack else "not heard yet",
+        "charge": old + _charge(t.get("summary")),
         "cells": old + _cells(pack, t["excluded"]),
+        "extremes": old + _extremes(t.get("summary")),
         "timing": (
             f"step {t['step']} took {t['timings_ms']['step']:.1f} of {1000 * t['deadline_s']:.0f} ms; "
             f"{t['deadline_misses']} deadlines and {t['missed_ticks']} ticks missed"
@@ -101,6 +103,24 @@ def _pack(pack: Message) -> str:
     contactor = "closed" if pack["contactor_closed"] else "open"
     readings = f"{pack['pack_voltage_v']:.2f} V, {pack['current_a']:.2f} A"
     return f"{pack['mode']}, contactor {contactor}, {readings}{faults}"
+
+
+def _charge(whole: Message | None) -> str:
+    if not whole or whole["soc"] is None:
+        return "unknown"
+    line = "SOC {soc:.1%}, SOH {soh:.1%}; usable: {remaining_ah:.1f} of {capacity_ah:.1f} Ah "
+    line += "({usable_soc:.1%}), {remaining_kwh:.2f} of {capacity_kwh:.2f} kWh"
+    return line.format(**whole).replace("%", " %")
+
+
+def _extremes(whole: Message | None) -> str:
+    wordings = {
+        "weakest_cell": "weakest cell {weakest_cell} ({lowest_capacity_ah:.2f} Ah)",
+        "hottest_cell": "hottest cell {hottest_cell} ({highest_temperature_c:.1f} °C)",
+        "emptiest_cell": "emptiest cell {emptiest_cell} ({lowest_soc:.1%})",
+    }
+    named = [wording.format(**whole) for key, wording in wordings.items() if whole and whole[key]]
+    return ", ".join(named).replace("%", " %") or "unknown"
 
 
 def _cells(pack: Message | None, excluded: list[int]) -> str:

@@ -14,12 +14,13 @@ from controller.operator.desk import Desk
 from controller.recorder import Recorder
 from controller.service.power_file import PowerFile
 from controller.service.saved import Saved, Saver
-from controller.service.telemetry import log_changes, step_telemetry
+from controller.service.telemetry import log_changes, step_summary, step_telemetry
 from firmware_bridge.bus import BusHealth, FrameLink
 from firmware_bridge.protocol import NodeMode
 from firmware_bridge.runtime.stop import Stop
 from firmware_bridge.runtime.systemd import Notifier
 from firmware_bridge.runtime.ticker import Ticker
+from firmware_bridge.summary import Summariser
 
 log = structlog.get_logger()
 
@@ -59,6 +60,7 @@ class Loop:
         self._attached = attachments or Attachments()
         self._clock = clock
         self._control = gateway.config.control
+        self._summariser = Summariser(gateway.config)
         self._ticker = Ticker(self._control.period_s, clock)
         self._give_up_s: float | None = None
 
@@ -160,6 +162,7 @@ class Loop:
         if recorder:
             recorder.record(step, timings_ms)
         telemetry = step_telemetry(step) | {
+            "summary": step_summary(step, self._summariser).to_dict(),
             "time_s": step.inputs.time_s,
             "period_s": self._control.period_s,
             "deadline_s": self._control.deadline_s,

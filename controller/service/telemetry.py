@@ -1,16 +1,27 @@
 """Telling operators about a step: its telemetry, and a log line for whatever changed."""
 
+from dataclasses import replace
 from typing import Any
 
 import structlog
 
-from controller.gateway import Fault, Request, Step
+from controller.gateway import Fault, Mode, Request, Step
 from controller.gateway.account import CELL_READINGS, outcome, pack_summary
-from controller.gateway.faults import RULES, Reaction, flag_names
+from controller.gateway.faults import DEGRADING, RULES, Reaction, flag_names
 from controller.gateway.orders import order_to_dict
 from firmware_bridge.findings import Finding
+from firmware_bridge.summary import Alarm, Connection, PackSummary, Summariser
 
 log = structlog.get_logger()
+
+ALARMS = {
+    Fault.LINK_DOWN: Alarm.COMMUNICATION,
+    Fault.DATA_STALE: Alarm.COMMUNICATION,
+    Fault.SECOND_CONTROLLER: Alarm.COMMUNICATION,
+    Fault.CONNECT_TIMEOUT: Alarm.CONTACTOR,
+    Fault.LOAD_OVERRUN: Alarm.DISCHARGE_CURRENT | Alarm.CHARGE_CURRENT,
+}
+"""Any other fault that stops the pack is `INTERNAL`, unless the node has given a cause."""
 
 
 def step_telemetry(step: Step) -> dict[str, Any]:
@@ -27,6 +38,17 @@ def step_telemetry(step: Step) -> dict[str, Any]:
         "data_age_s": step.data_age_s,
         "data_problem": step.data_problem,
     }
+
+
+def step_summary(step: Step, summariser: Summariser) -> PackSummary:
+    """The pack's summary, with what only the gateway knows."""
+    summary = summariser.summarise(step.pack, step.limits, step.excluded) if step.pack else PackSummary()
+    alarms = summary.alarms
+    for fault in step.faults & ~DEGRADING:
+        alarms |= ALARMS.get(fault, summary.alarms or Alarm.INTERNAL)
+    return replace(
+        summary, alarms=alarms, state=Connection.FAULT if step.mode is Mode.FAULT else summary.state
+    )
 
 
 def log_changes(before: Step | None, step: Step) -> None:

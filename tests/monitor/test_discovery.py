@@ -20,6 +20,7 @@ UNITS_AND_STATE_CLASS = {
     "battery": ("%", "measurement"),
     "current": ("A", "measurement"),
     "energy": ("kWh", "total_increasing"),
+    "energy_storage": ("kWh", "measurement"),
     "power": ("W", "measurement"),
     "temperature": ("°C", "measurement"),
     "voltage": ("V", "measurement"),
