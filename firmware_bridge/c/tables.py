@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict
+from itertools import pairwise
 
 from firmware_bridge.c.text import defines, enum, header
 from firmware_bridge.errors import InputError
@@ -11,6 +12,8 @@ from firmware_bridge.node.settings import Settings
 
 INT32_MAX = 2**31 - 1
 MAX_TIME_US = 3600 * 10**6
+SLOPE_SCALE = 2**30
+"""As in packrank_curves.c."""
 
 PORT_UNITS = {
     "a": ("ua", 10**6),
@@ -76,7 +79,9 @@ def _curve(name: str, points: Curve) -> tuple[str, str]:
     stem, y_suffix, _, x_suffix = name.split("_")
     (x_unit, per_x), (y_unit, per_y) = PORT_UNITS[x_suffix], PORT_UNITS[y_suffix]
     steps = {round(x * per_x): min(round(y * per_y), INT32_MAX) for x, y in points} or {0: INT32_MAX}
-    return f"{stem}_{y_unit}_by_{x_unit}", "{" + ", ".join(f"{{{x}, {y}}}" for x, y in steps.items()) + "}"
+    slopes = [round(SLOPE_SCALE * (y1 - y0) / (x1 - x0)) for (x0, y0), (x1, y1) in pairwise(steps.items())]
+    rows = (f"{{{x}, {y}, {slope}}}" for (x, y), slope in zip(steps.items(), [*slopes, 0], strict=True))
+    return f"{stem}_{y_unit}_by_{x_unit}", "{" + ", ".join(rows) + "}"
 
 
 def _constants(settings: Settings) -> Iterator[tuple[str, object]]:

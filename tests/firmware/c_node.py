@@ -81,6 +81,8 @@ class CNode:
         self.mode = NodeMode.CONNECTED if connected else NodeMode.STOPPING
         self.room = -1
         """How many frames the port takes in one step; -1 for all."""
+        self.clock = lambda now_us: (now_us + self.CLOCK_AT_ZERO_US) % 2**32
+        """What the port's counter shows at a true time."""
         self._say(*([START_CONNECTED, *self._words(connected.engaged)] if connected else [START]), sender)
 
     @property
@@ -98,7 +100,7 @@ class CNode:
     def step(self, frames, now_s):
         self._now_us = microseconds(now_s)
         inbox = [n for f in frames for n in (f.can_id, f.extended, len(f.data), *f.data.ljust(8, b"\0")[:8])]
-        self._say(STEP, (self._now_us + self.CLOCK_AT_ZERO_US) % 2**32, self.room, len(frames), *inbox)
+        self._say(STEP, self.clock(self._now_us), self.room, len(frames), *inbox)
         sent = []
         for line in self._process.stdout:
             name, *fields = line.split()

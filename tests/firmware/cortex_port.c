@@ -7,19 +7,6 @@
 
 #define REGISTER (*(volatile uint8_t *)0x40000000u)
 
-void *memset(void *to, int value, size_t size)
-{
-    for (volatile uint8_t *at = to; size > 0; size--) *at++ = (uint8_t)value;
-    return to;
-}
-
-void *memcpy(void *to, const void *from, size_t size)
-{
-    const uint8_t *source = from;
-    for (volatile uint8_t *at = to; size > 0; size--) *at++ = *source++;
-    return to;
-}
-
 static void in(void *to, size_t size)
 {
     for (uint8_t *at = to; size > 0; size--) *at++ = REGISTER;

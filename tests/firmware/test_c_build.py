@@ -1,18 +1,17 @@
 """The C node as a firmware project gets it: written out, cross-compiled, linked and sized."""
 
 import re
-from pathlib import Path
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
 from controller.cli.root import main
 from controller.config import STUDY_PACK
-from firmware_bridge.node.settings import Settings
-from tests.firmware.c_node import STRICT, need, run, write_sources
-from tests.firmware.rig import Bench, pack_config
-
-CORTEX_M0_PLUS = ["-mcpu=cortex-m0plus", "-mthumb", "-Os", "-ffreestanding", "-nostdlib"]
+from firmware_bridge.protocol import Command, CommandEncoder, NodeMode
+from tests.firmware.c_node import STRICT, need, run
+from tests.firmware.cortex import Emulated, link
+from tests.firmware.rig import RATED, Bench, pack_config
 
 
 def deepest_stack(listing, entry):
@@ -39,15 +38,31 @@ def test_the_stack_is_summed_along_the_deepest_path():
 
 
 def test_32_cells_fit_a_cortex_m0_plus(tmp_path):
-    files = write_sources(Settings.from_config(pack_config(cells=32)), tmp_path)
-    port, image = Path(__file__).with_name("cortex_port.c"), tmp_path / "node.elf"
-    compiler = [need("arm-none-eabi-gcc"), *STRICT, *CORTEX_M0_PLUS, f"-I{tmp_path}"]
-    run(*compiler, *files, port, "-lgcc", "-Wl,--entry=reset", "-o", image)
+    image = link(pack_config(cells=32), tmp_path, "cortex_port.c", "reset")
     text, data, bss = map(int, run("arm-none-eabi-size", image).splitlines()[1].split()[:3])
     stack = deepest_stack(run("arm-none-eabi-objdump", "-d", image), "reset")
     print(f"\nflash {text + data} B; RAM {data + bss} B static + {stack} B stack")
     assert text + data < 16_000
     assert data + bss + stack < 2_000
+
+
+@pytest.mark.parametrize("cells", [20, 32])
+def test_the_longest_step_on_a_cortex_m0_plus_is_as_short_as_the_manual_says(tmp_path, cells):
+    """A command comes as the state is due. Every cell is on a derating slope, and no reading has moved."""
+    limits = RATED.limits.model_dump() | {"pack_voltage_v": (3.0, 4.0 * cells)}
+    node, encoder = Emulated(pack_config(cells, limits=limits), tmp_path), CommandEncoder()
+    node.show(3.29, np.linspace(0.55, 0.6, cells), 0.9, np.linspace(15.0, 17.0, cells))
+    command = Command(True, np.arange(cells) >= 2, 5.0, 5.0 * 3.3 * (cells - 2), sender=1)
+    for second in range(30):  # until the cells have moved far enough for their OCV to be looked up
+        node.receive(encoder.encode(command))
+        node.call("packrank_step", second * 10**6)
+    node.receive(encoder.encode(command))
+    sent = node.frames_sent
+    longest, ordinary = (node.instructions_of_step(now_us) for now_us in (30_000_000, 30_001_000))
+    print(f"\n{cells} cells: {longest} instructions at most, and {ordinary} between periods")
+    assert node.frames_sent - sent > cells
+    assert (node.call("packrank_get_mode"), node.call("packrank_get_faults")) == (NodeMode.CONNECTED, 0)
+    assert ordinary < longest < 2_400 * cells  # at 20 cells, a millisecond's cycles at 48 MHz
 
 
 @pytest.mark.parametrize("cells", [2, 512])

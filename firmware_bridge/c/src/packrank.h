@@ -66,7 +66,7 @@ typedef struct {
 /* The port. None of these may block. Each setter is called at the first step, then when its value changes.
  * A structure to fill in arrives with its readings PACKRANK_NOT_MEASURED, its age UINT32_MAX, and the rest 0.
  */
-bool packrank_port_receive(packrank_frame *frame);    /* false when no frame is waiting */
+bool packrank_port_receive(packrank_frame *frame);    /* the oldest in your queue; false when it is empty */
 bool packrank_port_send(const packrank_frame *frame); /* false when there is no room; it is offered again */
 void packrank_port_set_switches(const packrank_cells *series, const packrank_cells *bypass);
 void packrank_port_set_contactor(bool closed);
@@ -82,8 +82,9 @@ void packrank_start(uint16_t sender);
 /* Take over a pack whose contactor is closed, as if a command for `engaged` at no current had just come. */
 void packrank_start_connected(uint16_t sender, const packrank_cells *engaged);
 
-/* Do what is due. `now_us` is a free-running count that may wrap. Returns the longest that the next step may
- * wait, in microseconds; step sooner when a frame comes, and often enough to see the emergency stop.
+/* Do what is due. `now_us` is a free-running count, which may wrap at any power of two that is well above the time
+ * between steps. If it steps back, no time passes. Returns the longest that the next step may wait, in
+ * microseconds; step sooner when a frame comes, and often enough to see the emergency stop.
  */
 uint32_t packrank_step(uint32_t now_us);
 

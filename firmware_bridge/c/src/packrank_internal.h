@@ -58,12 +58,19 @@ static inline int packrank_count(const packrank_cells *cells)
     return found;
 }
 
+/* packrank_clock.c, which the Python node does not need */
+
+void packrank_clock_start(uint32_t now_us);
+uint32_t packrank_clock_elapsed(uint32_t now_us);
+uint32_t packrank_clock_expect(packrank_time wait_us); /* returns the wait to ask for */
+
 /* packrank_curves.c */
 
 int64_t packrank_divide(int64_t value, uint32_t divisor); /* towards zero */
 
 typedef struct {
     int32_t x, y;
+    int64_t slope; /* to the next point, times 2^30, so that no division is needed */
 } packrank_point;
 
 int32_t packrank_curve_at(const packrank_point *curve, unsigned points, int32_t x);
@@ -152,6 +159,7 @@ extern packrank_sensor_state packrank_sensors;
 void packrank_sensors_start(void);
 void packrank_sensors_forget(void);
 void packrank_sensors_audit(int32_t current_ua, const packrank_cells *unread);
+void packrank_sensors_check_wires(int32_t current_ua, const packrank_cells *unread); /* after each audit */
 
 /* packrank_tracking.c */
 

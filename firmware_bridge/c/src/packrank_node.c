@@ -11,7 +11,7 @@ static const packrank_transition transitions[] = PACKRANK_TRANSITIONS;
 
 static struct {
     packrank_time now, entered_at, publish_at, settled_at, in_flight_until;
-    uint32_t clock_us, faults, reading_faults, stopped_by;
+    uint32_t faults, reading_faults, stopped_by;
     packrank_pack_reading pack;
     packrank_phase phase;
     bool started, shutting_down, short_suspected, converter_fault, audited;
@@ -308,13 +308,13 @@ static uint32_t time_to_next_step(bool all_sent)
     if (!all_sent || packrank_switches_awaiting_feedback() || awaiting_relays_or_readings()) {
         next = sooner(next, node.now + PACKRANK_POLL_US);
     }
-    return (uint32_t)(next - node.now);
+    return packrank_clock_expect(next - node.now);
 }
 
 uint32_t packrank_step(uint32_t now_us)
 {
-    if (node.started) node.now += (uint32_t)(now_us - node.clock_us);
-    node.clock_us = now_us;
+    if (!node.started) packrank_clock_start(now_us);
+    node.now += packrank_clock_elapsed(now_us);
     packrank_switches_read();
     measure(&node.pack);
     if (!node.started) packrank_switches_adopt();

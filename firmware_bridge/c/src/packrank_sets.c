@@ -39,11 +39,19 @@ void packrank_sets_start(void)
     senders = run = 0;
 }
 
-/* CRC-32 as in zlib, a bit at a time: a table would cost 1 kB to save a fraction of a millisecond a set. */
+/* CRC-32 as in zlib, four bits at a time. The table is what four single steps make of each value. */
+#define CRC_BIT(crc) ((crc) >> 1 ^ ((crc) & 1u ? UINT32_C(0xEDB88320) : 0u))
+#define CRC_NIBBLE(n) CRC_BIT(CRC_BIT(CRC_BIT(CRC_BIT(UINT32_C(0) + (n)))))
+#define CRC_FOUR(n) CRC_NIBBLE(n), CRC_NIBBLE(n + 1), CRC_NIBBLE(n + 2), CRC_NIBBLE(n + 3)
+
 static uint32_t crc_add(uint32_t crc, uint32_t four_bytes)
 {
+    static const uint32_t table[] = {CRC_FOUR(0), CRC_FOUR(4), CRC_FOUR(8), CRC_FOUR(12)};
     crc ^= four_bytes;
-    for (unsigned bit = 0; bit < 32; bit++) crc = crc >> 1 ^ (crc & 1u ? UINT32_C(0xEDB88320) : 0u);
+    for (unsigned byte = 0; byte < 4; byte++) {
+        crc = crc >> 4 ^ table[crc & 15u];
+        crc = crc >> 4 ^ table[crc & 15u];
+    }
     return crc;
 }
 

@@ -31,6 +31,7 @@ void packrank_state_start(uint16_t sender)
 static int64_t steps(int32_t reading, uint32_t per_step)
 {
     if (reading == PACKRANK_NOT_MEASURED) return PACKRANK_NO_VALUE;
+    if (per_step == 1) return reading;
     uint32_t size = ((uint32_t)(reading < 0 ? -reading : reading) + per_step / 2) / per_step;
     return reading < 0 ? -(int64_t)size : (int64_t)size;
 }
@@ -45,10 +46,15 @@ static uint64_t put_voltage(unsigned place, int32_t voltage_100uv)
 static void encode_cells(bool stale, const packrank_cells *lost)
 {
     for (unsigned i = VOLTAGES; i < TRAILER; i++) word[i] = packrank_put_state_voltages_index(i - VOLTAGES);
-    for (unsigned i = 0; i < 3 * (TRAILER - VOLTAGES); i++) {
+    uint64_t *voltages = &word[VOLTAGES];
+    for (unsigned i = 0, place = 0; i < 3 * (TRAILER - VOLTAGES); i++) {
         packrank_cell_reading cell = PACKRANK_NO_CELL_READING;
         if (i < PACKRANK_CELLS && !stale) packrank_port_measure_cell(i, &cell);
-        word[VOLTAGES + i / 3] |= put_voltage(i % 3, cell.voltage_100uv);
+        *voltages |= put_voltage(place, cell.voltage_100uv);
+        if (++place == 3) {
+            place = 0;
+            voltages++;
+        }
         if (i >= PACKRANK_CELLS) continue;
 
         uint64_t *out = &word[CELLS + i];
@@ -114,12 +120,13 @@ static uint32_t id_of(unsigned place)
     return place < TRAILER ? PACKRANK_ID_STATE_VOLTAGES : PACKRANK_ID_STATE_TRAILER;
 }
 
+#define BYTES(value) (uint8_t)(value), (uint8_t)((value) >> 8), (uint8_t)((value) >> 16), (uint8_t)((value) >> 24)
+
 bool packrank_state_send(void)
 {
     for (; sent < FRAMES; sent++) {
-        packrank_frame frame = {.id = id_of(sent), .length = sizeof frame.data};
-        uint64_t rest = word[sent];
-        for (unsigned i = 0; i < sizeof frame.data; i++, rest >>= 8) frame.data[i] = (uint8_t)rest;
+        uint32_t low = (uint32_t)word[sent], high = (uint32_t)(word[sent] >> 32);
+        packrank_frame frame = {id_of(sent), false, sizeof frame.data, {BYTES(low), BYTES(high)}};
         if (!packrank_port_send(&frame)) return false;
     }
     return true;

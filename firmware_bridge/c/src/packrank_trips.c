@@ -181,7 +181,10 @@ uint32_t packrank_trips_readings(const packrank_pack_reading *pack, bool connect
     survey cells;
     take_survey(pack, &cells);
     uint32_t conditions = doubt(pack, &cells);
-    if (audit && !conditions) packrank_sensors_audit(pack->current_ua, &cells.unread);
+    if (audit && !conditions) {
+        packrank_sensors_audit(pack->current_ua, &cells.unread);
+        packrank_sensors_check_wires(pack->current_ua, &cells.unread);
+    }
     if (!conditions && packrank_sensors.all_frozen) conditions = PACKRANK_FAULT_MEASUREMENT_FROZEN;
 
     bool tracked = !conditions && connected && !PACKRANK_LOAD_LEADS;
