@@ -104,7 +104,7 @@ class ConverterEncoder:
         return self._dbc.find(name, f"{KEY}.{key}", near={place for place, _ in self._pages})
 
     def _message(self, place: Place) -> Message:
-        return self._dbc.message(place, choices=self._named)
+        return self._dbc.message(place, choices=self._named, raw_multiplexers=True)
 
     def _pages_with(self, found: SignalRef) -> list[_Page]:
         message = self._message(found.message)

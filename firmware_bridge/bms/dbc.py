@@ -16,15 +16,21 @@ from typing import NamedTuple
 import cantools
 from cantools.database.can import Database, Message, Signal
 
+from firmware_bridge.bms.j1939 import Declarations
 from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.text import quoted, read_text
 
 _MESSAGE = re.compile(r"BO_\s+(\d{1,10})\s+([^\s:]+)\s*:\s*(\d+)")
-_SIGNAL = re.compile(r"SG_\s+([^\s:]+)\s*(\w*)\s*:(.*)")
+_SIGNAL = re.compile(r"SG_\s+([^\s:]++)\s*+(\w*+)\s*:(.*)")
 _ABOUT_SIGNAL = re.compile(r"(?:SIG_VALTYPE_|SG_MUL_VAL_|VAL_)\s+(\d{1,10})\s+([^\s:]+)")
 _LONG_NAME = re.compile(
     r'BA_\s+"System(?:Signal|Message)LongSymbol"\s+(?:SG_|BO_)\s+(\d{1,10})\s+([^\s"]*)\s*"([^"]+)"'
 )
+_SCALING = re.compile(r"\([^()]*\)\s*\[[^][]*\]")
+_VALUE_RANGE = re.compile(r"\s(\d{1,20})\s*-\s*(\d{1,20})")
+MAX_MEGABYTES = 32
+MAX_MULTIPLEXER_VALUES = 1 << 16
+"""For one signal. cantools lists them all."""
 _EXTENDED = 0x8000_0000
 _UNUSED_SIGNALS = "VECTOR__INDEPENDENT_SIG_MSG"
 
@@ -51,30 +57,40 @@ class _Block:
     length: int
     signals: dict[str, tuple[str, str]] = field(default_factory=dict)
     """Name: (multiplexing mark, layout)."""
+    long_name: str | None = None
+    j1939: bool = False
+
+    @property
+    def extended(self) -> bool:
+        """Some tools leave the extended flag off a 29-bit identifier."""
+        return self.number > 0x7FF
 
 
 class Dbc:
     """One file, or several as if they were one."""
 
-    def __init__(self, paths: Path | Sequence[Path]) -> None:
+    def __init__(self, paths: Path | Sequence[Path], j1939: bool | None = None) -> None:
+        """`j1939` overrules what the files say of their 29-bit messages."""
         paths = [paths] if isinstance(paths, Path) else list(dict.fromkeys(paths))
         self.name = ", ".join(map(str, paths))
+        self._j1939 = j1939
         self._blocks: dict[Place, _Block] = {}
         self._notes: dict[tuple[Path, int, str], list[str]] = defaultdict(list)
-        self._by_name: dict[str, set[SignalRef]] = defaultdict(set)
+        self._by_name: dict[str, list[SignalRef]] = defaultdict(list)
         for path in paths:
             self._index(path, *self._scan(path))
+        self.extended_ids = {b.number & ~_EXTENDED for b in self._blocks.values() if b.extended}
 
     def __contains__(self, name: str) -> bool:
-        return name in self._by_name
+        return bool(self._matches(name))
 
     def find(self, name: str, key: str, near: Collection[Place] = ()) -> SignalRef:
         """Look up `Signal`, `Message.Signal` or `file:Message.Signal`, preferring the messages `near`."""
-        found = sorted(self._by_name.get(name, ()))
+        found = self._matches(name)
         found = [ref for ref in found if ref.message in near] or found
         if not found:
-            nearest = difflib.get_close_matches(name, self._by_name, n=1)
-            hint = f"; did you mean {quoted(nearest[0], 80)}?" if nearest else ""
+            nearest = self._nearest(name)
+            hint = f"; did you mean {quoted(nearest, 80)}?" if nearest else ""
             raise InputError(f"{self.name}: no signal {quoted(name, 80)}, which {key} asks for{hint}")
         if len(found) > 1:
             places = [ref.message for ref in found[:4]]
@@ -86,16 +102,32 @@ class Dbc:
             raise InputError(f"{self.name}: {quoted(name, 80)} is in {listed}; write {key} as {form}")
         return found[0]
 
-    def message(
-        self, place: Place, names: Collection[str] | None = None, *, choices: bool = False
-    ) -> Message:
-        """Parse a message, with the signals in `names` (by default all) and its multiplexers."""
+    def is_j1939(self, place: Place) -> bool:
         block = self._blocks[place]
-        # Some tools leave the extended flag off a 29-bit identifier.
-        number = block.number | _EXTENDED if block.number > 0x7FF else block.number
+        return block.extended and (block.j1939 if self._j1939 is None else self._j1939)
+
+    def message(
+        self,
+        place: Place,
+        names: Collection[str] | None = None,
+        *,
+        choices: bool = False,
+        raw_multiplexers: bool = False,
+    ) -> Message:
+        """Parse a message, with the signals in `names` (by default all) and its multiplexers.
+
+        A multiplexer's raw value selects, but cantools goes by its scaled one. So encoding needs
+        `raw_multiplexers`, which takes their scale, offset and range away.
+        """
+        block = self._blocks[place]
+        number = block.number | _EXTENDED if block.extended else block.number
         kept = [n for n, (mark, _) in block.signals.items() if names is None or n in names or "M" in mark]
         lines = [f"BO_ {number} Message: {block.length} Vector__XXX"]
-        lines += [" SG_ {} {} : {} Vector__XXX".format(name, *block.signals[name]) for name in kept]
+        for name in kept:
+            mark, layout = block.signals[name]
+            if raw_multiplexers and "M" in mark:
+                layout = _SCALING.sub("(1,0) [0|0]", layout, count=1)
+            lines.append(f" SG_ {name} {mark} : {layout} Vector__XXX")
         for name in kept:
             notes = self._notes[place.path, block.number, name]
             lines += [
@@ -104,10 +136,31 @@ class Dbc:
                 if choices or not note.startswith("VAL_")
             ]
         try:
+            _refuse_wide_ranges(lines)
             return _parse("\n".join(lines) + "\n")
         except Exception as error:  # the parser lets many kinds through
             cause = quoted(str(error.__cause__ or error), 200)
             raise InputError(f"{place}: message {quoted(block.name)} is unusable: {cause}") from error
+
+    def _matches(self, name: str) -> list[SignalRef]:
+        message, _, signal = name.rpartition(".")
+        within = [ref for ref in self._by_name.get(signal, ()) if message in self._names(ref.message)]
+        return sorted({*self._by_name.get(name, ()), *within})
+
+    def _names(self, place: Place) -> list[str]:
+        """The ways in which a mapping can name a message, the shortest first."""
+        block = self._blocks[place]
+        names = [block.name, block.long_name or block.name]
+        return [*names, *(f"{place.path.stem}:{name}" for name in names)]
+
+    def _nearest(self, name: str) -> str | None:
+        """A name that exists, written in the same form as `name`."""
+        message, _, signal = name.rpartition(".")
+        signals = difflib.get_close_matches(signal, self._by_name, n=3)
+        if message:
+            places = [(ref.message, each) for each in signals for ref in self._by_name[each]]
+            signals = [f"{prefix}.{each}" for place, each in places for prefix in self._names(place)]
+        return next(iter(difflib.get_close_matches(name, signals, n=1)), None)
 
     def _index(self, path: Path, blocks: dict[int, _Block], long_names: dict[tuple[int, str], str]) -> None:
         if not blocks:
@@ -115,17 +168,15 @@ class Dbc:
         for line, block in blocks.items():
             place = Place(path, line)
             self._blocks[place] = block
-            messages = {block.name, long_names.get((block.number, ""), block.name)}
-            prefixes = ["", *(f"{file}{message}." for file in ("", f"{path.stem}:") for message in messages)]
+            block.long_name = long_names.get((block.number, ""))
             for short in block.signals:
                 for name in {short, long_names.get((block.number, short), short)}:
-                    for prefix in prefixes:
-                        self._by_name[prefix + name].add(SignalRef(place, short))
+                    self._by_name[name].append(SignalRef(place, short))
 
     def _scan(self, path: Path) -> tuple[dict[int, _Block], dict[tuple[int, str], str]]:
         """Return the messages by line, and the long names by (identifier, short name)."""
-        block, blocks, long_names = None, {}, {}
-        for number, raw_line in enumerate(read_text(path).split("\n"), 1):
+        block, blocks, long_names, j1939 = None, {}, {}, Declarations()
+        for number, raw_line in enumerate(read_text(path, MAX_MEGABYTES).split("\n"), 1):
             line = raw_line.replace("\xa0", " ").strip().lstrip("\ufeff")
             if match := _MESSAGE.match(line):
                 block = _Block(int(match[1]), match[2], int(match[3][:3]))
@@ -141,7 +192,18 @@ class Dbc:
                 self._notes[path, int(match[1]), match[2]].append(line.rstrip(";") + ";")
             elif match := _LONG_NAME.match(line):
                 long_names[int(match[1]), match[2]] = match[3]
+            elif line.startswith("BA_"):
+                j1939.read(line)
+        for block in blocks.values():
+            block.j1939 = block.number in j1939
         return blocks, long_names
+
+
+def _refuse_wide_ranges(lines: list[str]) -> None:
+    for line in lines:
+        ranges = _VALUE_RANGE.findall(line.replace(",", " ")) if line.startswith("SG_MUL_VAL_") else []
+        if sum(max(int(last) - int(first) + 1, 0) for first, last in ranges) > MAX_MULTIPLEXER_VALUES:
+            raise ValueError(f"a signal is sent under more than {MAX_MULTIPLEXER_VALUES} multiplexer values")
 
 
 @functools.lru_cache(maxsize=64)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from cantools.database.can import Message, Signal
 
+from firmware_bridge.bms import j1939
 from firmware_bridge.bms.dbc import Dbc, Place, SignalRef, multiplexers
 from firmware_bridge.errors import InputError
 from firmware_bridge.protocol.messages import Frame
@@ -22,18 +23,24 @@ class Source(NamedTuple):
     """The reading is in the frames whose signal of this name has this value."""
     signed: bool | None = None
     source_address: int | None = None
+    measured: bool = False
+    """It is a quantity, and no flag or state, whose every value the mapping gives a meaning."""
 
 
 class _Field:
-    def __init__(self, signal: Signal, signed: bool | None = None) -> None:
+    def __init__(
+        self, signal: Signal, signed: bool | None = None, *, scaled: bool = True, j1939_range: bool = False
+    ) -> None:
         signed = signal.is_signed if signed is None else signed
+        reserves = j1939_range and not (signed or signal.is_float)
+        self._first_invalid = j1939.first_invalid(signal.length) if reserves else math.inf
         self._big_endian = signal.byte_order == "big_endian"
         first = signal.start ^ 7 if self._big_endian else signal.start
         self._first, self._end = first, first + signal.length
         self._mask = (1 << signal.length) - 1
         self._sign = 1 << signal.length - 1 if signed else 0
         self._float = struct.Struct(_FLOATS[signal.length]) if signal.is_float else None
-        self._scale, self._offset = float(signal.scale), float(signal.offset)
+        self._scale, self._offset = (float(signal.scale), float(signal.offset)) if scaled else (1.0, 0.0)
         self._lowest, self._highest = -math.inf, math.inf
         low, high = signal.minimum, signal.maximum
         # A range that was written for the wrong sign says nothing.
@@ -50,6 +57,8 @@ class _Field:
             raw = int.from_bytes(data, "big") >> spare & self._mask
         else:
             raw = int.from_bytes(data, "little") >> self._first & self._mask
+        if raw >= self._first_invalid:
+            return math.nan
         if self._float:
             value: float = self._float.unpack(raw.to_bytes(self._float.size, "little"))[0]
         else:
@@ -70,22 +79,31 @@ class Decoder:
         used: dict[Place, set[str]] = defaultdict(set)
         for source in sources:
             used[source.signal.message] |= {source.signal.name, *(source.page or ())[:1]}
+        self._dbc = dbc
         self._messages = {place: dbc.message(place, names) for place, names in used.items()}
         self._frames: dict[tuple[int, bool], dict[tuple[_Field, ...], _Pages]] = {}
         owners: dict[tuple[int, bool], Place] = {}
-        selectors: dict[tuple[Place, str], _Field] = {}
+        selectors: dict[tuple[Place, str, bool], _Field] = {}
         for number, source in enumerate(sources):
             place, message = source.signal.message, self._messages[source.signal.message]
             identity = self.can_id(source), message.is_extended_frame
             if owners.setdefault(identity, place) != place:
                 raise InputError(f"{place}: this message and that at {owners[identity]} share an identifier")
             choices = self._choices(message, source)
-            for name in choices:
-                selectors.setdefault((place, name), _Field(message.get_signal_by_name(name)))
-            fields = tuple(selectors[place, name] for name in choices)
-            pages = self._frames.setdefault(identity, {}).setdefault(fields, {})
+            # An index is a number like any other, but it is a multiplexer's raw value that selects.
+            keys = [(place, name, name in (source.page or ())) for name in choices]
+            for key in keys:
+                selectors.setdefault(key, _Field(message.get_signal_by_name(key[1]), scaled=key[2]))
+            pages = self._frames.setdefault(identity, {}).setdefault(
+                tuple(map(selectors.__getitem__, keys)), {}
+            )
+            field = _Field(self.signal(source), source.signed, j1939_range=self._has_j1939_range(source))
             for page in itertools.product(*choices.values()):
-                pages.setdefault(page, []).append((number, _Field(self.signal(source), source.signed)))
+                pages.setdefault(page, []).append((number, field))
+        for (can_id, _), place in owners.items():
+            for alias in j1939.at_every_priority(can_id) if dbc.is_j1939(place) else ():
+                if alias not in dbc.extended_ids:  # or the DBC says that it is another message
+                    self._frames.setdefault((alias, True), self._frames[can_id, True])
 
     @property
     def can_ids(self) -> frozenset[int]:
@@ -103,7 +121,14 @@ class Decoder:
     def never_received(self, source: Source) -> str:
         can_id = self.can_id(source)
         hint = "; if it comes from another J1939 address, set source_address" if can_id > 0x7FF else ""
+        if hint and not self._dbc.is_j1939(source.signal.message):
+            hint += ", and if at another priority, bridge.bms.j1939"
         return f"never received (identifier {can_id:#x}{hint})"
+
+    def no_value(self, source: Source) -> str:
+        """Why `read` gave NaN."""
+        marked = 'marked "not available" or "error", or ' if self._has_j1939_range(source) else ""
+        return f"{marked}outside its range in the DBC"
 
     def read(self, frame: Frame) -> list[tuple[int, float]]:
         """Return (position among the sources, value) for each that `frame` carries. NaN is out of range."""
@@ -113,6 +138,9 @@ class Decoder:
                 if (value := field.number(data)) is not None:
                     found.append((number, field.checked(value)))
         return found
+
+    def _has_j1939_range(self, source: Source) -> bool:
+        return source.measured and self._dbc.is_j1939(source.signal.message)
 
     def _choices(self, message: Message, source: Source) -> dict[str, Sequence[int]]:
         choices = multiplexers(message, self.signal(source))

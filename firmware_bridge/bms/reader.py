@@ -81,7 +81,7 @@ class BmsReader:
 
     def __init__(self, config: Bms, cells: int, hot_c: float = math.inf) -> None:
         """A temperature above `hot_c` is believed even if it is flagged invalid."""
-        dbc = Dbc(config.dbc)
+        dbc = Dbc(config.dbc, config.j1939)
         self.delay_s = config.delay_s
         self.alarms = Conditions(dbc, config.alarm, "bridge.bms.alarm", config.source_address)
         self.doubts: list[str] = []
@@ -161,7 +161,7 @@ class BmsReader:
             return self._decoder.never_received(slot.source)
         if now_s > slot.heard_s + slot.max_age_s:
             return f"older than {slot.max_age_s:g} s"
-        return "outside its range in the DBC" if math.isnan(slot.heard) else "not flagged valid"
+        return self._decoder.no_value(slot.source) if math.isnan(slot.heard) else "not flagged valid"
 
     def _calibrate(self, quantity: Quantity, reading: Reading) -> None:
         key, slots = f"bridge.bms.{quantity}", self._slots[quantity]
@@ -201,6 +201,6 @@ def _find(
     flags = mapping.sources(dbc, reading, reading.valid, count, f"{key}.valid") if reading.valid else []
     address = mapping.source_address(reading, config.source_address)
     return (
-        [source._replace(signed=reading.signed, source_address=address) for source in values],
+        [source._replace(signed=reading.signed, source_address=address, measured=True) for source in values],
         [source._replace(source_address=address) for source in flags],
     )

@@ -138,6 +138,8 @@ class Bms(Section):
     """The BMS's own bus, with the keys of [bus]. Default: that bus."""
     source_address: Address | None = None
     """The J1939 sender: the last byte of each 29-bit identifier. Default: the DBC's."""
+    j1939: bool | None = None
+    """Ignore a 29-bit frame's priority, and its "not available" values. Default: as the DBC says."""
     delay_s: Annotated[NonNegative, Field(le=10)] = 0.1
     """The longest from taking a voltage or current sample to its frame's arrival, filtering included."""
     voltage: Voltages

@@ -27,9 +27,9 @@ _NOT_TEXT = {
 }
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, megabytes: int | None = None) -> str:
     """Return the file's text, with every line ending as a line feed."""
-    return as_text(read_bytes(path), path)
+    return as_text(read_bytes(path, megabytes), path)
 
 
 def as_text(data: bytearray, path: Path) -> str:
@@ -50,8 +50,10 @@ def quoted(text: str, width: int = 40) -> str:
     return repr(text if len(text) <= width else text[:width] + "…")
 
 
-def read_bytes(path: Path) -> bytearray:
-    limit = MAX_MEGABYTES << 20
+def read_bytes(path: Path, megabytes: int | None = None) -> bytearray:
+    """Refuses a file of more than `megabytes`, by default `MAX_MEGABYTES`."""
+    megabytes = megabytes or MAX_MEGABYTES
+    limit = megabytes << 20
     data = bytearray()
     try:
         with path.open("rb") as file:
@@ -65,7 +67,7 @@ def read_bytes(path: Path) -> bytearray:
     except ValueError as error:
         raise InputError(f"{quoted(str(path))} is not a file name") from error
     if size > limit:
-        raise InputError(f"{path}: the file is larger than the limit of {MAX_MEGABYTES} MB")
+        raise InputError(f"{path}: the file is larger than the limit of {megabytes} MB")
     return data
 
 
