@@ -3,21 +3,18 @@
 import json
 import math
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 from controller.cli.options import service_target
-from controller.operator.client import Client, NoServiceError, Remote
+from controller.operator.client import Client, Remote
 from controller.operator.freshness import is_stale
-from controller.operator.summary import is_healthy, summary
+from controller.operator.ordering import give_order
+from controller.operator.summary import is_healthy, summary, why_unsaved
 from controller.operator.wire import Message
-
-SETTLE_STEPS = 6
-"""How long a command waits for the pack's answer, beyond the step that took the order."""
-CONNECT_WAIT_S = 20.0
+from firmware_bridge.logs import printable
 
 Target = Path | Remote
 
@@ -29,7 +26,7 @@ def status(target: Target, as_json: bool) -> None:
     """Show what the service is doing.
 
     Exits 0 if it is healthy, and 1 if it does not answer, has stopped ticking, has not heard the pack, has a
-    fault that keeps the pack disconnected, or has a cell outside a limit.
+    fault that keeps the pack disconnected, has a cell outside a limit, or cannot save its state.
     """
     with Client(target) as client:
         reply = client.ask("status")
@@ -60,48 +57,81 @@ def request(target: Target, watts: tuple[float, ...], expiry: float, amps: bool)
     Further values are the preview, one for each period. The last holds until the expiry.
     """
     fields: dict[str, Any] = {"current_a" if amps else "power_w": list(watts), "expiry_s": expiry}
-    _show(_order(target, "request", **fields), "state", "power")
+    telemetry, steps = give_order(target, "request", **fields)
+    _show(telemetry, "state", "power")
+    in_force = (
+        telemetry["source"] == "operator" and telemetry["request_a" if amps else "request_w"] == watts[0]
+    )
+    if telemetry.get("load_leads"):
+        _end(telemetry, "the request was ignored, as the load sets the current (load.leads)")
+    elif steps == 0 and not in_force:
+        _end(telemetry, "another order replaced the request before it was served")
+    elif not _connected(telemetry):
+        click.echo("packrank: the request waits until the pack connects, or until it expires", err=True)
 
 
 @click.command()
 @service_target
 def enable(target: Target) -> None:
     """Let the service connect the pack, and wait until it has. Exits 1 if a fault prevents that."""
-    telemetry = _order(target, "enable", _connected, busy=lambda t: t["state"] == "precharge")
+    telemetry, _ = give_order(target, "enable", _connected, busy=lambda t: t["state"] == "precharge")
     _show(telemetry, "state", "faults", "pack")
+    problem = None
     if telemetry["state"] == "fault":
-        click.echo("packrank: a fault is latched; run `packrank reset`, then enable again", err=True)
-    elif telemetry["enabled"] and not _connected(telemetry):
-        click.echo("packrank: enabled, but not connected; the pack connects as soon as it can", err=True)
-    sys.exit(0 if _connected(telemetry) else 1)
+        problem = "a fault is latched; run `packrank reset`, then enable again"
+    elif not telemetry["enabled"]:
+        problem = "the pack was disabled again before it connected"
+    elif not _connected(telemetry):
+        problem = "enabled, but not connected; the pack connects as soon as it can"
+    _end(telemetry, problem, "disabled")
 
 
 @click.command()
 @service_target
 def disable(target: Target) -> None:
-    """Bring the pack to the safe state, and keep it there across restarts. Exits 1 unless it confirms."""
-    telemetry = _order(target, "disable", _safe)
+    """Bring the pack to the safe state, and keep it there across restarts.
+
+    Exits 1 unless the pack confirms and the order is saved.
+    """
+    telemetry, _ = give_order(target, "disable", _safe)
     _show(telemetry, "state", "pack")
-    if not _safe(telemetry):
-        click.echo("packrank: disabled, but the pack has not confirmed the safe state", err=True)
-        sys.exit(1)
+    problem = None
+    if telemetry["enabled"]:
+        problem = "another order has enabled the pack again"
+    elif not _safe(telemetry):
+        problem = "disabled, but the pack has not confirmed the safe state"
+    _end(telemetry, problem, "disabled")
 
 
 @click.command()
 @service_target
 def reset(target: Target) -> None:
     """Clear latched faults; `enable` then reconnects. Exits 1 if a fault's cause is still there."""
-    telemetry = _order(target, "reset", lambda t: t["state"] != "fault")
+    telemetry, _ = give_order(target, "reset", lambda t: t["state"] != "fault")
     _show(telemetry, "state", "faults", "pack")
-    sys.exit(1 if telemetry["state"] == "fault" else 0)
+    _end(telemetry, "the fault's cause is still there" if telemetry["state"] == "fault" else None, "latched")
 
 
 @click.command()
 @click.argument("cells", type=int, nargs=-1, required=True)
 @service_target
 def exclude(target: Target, cells: tuple[int, ...]) -> None:
-    """Keep CELLS, numbered from 1, bypassed until `include` lets them back in."""
-    _show(_order(target, "exclude", cells=_bounded(cells)), "state", "faults", "cells")
+    """Keep CELLS, numbered from 1, bypassed until `include` lets them back in.
+
+    Exits 1 unless the pack confirms that they are bypassed and the order is saved.
+    """
+
+    def engaged(telemetry: Message) -> list[int]:
+        return [cell for cell in cells if telemetry["pack"] and telemetry["pack"]["engaged"][cell - 1]]
+
+    telemetry, _ = give_order(target, "exclude", lambda t: not engaged(t), cells=_bounded(cells))
+    _show(telemetry, "state", "faults", "cells")
+    problem = None
+    if not set(telemetry["excluded"]).issuperset(cells):
+        problem = "another order has let a cell back in"
+    elif still := engaged(telemetry):
+        problem = f"excluded, but the pack has not confirmed that cell {still[0]} is bypassed"
+    _end(telemetry, problem, "excluded")
 
 
 @click.command()
@@ -109,7 +139,20 @@ def exclude(target: Target, cells: tuple[int, ...]) -> None:
 @service_target
 def include(target: Target, cells: tuple[int, ...]) -> None:
     """Let excluded CELLS back into the string."""
-    _show(_order(target, "include", cells=_bounded(cells)), "state", "faults", "cells")
+    telemetry, _ = give_order(target, "include", cells=_bounded(cells))
+    _show(telemetry, "state", "faults", "cells")
+    undone = not set(telemetry["excluded"]).isdisjoint(cells)
+    _end(telemetry, "another order has excluded a cell again" if undone else None, "excluded")
+
+
+def _end(telemetry: Message, problem: str | None, saved: str = "") -> None:
+    """Exit 1 if there is a `problem`, or if the part of the state named `saved` is not on the disk."""
+    problems = [problem] if problem else []
+    if (unsaved := why_unsaved(telemetry)) and saved in telemetry["state_file"]["unsaved"]:
+        problems.append(f"the order holds only while the service runs. {unsaved}")
+    for line in problems:
+        click.echo(f"packrank: {printable(line)}", err=True)
+    sys.exit(1 if problems else 0)
 
 
 def _bounded(cells: tuple[int, ...]) -> list[int]:
@@ -124,32 +167,6 @@ def _connected(telemetry: Message) -> bool:
 def _safe(telemetry: Message) -> bool:
     pack = telemetry["pack"]
     return bool(pack and pack["mode"] == "safe" and telemetry["data_age_s"] <= 1.5 * telemetry["period_s"])
-
-
-def _order(
-    target: Target,
-    op: str,
-    done: Callable[[Message], bool] = lambda _: True,
-    busy: Callable[[Message], bool] = lambda _: False,
-    **fields: object,
-) -> Message:
-    """Give an order, and return the telemetry of the step at which it is `done`, or at which waiting ends."""
-    with Client(target) as client, Client(target) as listener:
-        first = client.ask(op, **fields)["step"]
-        listener.ask("subscribe")
-        telemetry = client.ask("status")["telemetry"]
-        while True:
-            if telemetry is not None and telemetry["step"] >= first:
-                steps = telemetry["step"] - first
-                patient = steps < SETTLE_STEPS or (
-                    busy(telemetry) and steps * telemetry["period_s"] < CONNECT_WAIT_S
-                )
-                if done(telemetry) or not patient:
-                    return dict(telemetry)
-            try:
-                telemetry = listener.next_telemetry(10.0 + (3 * telemetry["period_s"] if telemetry else 0.0))
-            except NoServiceError as error:
-                raise NoServiceError(f"{target}: the order was taken, but the loop is not ticking") from error
 
 
 def _show(telemetry: Message, *subjects: str) -> None:

@@ -137,7 +137,11 @@ def _steps(client: Client) -> Iterator[Heard]:
             time.sleep(RETRY_S)
             continue
         yield Heard(telemetry, age_s)
-        client.ask("subscribe")
+        try:
+            client.ask("subscribe")
+        except InputError:  # every place is taken, but asking needs none
+            time.sleep(min(telemetry["period_s"] / 2, RETRY_S))
+            continue
         with suppress(NoServiceError):
             while True:
                 telemetry, age_s = client.next_telemetry(patience_s(telemetry["period_s"]) - age_s), 0.0

@@ -15,6 +15,8 @@ class Desk:
 
     def __init__(self, cells: int, clock: Callable[[], float] = time.monotonic) -> None:
         self.telemetry: Message | None = None
+        self.state_file: Callable[[], Message] | None = None
+        """Says what is not on the disk yet. That changes between ticks, and commands wait for it."""
         self._cells = cells
         self._clock = clock
         self._lock = threading.Lock()
@@ -47,6 +49,8 @@ class Desk:
                 case "status":
                     telemetry = self.telemetry
                     age_s = self._clock() - telemetry["time_s"] if telemetry else None
+                    if telemetry and self.state_file:
+                        telemetry = telemetry | {"state_file": self.state_file()}
                     return {"ok": True, "telemetry": telemetry, "age_s": age_s}
                 case "subscribe":
                     return {"ok": True, "subscribed": True}

@@ -12,14 +12,19 @@ DEGRADING_FAULTS = frozenset({"fallback", "relaxed_plan", "cells_out"})
 """Named here too, as clients are kept from importing the controller, so that they start at once."""
 FINDINGS_SPELT_OUT = 3
 """Of each kind. Further cells are only listed."""
+SAVED = {
+    "disabled": "whether the pack is disabled",
+    "latched": "which faults are latched",
+    "excluded": "which cells are excluded",
+}
 NEXT_LINE = "\n" + 11 * " "
 
 
 def is_healthy(telemetry: Message | None, age_s: float | None) -> bool:
-    """The loop is ticking, the pack is heard, no fault stops it, and every cell is within its limits."""
+    """The loop ticks, the pack is heard and not stopped, no cell is outside a limit, and all is saved."""
     if telemetry is None or age_s is None or is_stale(telemetry, age_s):
         return False
-    if outside_a_limit(telemetry):
+    if outside_a_limit(telemetry) or why_unsaved(telemetry):
         return False
     return telemetry["state"] != "starting" and DEGRADING_FAULTS.issuperset(telemetry["faults"])
 
@@ -28,6 +33,18 @@ def outside_a_limit(telemetry: Message) -> list[int]:
     """The numbers of the cells that are."""
     return sorted(
         {each["cell"] for each in telemetry.get("findings", ()) if each["kind"] in LIMIT_KINDS} - {None}
+    )
+
+
+def why_unsaved(telemetry: Message) -> str | None:
+    """What the disk has refused to keep, in sentences."""
+    report = telemetry.get("state_file")
+    if not report or not report["error"]:
+        return None
+    what = " and ".join(SAVED.get(key, key) for key in report["unsaved"])
+    return (
+        f"The state is not saved ({report['error']}). A restart would forget {what}. "
+        "Make room on the disk, or repair it; the service keeps trying."
     )
 
 
@@ -54,7 +71,10 @@ def summary(telemetry: Message) -> dict[str, str]:
         "recorder": _recorder(t["recorder"]),
     }
     texts = {subject: printable(line) for subject, line in lines.items()}
-    if findings := _findings(t.get("findings", [])):
+    findings = _findings(t.get("findings", []))
+    if (unsaved := why_unsaved(t)) and unsaved not in findings:  # the disk refused after the last step
+        findings.append(unsaved)
+    if findings:
         texts["findings"] = NEXT_LINE.join(map(printable, findings))
     if advice := [" ".join(words) for *_, words in advise(t)]:
         texts["advice"] = NEXT_LINE.join(advice)

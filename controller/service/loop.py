@@ -11,11 +11,13 @@ from controller.engines.supervisor import Supervisor
 from controller.gateway import Disable, Gateway, Inputs, Order, Step
 from controller.gateway.faults import LATCHING, flag_names
 from controller.operator.desk import Desk
+from controller.operator.summary import why_unsaved
 from controller.recorder import Recorder
 from controller.service.power_file import PowerFile
 from controller.service.saved import Saved, Saver
 from controller.service.telemetry import log_changes, step_summary, step_telemetry
 from firmware_bridge.bus import BusHealth, FrameLink
+from firmware_bridge.findings import Finding
 from firmware_bridge.protocol import NodeMode
 from firmware_bridge.runtime.stop import Stop
 from firmware_bridge.runtime.systemd import Notifier
@@ -58,6 +60,7 @@ class Loop:
         self._gateway = gateway
         self._link = link
         self._attached = attachments or Attachments()
+        desk.state_file = self._attached.saver.report if self._attached.saver else None
         self._clock = clock
         self._control = gateway.config.control
         self._summariser = Summariser(gateway.config)
@@ -164,6 +167,8 @@ class Loop:
         telemetry = step_telemetry(step) | {
             "summary": step_summary(step, self._summariser).to_dict(),
             "time_s": step.inputs.time_s,
+            "load_leads": self._gateway.config.load.leads,
+            "state_file": attached.saver.report() if attached.saver else None,
             "period_s": self._control.period_s,
             "deadline_s": self._control.deadline_s,
             "timings_ms": timings_ms,
@@ -174,6 +179,8 @@ class Loop:
             and {"pid": solver.pid, "restarts": solver.restarts, "unusable": solver.unusable},
             "recorder": {"dropped_steps": recorder.dropped, "error": recorder.error} if recorder else None,
         }
+        if unsaved := why_unsaved(telemetry):
+            telemetry["findings"].append(Finding(None, "storage", unsaved).to_dict())
         self.desk.telemetry = telemetry
         attached.publish(telemetry)
         log_changes(self.last, step)

@@ -1,10 +1,13 @@
 """What outlives the process. Otherwise a crash would undo an operator's `disable`, `exclude` or a latch."""
 
+import contextlib
 import json
+import os
 import threading
+import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import structlog
 
@@ -15,7 +18,11 @@ from firmware_bridge.files import write_atomically
 log = structlog.get_logger()
 
 VERSION = 1
+RESERVED_BYTES = 4096
+"""The file is padded to this, which holds the state of any pack with every cell excluded."""
 RETRY_S = 5.0
+STALLED_S = 10.0
+"""A write that takes longer than this is reported as a failure. An SD card can pause for a few seconds."""
 CLOSE_TIMEOUT_S = 2.0
 
 
@@ -47,13 +54,29 @@ def load_saved(path: Path, cells: int) -> Saved:
 
 
 def _store(path: Path, saved: Saved) -> None:
-    fields = {
+    """Replace the file. With no room for a second one, write over it, which takes no new block.
+
+    Should a power cut tear that write, or should there be room for no more than an empty file, the next start
+    finds it damaged and stays disabled.
+    """
+    data = _encoded(saved)
+    try:
+        write_atomically(path, data)
+    except OSError:
+        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+            file.write(data.rstrip().ljust(os.fstat(file.fileno()).st_size))
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def _encoded(saved: Saved) -> bytes:
+    stored = {
         "version": VERSION,
         "disabled": saved.disabled,
         "latched": flag_names(saved.latched),
         "excluded": sorted(cell + 1 for cell in saved.excluded),
     }
-    write_atomically(path, (json.dumps(fields) + "\n").encode())
+    return (json.dumps(stored) + "\n").encode().ljust(RESERVED_BYTES)
 
 
 class Saver:
@@ -63,11 +86,15 @@ class Saver:
         self.saved = saved
         self._path = path
         self._stored = saved
+        self._changed_s = time.monotonic()
+        self._refused: tuple[Saved, str] | None = None
+        """What the disk last refused, and why."""
         self._closing = False
         self._wake = threading.Event()
         self._thread = threading.Thread(target=self._run, name="saver", daemon=True)
 
     def __enter__(self) -> Self:
+        self._reserve()
         self._thread.start()
         return self
 
@@ -78,20 +105,39 @@ class Saver:
 
     def save(self, saved: Saved) -> None:
         if saved != self.saved:
-            self.saved = saved
+            self._changed_s, self.saved = time.monotonic(), saved
             self._wake.set()
 
+    def report(self) -> dict[str, Any]:
+        """What a restart would forget now. With no `error`, it is on its way to the disk."""
+        saved, stored, refused = self.saved, self._stored, self._refused
+        unsaved = [key for key, value in vars(saved).items() if value != getattr(stored, key)]
+        error = None
+        if unsaved and refused and refused[0] == saved:
+            error = f"{self._path}: {refused[1]}"
+        elif unsaved and time.monotonic() - self._changed_s > STALLED_S:
+            error = f"{self._path}: the disk does not answer"
+        return {"unsaved": unsaved, "error": error}
+
+    def _reserve(self) -> bool:
+        """Take the file's room on the disk before it is needed. Return whether it is there."""
+        with contextlib.suppress(OSError):
+            if not self._path.exists():
+                write_atomically(self._path, _encoded(self._stored))
+            return True
+        return False
+
     def _run(self) -> None:
-        failing = closing = False
+        closing = False
         while not closing:
-            self._wake.wait(RETRY_S if failing else None)
+            self._wake.wait(None if self._reserve() and not self._refused else RETRY_S)
             self._wake.clear()
             closing, saved = self._closing, self.saved
             try:
-                if saved != self._stored:
+                if saved != self._stored or self._refused:  # a refused write may have damaged the file
                     _store(self._path, saved)
-                self._stored, failing = saved, False
+                self._stored, self._refused = saved, None
             except OSError as error:
-                if not failing:
+                if not self._refused:
                     log.warning("cannot save the state; retrying", path=str(self._path), cause=error.strerror)
-                failing = True
+                self._refused = saved, error.strerror or str(error)
