@@ -6,7 +6,16 @@ from typing import Annotated, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from firmware_bridge.config.estimator import Estimator
-from firmware_bridge.config.section import KeyProblem, NonNegative, Number, Positive, Section, beside_file
+from firmware_bridge.config.section import (
+    Idle,
+    KeyProblem,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    beside_file,
+    idle_without,
+)
 
 BUILT_IN = "built-in"
 PYBAMM = {"pybamm-nmc": "Chen2020", "pybamm-lfp": "Prada2013"}
@@ -38,6 +47,10 @@ class PlantCells(Section):
     """Its capacitance."""
     hysteresis_v: Annotated[Number, Field(ge=0, le=0.2)] = 0.0
     """How far PyBaMM's cells rest above their OCV after charge, and below it after discharge."""
+
+    def idle_keys(self) -> Idle:
+        yield from idle_without("plant.hide_state = true", self.hide_state, "estimator")
+        yield from idle_without("plant.r2_ohm", self.r2_ohm, "c2_farad")
 
     @field_validator("cells")
     @classmethod

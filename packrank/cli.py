@@ -17,7 +17,7 @@ COMMANDS = {
     "init": ("controller.cli.init", "Write a commented configuration."),
     "fit": ("hil.cli.fit", "Describe a cell from cycler logs."),
     "estimate": ("firmware_bridge.cli.estimate", "Estimate a cell's SOC and SOH along a log."),
-    "check": ("controller.cli.check", "Test configuration, licence, bus and pack."),
+    "check": ("hil.cli.check", "Test configuration, licence, bus and pack."),
     "run": ("controller.cli.run", "Run the gateway service."),
     "plant": ("hil.cli.plant", "Run a simulated pack on a CAN bus."),
     "bridge": ("firmware_bridge.cli.bridge", "Run the pack node on real switches."),

@@ -8,7 +8,7 @@ from pydantic import model_validator
 from controller.config.control import Control
 from controller.config.service import Service
 from firmware_bridge.config import PackConfig, load
-from firmware_bridge.config.section import KeyProblem
+from firmware_bridge.config.section import Idle, KeyProblem
 
 __all__ = ["STUDY_PACK", "Config", "load_config"]
 
@@ -34,6 +34,13 @@ class Config(PackConfig):
     @property
     def load_tolerance_a(self) -> float:
         return self.load.tolerance_a or 0.02 * max(map(abs, self.limits.current_a))
+
+    def idle_keys(self) -> Idle:
+        yield from super().idle_keys()
+        if self.load.leads:
+            yield from (
+                (f"service.{key}", "while the load leads") for key in ("power_file", "power_timeout_periods")
+            )
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from controller.config import Config
 from controller.gateway.orders import MAX_EXPIRY_S
-from firmware_bridge.config.section import FilePath, KeyProblem, Number, Positive, Section
+from firmware_bridge.config.section import FilePath, Idle, KeyProblem, Number, Positive, Section, idle_without
 
 _ADDRESS = re.compile(r"(?:\[([0-9a-fA-F:.]+)\]|([\w-]{1,63}(?:\.[\w-]{1,63})*\.?))(?::(\d{1,5}))?", re.ASCII)
 
@@ -71,6 +71,12 @@ class Mqtt(Section):
     request_expiry_s: Annotated[Positive, Field(le=MAX_EXPIRY_S)] = 60.0
     """How long such a request lasts at most."""
 
+    def idle_keys(self) -> Idle:
+        yield from idle_without("accept_requests = true", self.accept_requests, "request_expiry_s")
+        yield from idle_without("discovery = true", self.discovery, "discovery_prefix")
+        if self.encrypted and not self.tls:
+            yield "tls", "beside ca_file or cert_file, which always encrypt"
+
     @property
     def encrypted(self) -> bool:
         return bool(self.tls or self.ca_file or self.cert_file)
@@ -96,3 +102,8 @@ class Monitor(Section):
 
 class MonitorConfig(Config):
     monitor: Monitor = Monitor()
+
+    def idle_keys(self) -> Idle:
+        yield from super().idle_keys()
+        if self.load.leads and self.monitor.mqtt and self.monitor.mqtt.accept_requests:
+            yield "monitor.mqtt.accept_requests", "while the load leads"

@@ -1,12 +1,11 @@
 """Where the service keeps its files. Clients find its socket by the same rule."""
 
 import os
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 
+from firmware_bridge.config.loader import read_toml
 from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.text import read_text
 
 CONFIG_NAME = "packrank.toml"
 SYSTEM_CONFIG = Path("/etc/packrank") / CONFIG_NAME
@@ -42,7 +41,7 @@ def find_socket(config_file: Path) -> Path:
     an operator and `packrank disable`.
     """
     try:
-        service = tomllib.loads(read_text(config_file))["service"]
+        service = read_toml(config_file)[0]["service"]
         given = {key: service[key] for key in ("state_dir", "socket") if key in service}
         paths = {
             key: config_file.absolute().parent / Path(value).expanduser() for key, value in given.items()

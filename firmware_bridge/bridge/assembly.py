@@ -9,29 +9,25 @@ from typing import NamedTuple
 
 import structlog
 
-from firmware_bridge.bms.conditions import Conditions
 from firmware_bridge.bms.converter import ConverterEncoder
-from firmware_bridge.bms.dbc import Dbc
 from firmware_bridge.bms.reader import BmsReader
 from firmware_bridge.bridge.config import RigConfig
 from firmware_bridge.bridge.converter import ConverterPort, OrderSink
-from firmware_bridge.bridge.limits import LimitsRelay
+from firmware_bridge.bridge.devices import Wire, read_devices, wire_of
 from firmware_bridge.bridge.lines import Lines
 from firmware_bridge.bridge.rig import Listeners, Rig
 from firmware_bridge.bridge.sensing import Sensing
 from firmware_bridge.bridge.switchgear import Switchgear
 from firmware_bridge.bus import FrameLink, open_link
 from firmware_bridge.config.bus import Bus
-from firmware_bridge.errors import InputError
 from firmware_bridge.estimator.store import StateKeeper
 from firmware_bridge.estimator.string import StringEstimator
 from firmware_bridge.node import PackNode
-from firmware_bridge.protocol import CommandAssembler, NodeMode, StateAssembler, can_ids, optional_ids
+from firmware_bridge.protocol import CommandAssembler, NodeMode
 from firmware_bridge.runtime.node_loop import NodeLoop
 
 log = structlog.get_logger()
 
-Wire = tuple[str, str | int]
 LinkOpener = Callable[[Bus, set[int]], AbstractContextManager[FrameLink]]
 
 
@@ -61,21 +57,14 @@ def open_rig(
     config: RigConfig, equipment: Equipment, estimator: StringEstimator | None = None
 ) -> Iterator[Assembled]:
     bridge, clock, settings = config.bridge, equipment.clock, config.bridge.converter
-    reader = BmsReader(bridge.bms, config.pack.cells, hot_c=config.limits.temperature_c[1])
-    for doubt in reader.doubts:
+    reader, relay, encoder, status, withheld, doubts = read_devices(config)
+    for doubt in doubts:
         log.warning(doubt)
-    relay = LimitsRelay(config)
     gateway_bus = config.bus
     bms_bus, converter_bus = bridge.bms.bus or gateway_bus, (settings and settings.bus) or gateway_bus
     wanted = [(gateway_bus, CommandAssembler().can_ids | relay.can_ids), (bms_bus, reader.can_ids)]
-    withheld = _withheld(config, "bms", bms_bus, reader.can_ids, relay)
-    encoder = status = None
-    if settings:
-        encoder = ConverterEncoder(settings, config.limits)
-        tables = [settings.status] if settings.status else []
-        status = Conditions(Dbc(settings.dbc), tables, "bridge.converter.status")
+    if status:
         wanted.append((converter_bus, status.can_ids))
-        withheld |= _withheld(config, "converter", converter_bus, encoder.can_ids | status.can_ids, relay)
     sensing = Sensing(config, reader, estimator or _new_estimator(config), clock())
     opener = equipment.open_link or partial(open_link, send_budget_s=config.control.period_s)
 
@@ -85,11 +74,11 @@ def open_rig(
         buses: dict[Wire, Listeners] = {}
 
         def join(bus: Bus) -> Listeners:
-            wire = _wire(bus)
+            wire = wire_of(bus)
             if wire not in links:
-                identifiers = {i for other, ids in wanted if _wire(other) == wire for i in ids}
+                identifiers = {i for other, ids in wanted if wire_of(other) == wire for i in ids}
                 links[wire] = stack.enter_context(opener(bus, identifiers))
-                buses[wire] = Listeners(None if wire == _wire(gateway_bus) else links[wire], [])
+                buses[wire] = Listeners(None if wire == wire_of(gateway_bus) else links[wire], [])
             return buses[wire]
 
         join(gateway_bus).feeds.append(relay.feed)
@@ -99,12 +88,12 @@ def open_rig(
             converter = equipment.converter(encoder)
         elif settings and encoder and status:
             listeners = join(converter_bus)
-            converter = ConverterPort(settings, encoder, status, links[_wire(converter_bus)])
+            converter = ConverterPort(settings, encoder, status, links[wire_of(converter_bus)])
             listeners.feeds.append(converter.feed)
         switchgear = Switchgear(bridge.gpio, lines, config.pack.cells, clock)
         rig = Rig(switchgear, sensing, converter, relay, list(buses.values()), clock)
         stack.callback(rig.let_go)
-        yield Assembled(rig, links[_wire(gateway_bus)], withheld)
+        yield Assembled(rig, links[wire_of(gateway_bus)], withheld)
 
 
 @contextmanager
@@ -148,26 +137,3 @@ def _paced_by_bms(config: RigConfig, reader: BmsReader) -> RigConfig:
     return config.model_copy(
         update={"node": config.node.model_copy(update={"measurement_timeout_s": timeout_s})}
     )
-
-
-def _wire(bus: Bus) -> Wire:
-    return bus.interface, bus.channel
-
-
-def _withheld(
-    config: RigConfig, device: str, bus: Bus, identifiers: frozenset[int], relay: LimitsRelay
-) -> frozenset[int]:
-    """Refuse a device that has an identifier which packrank needs, and give way on those that it does not."""
-    if _wire(bus) != _wire(config.bus):
-        return frozenset()
-    advice = f"put the {device} on another bus, with [bridge.{device}.bus]"
-    if clashes := identifiers & (can_ids() - optional_ids() | relay.can_ids):
-        raise InputError(f"bridge.{device}: identifier {min(clashes):#x} is one of packrank's own; {advice}")
-    details = StateAssembler().can_ids & optional_ids()
-    if clashes := identifiers & details:
-        log.warning(
-            f"the {device} has identifier {min(clashes):#x}, so the gateway is not sent "
-            f"the BMS's current limits or the uncertainty of SOC; {advice}"
-        )
-        return details
-    return frozenset()

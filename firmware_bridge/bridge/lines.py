@@ -81,6 +81,12 @@ def open_lines(gpio: Gpio, roles: Collection[str] | None = None) -> Iterator[Lin
         yield GpiodLines(dict(requests))
 
 
+def find_lines(gpio: Gpio) -> None:
+    """Refuse what `open_lines` would not find, and claim nothing."""
+    require_extra("bridge", "driving switches")
+    _located(gpio.pins())
+
+
 def _located(pins: dict[str, list[Pin]]) -> dict[str, list[Pin]]:
     """Turn each chip into a path, and each line into an offset."""
     import gpiod

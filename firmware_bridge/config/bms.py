@@ -8,7 +8,16 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from firmware_bridge.config.bus import Bus
-from firmware_bridge.config.section import FilePath, KeyProblem, NonNegative, Number, Positive, Section
+from firmware_bridge.config.section import (
+    FilePath,
+    Idle,
+    KeyProblem,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    idle_without,
+)
 
 MAPPINGS = Path(__file__).parents[1] / "bms" / "mappings"
 _HOTTEST, _COLDEST = re.compile("hot|high|max", re.IGNORECASE), re.compile("cold|low|min", re.IGNORECASE)
@@ -51,6 +60,10 @@ class Reading(Incoming):
     frame_period_s: Positive | None = None
     """The time from one of its frames to the next."""
 
+    def idle_keys(self) -> Idle:
+        if self.max_age_s is not None and not (isinstance(self, Voltages) and self.snapshot):
+            yield "frame_period_s", "beside max_age_s"
+
     @model_validator(mode="after")
     def _flag_has_polarity(self) -> Self:
         if (self.valid is None) != (self.valid_when is None):
@@ -76,6 +89,13 @@ class Sweep(Reading):
     """A signal that says which cells a frame is about, where the DBC declares no multiplexing."""
     index_step: Count = 1
     """How much the index grows from one frame to the next."""
+
+    def idle_keys(self) -> Idle:
+        yield from super().idle_keys()
+        pattern = any(isinstance(names, str) and "{" in names for names in (self.signal, self.valid))
+        yield from idle_without("index", self.index, "index_step")
+        yield from idle_without("index or a pattern", self.index or pattern, "first")
+        yield from idle_without("a pattern", pattern and not self.index, "per_module")
 
 
 class Voltages(Sweep):
@@ -232,6 +252,9 @@ class Converter(Section):
     """Signals from the converter. The pack stops while they are missing or report a fault."""
     bus: Bus | None = None
     """The converter's own bus, with the keys of [bus]. Default: that bus."""
+
+    def idle_keys(self) -> Idle:
+        yield from idle_without("signal", self.signal, "positive")
 
     @model_validator(mode="after")
     def _has_something_to_send(self) -> Self:

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from firmware_bridge.config.bms import Bms, Converter, Index, as_list
 from firmware_bridge.config.estimator import Estimator
-from firmware_bridge.config.section import KeyProblem, Number, Positive, Section
+from firmware_bridge.config.section import Idle, KeyProblem, Number, Positive, Section, idle_without
 
 Bias = Literal["as_is", "pull_up", "pull_down", "disabled"]
 
@@ -82,6 +82,9 @@ class Gpio(Section):
     """How long a relay with no feedback line is taken to need."""
     heartbeat_period_s: Annotated[Number, Field(ge=0.04, le=10)] = 0.1
     """A whole cycle of the heartbeat line."""
+
+    def idle_keys(self) -> Idle:
+        yield from idle_without("a heartbeat line", self.heartbeat, "heartbeat_period_s")
 
     def pins(self) -> dict[str, list[Pin]]:
         """The lines of each role that is wired."""

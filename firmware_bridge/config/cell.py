@@ -12,6 +12,7 @@ from firmware_bridge.config.loader import load
 from firmware_bridge.config.section import (
     FilePath,
     Fraction,
+    Idle,
     KeyProblem,
     NonNegative,
     Number,
@@ -19,6 +20,7 @@ from firmware_bridge.config.section import (
     Range,
     Section,
     beside_file,
+    idle_without,
 )
 from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.ocv import MAX_CELL_V, read_ocv
@@ -94,6 +96,12 @@ class Cell(Section):
     """Likewise for `r1_ohm` and `r2_ohm`."""
     diffusion_activation_k: Activation = 0.0
     """Likewise for `diffusion_lag_s` and `diffusion_time_s`."""
+
+    def idle_keys(self) -> Idle:
+        yield from idle_without("hysteresis_v", self.hysteresis_v, "hysteresis_soc")
+        yield from idle_without("r2_ohm", self.r2_ohm, "c2_farad", "r2_bend_v")
+        diffusion = ("diffusion_time_s", "diffusion_by_soc", "diffusion_activation_k")
+        yield from idle_without("diffusion_lag_s", self.diffusion_lag_s, *diffusion)
 
     def per_cell(self, cells: int) -> dict[str, Floats]:
         """The values of `PER_CELL_KEYS`, one for each cell."""

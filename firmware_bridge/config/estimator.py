@@ -4,7 +4,16 @@ from typing import Annotated
 
 from pydantic import Field
 
-from firmware_bridge.config.section import FilePath, Fraction, NonNegative, Number, Positive, Section
+from firmware_bridge.config.section import (
+    FilePath,
+    Fraction,
+    Idle,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    idle_without,
+)
 
 Health = Annotated[Number, Field(gt=0, le=1.2)]
 
@@ -30,3 +39,7 @@ class Estimator(Section):
     """The standard deviation of the current sensor's offset. Default: 0.005 C."""
     time_constant_s: Positive = 10.0
     """How long voltage readings take to make the estimate as sure as they are."""
+
+    def idle_keys(self) -> Idle:
+        yield from idle_without("state_file", self.state_file, "save_every_s")
+        yield from idle_without("initial_soc", self.initial_soc is not None, "initial_soc_sigma")

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from firmware_bridge.config.section import Number, Positive, Range, Section
+from firmware_bridge.config.section import Idle, Number, Positive, Range, Section, idle_without
 
 
 class Load(Section):
@@ -18,3 +18,6 @@ class Load(Section):
     """How long the load may take to follow a lower limit."""
     tolerance_a: Positive | None = None
     """How far past a limit it may be. Default: 2 % of the larger current limit."""
+
+    def idle_keys(self) -> Idle:
+        yield from idle_without("load.leads = true", self.leads, "voltage_v", "response_s", "tolerance_a")

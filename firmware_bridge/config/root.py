@@ -11,7 +11,7 @@ from firmware_bridge.config.cell import Cell, refuse_newer
 from firmware_bridge.config.leading import Load
 from firmware_bridge.config.node import Node
 from firmware_bridge.config.pack import Limits, Pack
-from firmware_bridge.config.section import KeyProblem, Number, Section
+from firmware_bridge.config.section import Idle, KeyProblem, Number, Section, idle_without
 
 MIN_PERIOD_S = 0.05
 MAX_PERIOD_S = 3600.0
@@ -41,6 +41,10 @@ class PackConfig(Section):
     bus: Bus = Bus()
     """The CAN bus between gateway and pack node."""
     bridge: Bridge | None = None
+
+    def idle_keys(self) -> Idle:
+        by_soc = self.limits.charge_a_by_soc or self.limits.discharge_a_by_soc
+        yield from idle_without("a current limit by SOC in [limits]", by_soc, "node.soc_margin")
 
     @model_validator(mode="before")
     @classmethod

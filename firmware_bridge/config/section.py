@@ -1,6 +1,7 @@
 """What every section of the configuration is built from."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -18,10 +19,23 @@ class KeyProblem(ValueError):
         self.key = key
 
 
+Idle = Iterator[tuple[str, str]]
+"""Keys, dotted from their own section, each with the end of the sentence "It does nothing ..."."""
+
+
 class Section(BaseModel):
     """A TOML table: immutable, finite, and closed to unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def idle_keys(self) -> Idle:
+        """The keys that have no effect, given the others. Loading a file that sets one warns of it."""
+        yield from ()
+
+
+def idle_without(needed: str, value: object, *keys: str) -> Idle:
+    """For keys that only matter while `needed`, which has `value`, is set."""
+    return ((key, f"without {needed}") for key in keys if not value)
 
 
 def _ascending(pair: tuple[float, float]) -> tuple[float, float]:

@@ -1,8 +1,10 @@
 """`packrank check`."""
 
+import itertools
 import json
 import math
 import sys
+from functools import partial
 from pathlib import Path
 
 import click
@@ -11,8 +13,9 @@ from controller.cli.options import config_option
 from controller.config.monitor import MonitorConfig
 from controller.service.checks import Verdict, findings
 from controller.service.places import places
-from firmware_bridge.config import load
+from firmware_bridge.config.loader import read_toml, validate
 from firmware_bridge.logs import printable
+from hil.startup import startup_findings
 
 COLOURS = {Verdict.OK: "green", Verdict.WARNING: "yellow", Verdict.FAILED: "red"}
 
@@ -33,9 +36,12 @@ def check(config_file: Path, listen: float | None, as_json: bool) -> None:
     """
     if listen is not None and math.isnan(listen):
         raise click.BadParameter("nan is no time", param_hint="--listen")
-    config, found = load(config_file, MonitorConfig), []
-    for finding in findings(
-        config, places(config_file, config.service.state_dir, config.service.socket), listen
+    table, text = read_toml(config_file)
+    read = partial(validate, table, source=str(config_file), text=text, folder=config_file.absolute().parent)
+    config, found = read(MonitorConfig), []
+    where = places(config_file, config.service.state_dir, config.service.socket)
+    for finding in itertools.chain(
+        startup_findings(config, table, read, where), findings(config, where, listen)
     ):
         found.append(finding)
         if not as_json:
