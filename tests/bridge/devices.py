@@ -4,15 +4,15 @@ import functools
 from pathlib import Path
 
 import cantools
-import pytest
 
 from firmware_bridge.protocol import Frame
 from hil.rig.lines import WiredLines
+from tests.needs import SHARED, needs_shared
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "examples" / "rig"
-FOXBMS_DBC = ROOT.parent / "shared" / "foxbms" / "foxbms.dbc"
-needs_foxbms = pytest.mark.skipif(not FOXBMS_DBC.exists(), reason=f"the foxBMS 2 DBC is not at {FOXBMS_DBC}")
+FOXBMS_DBC = SHARED / "foxbms" / "foxbms.dbc"
+needs_foxbms = needs_shared(FOXBMS_DBC)
 
 
 @functools.cache

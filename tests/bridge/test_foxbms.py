@@ -2,7 +2,9 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import cache
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -84,26 +86,42 @@ def test_the_zero_of_a_failed_current_sensor_is_not_believed():
     assert not loop.bench.pack.feedback().contactor_closed
 
 
-@pytest.mark.parametrize("start_error", [0.05, -0.05])
-def test_a_wrong_start_stays_within_the_stated_doubt_and_is_mended_by_empty(start_error, full):
-    """Emptied at 400 W, over 2C, and with cells up to 3 % smaller than the estimator believes."""
-    if not full:
-        pytest.skip("needs --full")
+class Emptied(NamedTuple):
+    loaded_error: np.ndarray
+    loaded_sigma: np.ndarray
+    rested_error: np.ndarray
+    violations: set
+
+
+@cache
+def emptied(start_error):
+    """At 400 W, over 2C, and with cells up to 3 % smaller than the estimator believes."""
     sim = sim_config()
     cells = at_rest(sim, np.full(20, 0.95), initial_cells(sim).soh)
     with running(sim, cells, initial_soc=cells.soc + start_error) as loop:
         assert loop.soc_error.min() > 0.04
         assert any(loop.step([400.0])[1].power_w < 200 for _ in range(2000))
         soc, loaded_error = loop.bench.pack.state.soc.copy(), loop.soc_error
-        assert (loaded_error < 3 * loop.bench.state.soc_sigma).all()
+        loaded_sigma = loop.bench.state.soc_sigma.copy()
         for _ in range(900):
             loop.step([0.0])
     print(f"largest error {100 * loaded_error.max():.1f} points, at SOC {soc.min():.3f} to {soc.max():.3f}")
     print(f"largest error {100 * loop.soc_error.max():.1f} points after a rest")
-    assert loop.soc_error.max() < loaded_error.max()
+    return Emptied(loaded_error, loaded_sigma, loop.soc_error, set(loop.bench.pack.violations))
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("start_error", [0.05, -0.05])
+def test_a_wrong_start_stays_within_the_stated_doubt_and_is_mended_by_empty(start_error):
+    run = emptied(start_error)
+    assert (run.loaded_error < 3 * run.loaded_sigma).all()
+    assert run.rested_error.max() < run.loaded_error.max()
     # The controller stops where the estimate says, which from too high a start may be below the floor.
-    assert set(loop.bench.pack.violations) <= ({Violation.SOC} if start_error > 0 else set())
-    if loaded_error.max() >= 0.02:
-        pytest.xfail(
-            "not within 2 points: under load, a six-value description cannot tell SOC from diffusion"
-        )
+    assert run.violations <= ({Violation.SOC} if start_error > 0 else set())
+
+
+@pytest.mark.full
+@pytest.mark.xfail(raises=AssertionError, reason="under load, six values cannot tell SOC from diffusion")
+@pytest.mark.parametrize("start_error", [0.05, -0.05])
+def test_a_wrong_start_is_within_two_points_at_empty(start_error):
+    assert emptied(start_error).loaded_error.max() < 0.02

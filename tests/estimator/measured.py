@@ -12,8 +12,9 @@ from firmware_bridge.config.cell import read_cell_file
 from firmware_bridge.inputs.cycler import read_log
 from hil.fit.solve import run_along
 from tests.cell.running import packrank
+from tests.needs import SHARED
 
-CELLS = Path(__file__).parents[3] / "shared" / "cells"
+CELLS = SHARED / "cells"
 SLOW_AH = {"lfp": 2.578, "nca": 2.997}
 CHECKS = {
     "lfp/check-dynamic-35c": 9,

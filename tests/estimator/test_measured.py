@@ -1,8 +1,9 @@
 import pytest
 
 from tests.estimator.measured import CELLS, CHECKS, Check, fitted
+from tests.needs import needs_shared
 
-pytestmark = pytest.mark.skipif(not CELLS.is_dir(), reason=f"the measured logs are not in {CELLS}")
+pytestmark = needs_shared(CELLS)
 
 
 @pytest.fixture(scope="module")

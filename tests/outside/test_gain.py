@@ -8,14 +8,17 @@ import pytest
 from firmware_bridge.config.loader import override
 from tests.outside.trial import Comparison, cycled, described
 
-pytest.importorskip("casadi")
-
 KEPT = {"nmc": 0.92, "lfp": 0.85}
 
 
 @pytest.fixture(scope="module")
 def pack(tmp_path_factory):
     return cache(lambda chemistry: described(chemistry, tmp_path_factory.mktemp(chemistry)))
+
+
+@pytest.fixture(scope="module")
+def freezing(pack):
+    return cache(lambda chemistry: cycled(pack(chemistry), 6, celsius=0.0))
 
 
 def ends_smoothly(legs):
@@ -42,22 +45,30 @@ def test_the_second_discharge_keeps_the_gain_and_capacities_are_learned(pack, ch
     assert ends_smoothly(result.legs)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("chemistry", KEPT)
-def test_cycles_at_freezing_point_plate_no_lithium(pack, chemistry, pytestconfig):
-    if not pytestconfig.getoption("full"):
-        pytest.skip("needs --full")
-    legs = cycled(pack(chemistry), 6, celsius=0.0)
+def test_cycles_at_freezing_point_plate_no_lithium(pack, freezing, chemistry):
+    legs = freezing(chemistry)
     assert legs[3].energy_wh > 0.9 * legs[2].energy_wh > 0
     assert legs[-1].soh_error <= 0.02
     assert_unharmed(pack(chemistry), legs)
     assert max(leg.jump for leg in legs[::2]) < 0.05
-    assert chemistry == "lfp" or ends_smoothly(legs)  # on cold LFP's knee, power creeps back after a cut
 
 
+CREEPS_BACK = pytest.mark.xfail(
+    raises=AssertionError, reason="on cold LFP's knee, power creeps back after a cut"
+)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("chemistry", ["nmc", pytest.param("lfp", marks=CREEPS_BACK)])
+def test_a_discharge_at_freezing_point_ends_smoothly(freezing, chemistry):
+    assert ends_smoothly(freezing(chemistry))
+
+
+@pytest.mark.full
 @pytest.mark.parametrize(("period_s", "soc"), [(1.0, 0.3), (1.0, 0.22), (10.0, 0.22)])
-def test_a_first_discharge_does_not_chatter_on_lfps_knee(pack, pytestconfig, period_s, soc):
-    if not pytestconfig.getoption("full"):
-        pytest.skip("needs --full")
+def test_a_first_discharge_does_not_chatter_on_lfps_knee(pack, period_s, soc):
     (leg,) = cycled(pack("lfp"), 1, period_s=period_s, soc=soc)
     assert np.count_nonzero(leg.tail) > 5
     assert leg.jump < 0.05

@@ -2,7 +2,6 @@
 
 import csv
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,11 +11,11 @@ from hil.fixed_string import open_fixed_string
 from hil.inputs.cells import at_rest
 from hil.inputs.demand import read_demand
 from hil.sim import open_loop
+from tests.needs import SHARED, needs_shared
 from tests.real_packs.driving import field_pack
 
-SHARED = Path(__file__).parents[3] / "shared"
 YEAR, RETIRED = SHARED / "field" / "household-year.csv", SHARED / "cells" / "retired-soh.csv"
-pytestmark = pytest.mark.skipif(not YEAR.exists(), reason="the household's year is not beside this checkout")
+pytestmark = needs_shared(YEAR, RETIRED)
 
 DAY = 1440
 HOME = field_pack(

@@ -7,6 +7,7 @@ from firmware_bridge.config.loader import override
 from hil.inputs.cells import at_rest, initial_cells
 from hil.inputs.demand import read_demand, wltc
 from hil.sim import open_loop, run
+from tests.needs import needs_shared
 from tests.real_packs.driving import FROM_INIT, assert_uneventful, field_pack
 from tests.real_packs.test_household_year import DAY, YEAR
 
@@ -36,7 +37,7 @@ def test_wltc():
     assert given_w == pytest.approx(asked_w, rel=0.01)
 
 
-@pytest.mark.skipif(not YEAR.exists(), reason="the household's year is not beside this checkout")
+@needs_shared(YEAR)
 def test_a_household_s_day(request):
     """From noon to noon, with a BMS that reports every second. `make test` runs the first hour."""
     changes = {"control.period_s": 60.0, "control.count": "low_loss", "plant.current_noise_a": 0.2}
