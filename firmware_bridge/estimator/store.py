@@ -4,7 +4,6 @@ import json
 import math
 import queue
 import threading
-import zlib
 from pathlib import Path
 from typing import Self
 
@@ -13,12 +12,12 @@ import structlog
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.errors import InputError
+from firmware_bridge.estimator.saved import NewerFormatError, State, decoded, encoded
 from firmware_bridge.estimator.string import StringEstimator
 from firmware_bridge.files import write_atomically
 
 log = structlog.get_logger()
 
-VERSION = 2
 MAX_BYTES = 1 << 20
 CLOSE_TIMEOUT_S = 3.0
 UNSAVED_SOC = 0.005
@@ -27,40 +26,27 @@ SOONEST_S = 1.0
 """...unless it came within this time of the last save."""
 STILL_SOC = 1e-4
 """A smaller change is not worth an SD card's wear."""
-VERSION_1_SIGMA = 0.03
-"""That format held SOC alone, which could be a minute old."""
-
-State = dict[str, Floats]
 
 
 def load_state(path: Path, cells: int) -> State | None:
     """Return what was saved, or None if there is no file. A damaged one is reported, and knows no SOC."""
     try:
         with path.open("rb") as file:
-            saved = json.loads(file.read(MAX_BYTES))
-        if saved["version"] > VERSION:
-            raise InputError(
-                f"{path}: written by a newer packrank (version {saved['version']}); upgrade this one"
-            )
-        if saved["version"] == 1:
-            checked, rows = saved["soc"], {"soc": saved["soc"], "soc_variance": [VERSION_1_SIGMA**2] * cells}
-        else:
-            checked = rows = saved["cells"]
-        if saved["crc32"] != _checksum(checked):
-            raise ValueError("the checksum is wrong")
-        state = {name: np.array(values, dtype=float) for name, values in dict(rows).items()}
-        if (
-            any(values.shape != (cells,) for values in state.values())
-            or (abs(state["soc"] - 0.5) > 1.5).any()
-        ):
-            raise ValueError(f"it holds no SOC for {cells} cells")
-        state["soc_variance"] += UNSAVED_SOC**2
+            state = decoded(json.loads(file.read(MAX_BYTES)), cells)
     except FileNotFoundError:
         return None
-    except (OSError, ValueError, LookupError, TypeError, RecursionError, OverflowError) as error:
+    except NewerFormatError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (OSError, ValueError, RecursionError, InputError) as error:
         log.warning("saved SOC is unusable; starting from voltage", file=str(path), cause=str(error))
         return {"soc": np.full(cells, np.nan), "soc_variance": np.zeros(cells)}
+    state["soc_variance"] += UNSAVED_SOC**2
     return state
+
+
+def restore_from(estimator: StringEstimator, path: Path) -> None:
+    if (state := load_state(path, len(estimator.soc))) is not None:
+        estimator.restore(state)
 
 
 def load_soc(path: Path, cells: int) -> Floats | None:
@@ -69,13 +55,8 @@ def load_soc(path: Path, cells: int) -> Floats | None:
 
 
 def save_state(path: Path, state: State) -> None:
-    rows = {name: [None if math.isnan(x) else x for x in values.tolist()] for name, values in state.items()}
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, json.dumps({"version": VERSION, "cells": rows, "crc32": _checksum(rows)}).encode())
-
-
-def _checksum(values: object) -> int:
-    return zlib.crc32(json.dumps(values).encode())
+    write_atomically(path, json.dumps(encoded(state)).encode())
 
 
 class StateKeeper:
@@ -83,8 +64,7 @@ class StateKeeper:
 
     def __init__(self, estimator: StringEstimator, path: Path, every_s: float) -> None:
         self._estimator, self._path, self._every_s = estimator, path, every_s
-        if (state := load_state(path, len(estimator.soc))) is not None:
-            estimator.restore(state)
+        restore_from(estimator, path)
         self._saved_soc, self._saved_s = np.full(len(estimator.soc), -1.0), -math.inf
         self._failing = False
         self._waiting: queue.SimpleQueue[State | None] = queue.SimpleQueue()

@@ -21,8 +21,10 @@ from firmware_bridge.compiled.native import (
 from firmware_bridge.config.cell import Cell
 from firmware_bridge.config.estimator import Estimator
 from firmware_bridge.estimator.filter import ChargeFilter
+from firmware_bridge.estimator.flaws import Flaw
 from firmware_bridge.estimator.gauge import Gauge
 from firmware_bridge.estimator.resistance import UNKNOWN, square
+from firmware_bridge.estimator.saved import decoded, encoded
 
 LEARNED = (
     *("soc", "drain", "soc_variance", "covariance", "drain_variance", "soc_per_a", "drain_per_a"),
@@ -87,7 +89,7 @@ class StringEstimator:
         self.filter = ChargeFilter(soc, settings.initial_soc_sigma, soh, settings.soh_sigma, offset_a)
         premises = values["capacity_ah"], values["r0_ohm"], soh, settings.soh_sigma, offset_a
         self.premises = np.array(np.broadcast_arrays(*premises))
-        results = np.empty((4, cells))
+        results = np.zeros((5, cells))
         self.results, self.rows = results, [*results, self.gauge.table[0]]
         self.lowest, self.highest, self.last_sigma, self.since_s, self.since_soc, self.trusted_s = np.zeros(
             (6, cells)
@@ -114,6 +116,41 @@ class StringEstimator:
             from_offset = state.get("soc_per_a", 0.0) ** 2 * state.get("offset_variance", 0.0)
             kalman.table[0], kalman.table[2] = state["soc"], state["soc_variance"] + from_offset
         self.start()
+
+    def saved(self) -> dict[str, object]:
+        """All that has been learned, as data that `json.dumps` takes."""
+        return encoded(self.state())
+
+    def load(self, saved: object) -> None:
+        """Go on from what `saved` gave, or from a state file's parsed JSON."""
+        self.restore(decoded(saved, self.cells))
+
+    def replace(self, cell: int) -> None:
+        """Forget that cell alone. Its SOC is NaN until its next voltage."""
+        if not 0 <= cell < self.cells:
+            raise IndexError(f"there is no cell {cell} among {self.cells}, counted from 0")
+        self.filter.table[:, cell] = np.nan, 1.0, 0.0, 0.0, self.premises[3, cell] ** 2, 0.0, 0.0
+        self.gauge.table[:, cell] = 1.0, self.gauge.resistance_error**2, 0.0, 1.0
+        self.publish()
+
+    def scale_soh(self, factor: Floats) -> None:
+        """The cells have aged by these factors, as the estimate would have followed. SOC stays."""
+        self.filter.table[1] /= factor
+        self.publish()
+
+    def scale_resistance(self, factor: Floats) -> None:
+        self.gauge.table[0] *= factor
+
+    def flaws(self) -> tuple[Flaw, ...]:
+        factor, usual = self.resistance, np.median(self.resistance)
+        extra_ohm = (factor - usual) * self.premises[1]
+        high = np.flatnonzero(factor > 2 * usual).tolist()
+        return tuple(Flaw(cell, "resistance", float(extra_ohm[cell])) for cell in high)
+
+    @property
+    def wanted_end(self) -> Floats:
+        """1 for a cell that should be taken to full for evidence, -1 to empty, and otherwise 0."""
+        return self.rows[4]
 
     @cython.cfunc
     def start(self) -> cython.void:
@@ -146,7 +183,7 @@ class StringEstimator:
     @property
     def resistance(self) -> Floats:
         """As a factor on the described r0 and r1."""
-        return self.rows[4]
+        return self.rows[5]
 
     @property
     def current_offset_a(self) -> float:
