@@ -1,0 +1,1 @@
+"""Cells that age: the laws, the stress that they are given, and the wear that each cell has gathered."""
