@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from firmware_bridge.node.settings import microseconds
 from hil.plant.agenda import Agenda
 from hil.plant.timing import Timing
 
@@ -29,6 +30,8 @@ class Converter:
             for stair in range(stairs)
         ]
         self._past = [self.asked] * stairs
+        self.settled_us = 0
+        """When the draw will be what was last asked."""
         self._asks, self._newest = 0, [0] * stairs
         self._agenda = agenda
         self._moved = moved
@@ -37,6 +40,7 @@ class Converter:
         if draw != self.asked:
             self.asked = draw
             self._asks += 1
+            self.settled_us = self._agenda.now_us + microseconds(self._ages_s[-1] + later_s)
             for stair, age_s in enumerate(self._ages_s):
                 self._agenda.after(age_s + later_s, partial(self._step, stair, draw, self._asks))
 

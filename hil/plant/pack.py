@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from controller.mpc.model import CellStates
-from firmware_bridge.arrays import Bools, Floats
+from firmware_bridge.arrays import Bools
 from firmware_bridge.config.pack import Limits
 from firmware_bridge.node import Feedback, Measurements
 from firmware_bridge.node.settings import microseconds
@@ -20,6 +20,8 @@ from hil.plant.cells import TrueCells
 from hil.plant.contacts import CellSwitches, Relay
 from hil.plant.converter import Converter, Draw
 from hil.plant.defects import Defects
+from hil.plant.looks import Looks
+from hil.plant.operation import Operation
 from hil.plant.sensors import Sensors
 from hil.plant.timing import Timing, largest_current_a
 from hil.plant.watch import LimitWatch, Violation
@@ -28,32 +30,14 @@ INRUSH_SHARE = 0.2
 """The share of the string's voltage across a closing contactor that counts as an inrush."""
 IDLE_SHARE = 0.02
 """The share of the larger current limit that a contactor may break."""
-TRANSIENT_S = 0.02
-"""A pattern and a current that stand together for less than this are not judged against the limits."""
-
-
-@dataclass(frozen=True, eq=False)
-class Operation:
-    """The true values at the moment that a set of outputs took effect."""
-
-    engaged: Bools
-    contactor_closed: bool
-    current_a: float
-    cell_voltage_v: Floats
-    pack_voltage_v: float
-    cell_heat_w: float = 0.0
-    """What all the cells dissipate, without their switches."""
-
-    @property
-    def power_w(self) -> float:
-        return self.current_a * self.pack_voltage_v
 
 
 class SimulatedPack:
     """Implements the node's `Drivers`. Time passes only in `advance`.
 
-    The switches and the current are constant between events. The cells are brought up to date only when one
-    of those changes or someone looks, so the cost follows what happens and not the time that passes.
+    The switches and the current are constant between events. The cells are brought up to date, and judged,
+    when one of those changes, when someone asks, and at the looks that `Looks` sets in between. So the cost
+    follows what happens, and not the time that passes.
 
     A cell with both switches open is out of the string: its bypass diode carries the current.
     """
@@ -74,7 +58,7 @@ class SimulatedPack:
         self._load_leads = config.load.leads
         self._largest_a = largest_current_a(config)
         self._ambient_c = config.pack.ambient_c
-        self._transient_us = microseconds(min(TRANSIENT_S, config.control.period_s / 10))
+        self._looks = Looks(config)
 
         rng = np.random.default_rng(config.plant.seed)
         series = np.zeros(config.pack.cells, bool) if connected is None else connected.copy()
@@ -97,6 +81,10 @@ class SimulatedPack:
         self._link_v = self._cells.voltages(series, 0.0)[1]
         self._engaged, self._held_closed, self._current_a = series, closed, 0.0
         self._held: Operation | None = None
+        self._latest: Operation | None = None
+        """As `operation`, but at the time that the cells have reached."""
+        self._look_us: float | None = None
+        self._looked: tuple[int, Operation] | None = None
         self._held_since_us = self._cells_us = self._silent_since_us = 0
         self._reading: Measurements | None = None
         self._last_words: Measurements | None = None
@@ -141,10 +129,16 @@ class SimulatedPack:
     def operation(self) -> Operation:
         """What the present outputs do."""
         if self._held is None:
-            voltages = self._cells.voltages(self._engaged, self._current_a)
-            heat_w = float(self._cells.heat_w(self._engaged, self._current_a).sum())
-            self._held = Operation(self._engaged, self._held_closed, self._current_a, *voltages, heat_w)
+            self._held = self._latest = self._operating()
         return self._held
+
+    @property
+    def next_look_us(self) -> float:
+        """When, on the agenda's clock, a node that polls could next find something new."""
+        settled_us = self._converter.settled_us
+        return (
+            min(self._due_look_us(), settled_us) if settled_us > self.agenda.now_us else self._due_look_us()
+        )
 
     def disturb(self, state: CellStates) -> None:
         """Put the cells in another state from outside, as when one is heated."""
@@ -174,9 +168,12 @@ class SimulatedPack:
     def advance(self, dt_s: float) -> None:
         agenda = self.agenda
         end_us = agenda.now_us + microseconds(dt_s)
-        while agenda.next_us <= end_us:
-            agenda.now_us = int(agenda.next_us)
-            agenda.run_due()
+        while (next_us := min(agenda.next_us, self._due_look_us())) <= end_us:
+            agenda.now_us = int(next_us)
+            if agenda.next_us == next_us:
+                agenda.run_due()
+            else:
+                self._look()
         agenda.now_us = end_us
 
     def end_period(self) -> tuple[Operation, frozenset[Violation]]:
@@ -227,10 +224,8 @@ class SimulatedPack:
     def _read(self) -> Measurements:
         state, faulty = self.state, self.defects.faulty_cells
         if self._reading is None:
-            if self._held_since_us == self._cells_us:
-                cell_v, pack_v = self.operation.cell_voltage_v, self.operation.pack_voltage_v
-            else:
-                cell_v, pack_v = self._cells.voltages(self._engaged, self._current_a)
+            now = self._now()
+            cell_v, pack_v = now.cell_voltage_v, now.pack_voltage_v
             true = Measurements(
                 cell_v,
                 state.soc,
@@ -329,7 +324,31 @@ class SimulatedPack:
         """Begin a stretch of constant outputs. The cells must be up to date."""
         self._engaged, self._current_a = self.contacts.series_closed, self._drawn_a()
         self._held_closed, self._held_since_us = self._conducting, self.agenda.now_us
-        self._held = self._reading = None
+        self._held = self._latest = self._reading = self._look_us = self._looked = None
+
+    def _operating(self) -> Operation:
+        voltages = self._cells.voltages(self._engaged, self._current_a)
+        heat_w = float(self._cells.heat_w(self._engaged, self._current_a).sum())
+        return Operation(self._engaged, self._held_closed, self._current_a, *voltages, heat_w)
+
+    def _now(self) -> Operation:
+        return self._latest or self.operation
+
+    def _due_look_us(self) -> float:
+        if self._look_us is None:
+            self._look_us = self._held_since_us + self._looks.first_us(self.operation)
+        return self._look_us
+
+    def _look(self) -> None:
+        (then_us, before), now_us = self._looked or (self._held_since_us, self.operation), self.agenda.now_us
+        self._catch_up()
+        if self._converter.draw.power_w and (current_a := self._drawn_a()) != self._current_a:
+            self._current_a = current_a
+            self._latest, self._reading = self._operating(), None
+            for watcher in self.watchers:
+                watcher()
+        self._looked = now_us, self._now()
+        self._look_us = now_us + self._looks.next_us(before, self._now(), (now_us - then_us) / 1e6)
 
     def _catch_up(self) -> None:
         """Let the cells and the link live through the time that has passed, and judge it."""
@@ -338,31 +357,27 @@ class SimulatedPack:
             return
         held, cells, since_us = self.operation, self._cells, self._cells_us
         before, dt_s = cells.state, (now_us - since_us) / 1e6
-        cells.advance(held.engaged, held.current_a, dt_s)
+        cells.advance(held.engaged, self._current_a, dt_s)
         self._cells_us, self._reading = now_us, None
+        self._latest = end = self._operating()
         if held.contactor_closed:
-            self._link_v = held.pack_voltage_v
+            self._link_v = end.pack_voltage_v
         else:
-            string_v = (
-                held.pack_voltage_v if self.contacts.precharge_closed or self.charges_own_link else None
-            )
+            string_v = end.pack_voltage_v if self.contacts.precharge_closed or self.charges_own_link else None
             self._link_v = link.charged(self._link_v, string_v, dt_s)
         if now_us - self._held_since_us > self._longest[0]:
             self._longest = (now_us - self._held_since_us, held)
-        if now_us - self._held_since_us >= self._transient_us:
-            self._judge(held, before if since_us - self._held_since_us < self._transient_us else None, dt_s)
+        if now_us - self._held_since_us >= self._looks.transient_us:
+            self._judge(before if since_us - self._held_since_us < self._looks.transient_us else None, dt_s)
         if self._hidden:
             self._hidden.follow(dt_s, held.engaged, self._sense())
 
-    def _judge(self, held: Operation, start: CellStates | None, dt_s: float) -> None:
-        """Voltages and the current are judged once, as they were at the `start` of the stretch."""
+    def _judge(self, start: CellStates | None, dt_s: float) -> None:
+        """Judge the present moment, and once for each stretch its `start`."""
 
-        def broken(watch: LimitWatch) -> list[Violation]:
-            found = watch.states(self._cells.state, held.engaged, held.current_a, self._ambient_c)
-            if start and held.contactor_closed:
-                voltages = held.cell_voltage_v, held.pack_voltage_v
-                found += watch.electrical(start, held.engaged, held.current_a, *voltages)
-            return found
+        def broken(watch: LimitWatch) -> set[Violation]:
+            begun = watch.begun(start, self.operation) if start else ()
+            return {*begun, *watch.lasted(self._cells.state, self._now(), self._ambient_c)}
 
         violations = broken(self._limits)
         for violation in violations:

@@ -14,7 +14,8 @@ from firmware_bridge.node.settings import microseconds
 from firmware_bridge.protocol import Command, Frame, NodeFault, NodeMode
 from firmware_bridge.runtime.node_loop import Node
 from hil.config import SimConfig
-from hil.plant.pack import Operation, SimulatedPack
+from hil.plant.operation import Operation
+from hil.plant.pack import SimulatedPack
 from hil.plant.watch import Violation
 
 
@@ -51,6 +52,7 @@ class Plant:
         self.settings = self.node.settings
         self.last_period: tuple[Operation, frozenset[Violation]] = (self.pack.operation, frozenset())
         """What the pack did in the last whole period, and what went wrong in it."""
+        self._polls = config.plant.hardware != "rig"  # a rig's node hears of the cells from its BMS
         self._load_leads = config.load.leads
         self._period_us = microseconds(config.control.period_s)
         self._delay_us = config.plant.delay_steps * self._period_us
@@ -69,6 +71,8 @@ class Plant:
     @property
     def next_step_s(self) -> float:
         due_s = self.node.next_step_s
+        if self._polls and self._now_us is not None:
+            due_s = min(due_s, (self._now_us + self.pack.next_look_us - self.pack.agenda.now_us) / 1e6)
         return min(due_s, self._delayed[0][0] / 1e6) if self._delayed else due_s
 
     def shutdown(self) -> None:

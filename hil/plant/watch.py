@@ -7,6 +7,7 @@ import numpy as np
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Bools, Floats
 from firmware_bridge.config.pack import Curve, Limits
+from hil.plant.operation import Operation
 
 
 class Violation(StrEnum):
@@ -33,6 +34,9 @@ TOLERANCES = {
     Violation.TEMPERATURE: 0.02,
 }
 """One step of each signal on the bus. The controller plans up to a limit, and can see no finer than this."""
+PACK_DRIFT = 1e-3
+"""The paper's problem holds the string's voltage to its limits at the start of each period, and the judge
+does so exactly. From then on it may drift past one by this share, which is 45 mV for the study pack."""
 
 
 def _widened(span: tuple[float, float], kind: Violation) -> tuple[float, float]:
@@ -47,6 +51,7 @@ class LimitWatch:
         self._as_trips = as_trips
         self._current_a = _widened(limits.current_a, Violation.CURRENT)
         self._pack_v = _widened(limits.pack_voltage_v, Violation.PACK_VOLTAGE)
+        self._drifted_v = self._pack_v[0] * (1 - PACK_DRIFT), self._pack_v[1] * (1 + PACK_DRIFT)
         self._cell_v = _widened(limits.cell_voltage_v, Violation.CELL_VOLTAGE)
         self._soc = _widened(limits.soc, Violation.SOC)
         self._temperature_c = _widened(limits.temperature_c, Violation.TEMPERATURE)
@@ -64,10 +69,24 @@ class LimitWatch:
         """Take note of cells that are too hot through no command."""
         self._heated = state.temperature_c > self._temperature_c[1]
 
-    def electrical(
-        self, state: CellStates, engaged: Bools, current_a: float, cell_v: Floats, pack_v: float
-    ) -> list[Violation]:
-        """Judge the start of a step with the contactor closed."""
+    def begun(self, state: CellStates, start: Operation) -> list[Violation]:
+        """Judge the moment at which a set of outputs took effect."""
+        return self._electrical(state, start, self._pack_v)
+
+    def lasted(self, state: CellStates, now: Operation, ambient_c: float) -> list[Violation]:
+        """Judge any later moment under the same outputs."""
+        broken = self._states(state, now.engaged, now.current_a, ambient_c)
+        return broken + self._electrical(state, now, self._drifted_v)
+
+    def _electrical(self, state: CellStates, now: Operation, span_v: tuple[float, float]) -> list[Violation]:
+        if not now.contactor_closed:
+            return []
+        engaged, current_a, cell_v, pack_v = (
+            now.engaged,
+            now.current_a,
+            now.cell_voltage_v,
+            now.pack_voltage_v,
+        )
         broken = []
         if current_a and _driven_out(cell_v[engaged], self._cell_v, current_a):
             broken.append(Violation.CELL_VOLTAGE)
@@ -75,16 +94,15 @@ class LimitWatch:
             state, engaged, current_a
         ):
             broken.append(Violation.CURRENT)
-        if self._pack_v[0] <= pack_v <= self._pack_v[1]:
+        if span_v[0] <= pack_v <= span_v[1]:
             self._fitting = engaged.tobytes()
         elif not self._pack_excused(engaged, current_a, cell_v, pack_v):
             broken.append(Violation.PACK_VOLTAGE)
         return broken
 
-    def states(
+    def _states(
         self, state: CellStates, engaged: Bools, current_a: float, ambient_c: float
     ) -> list[Violation]:
-        """Judge the end of a step."""
         broken = []
         if current_a and _driven_out(state.soc[engaged], self._soc, current_a):
             broken.append(Violation.SOC)

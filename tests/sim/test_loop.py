@@ -35,7 +35,7 @@ def test_the_controller_sees_the_preview_only_if_it_is_sent(preview, seen_w):
     [
         {"control.period_s": 0.05},
         {"control.period_s": 1 / 3},
-        {"control.period_s": 10.0},
+        {"control.period_s": 10.0, "control.margins.pack_voltage_v": 0.4},  # the string sags by 0.3 V in 10 s
         {"node.dead_time_s": 0.002},
         {"node.state_period_s": 0.25},
         {"plant.delay_steps": 1},

@@ -1,0 +1,22 @@
+"""The pack's true electrical values at one moment."""
+
+from dataclasses import dataclass
+
+from firmware_bridge.arrays import Bools, Floats
+
+
+@dataclass(slots=True, eq=False)
+class Operation:
+    """Unless it is said otherwise, the moment is that at which a set of outputs took effect."""
+
+    engaged: Bools
+    contactor_closed: bool
+    current_a: float
+    cell_voltage_v: Floats
+    pack_voltage_v: float
+    cell_heat_w: float = 0.0
+    """What all the cells dissipate, without their switches."""
+
+    @property
+    def power_w(self) -> float:
+        return self.current_a * self.pack_voltage_v
