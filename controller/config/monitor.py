@@ -94,8 +94,10 @@ class Monitor(Section):
     """The page's title, and the device's name in Home Assistant."""
     listen: Address = "127.0.0.1:9750"
     """Where the page and the metrics are served. 0.0.0.0:9750 shows them to every network, with no login."""
+    hosts: tuple[Address, ...] = ()
+    """Public DNS names that the page is reached by. Addresses and local names always work."""
     state_dir: FilePath | None = None
-    """For the energy counters. Default: the service's folder, or /var/lib/packrank-monitor if installed."""
+    """For history and energy. Default: the service's folder, or /var/lib/packrank-monitor if installed."""
     mqtt: Mqtt | None = None
     """Default: no MQTT."""
 

@@ -5,6 +5,7 @@ from typing import Any
 from controller.config.monitor import MonitorConfig, Mqtt
 from controller.gateway import Mode
 from controller.monitor.quantities import CELL, CONTROL, ENERGY, NUMBER, PACK, Quantity
+from controller.monitor.snapshot import to_json
 from firmware_bridge.version import __version__
 
 Component = dict[str, Any]
@@ -36,6 +37,27 @@ def discovery(config: MonitorConfig, mqtt: Mqtt) -> tuple[str, dict[str, Any]]:
         "state_topic": topic(mqtt, "state"),
         "components": components,
     }
+
+
+def in_parts(where: str, content: dict[str, Any], most_bytes: float) -> list[tuple[str, dict[str, Any]]]:
+    """The announcement as messages whose topic and payload stay within `most_bytes`, if one entity does.
+
+    Home Assistant joins them, since they name the same device. The first keeps the topic.
+    """
+    groups: list[dict[str, Component]] = [{}]
+    left = room = most_bytes - len(f"{where}-part9999".encode()) - len(to_json(content | {"components": {}}))
+    for key, component in content["components"].items():
+        size = len(to_json({key: component}))
+        if size > left and groups[-1]:
+            groups.append({})
+            left = room
+        groups[-1][key] = component
+        left -= size
+    stem = where.removesuffix("/config")
+    return [
+        (f"{stem}-part{index + 1}/config" if index else where, content | {"components": group})
+        for index, group in enumerate(groups)
+    ]
 
 
 def _of_the_pack() -> dict[str, Component]:

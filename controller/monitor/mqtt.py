@@ -1,36 +1,20 @@
-"""The MQTT client. paho's thread keeps the connection, and nothing is queued for a broker that is away."""
+"""What the monitor publishes to MQTT, and when."""
 
 import math
-import ssl
-import sys
-import threading
 from pathlib import Path
 from typing import Any, Self
 
-import structlog
-from paho.mqtt.client import Client, MQTTMessage, MQTTv5
-from paho.mqtt.enums import CallbackAPIVersion
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
-from paho.mqtt.reasoncodes import ReasonCode
-from paho.mqtt.subscribeoptions import SubscribeOptions
+from paho.mqtt.client import MQTTMessage
 
-from controller.config.monitor import Mqtt, split_address
+from controller.config.monitor import Mqtt
 from controller.monitor.board import Board
-from controller.monitor.discovery import discovery, topic
+from controller.monitor.broker import HEADER_BYTES, Connection, Link
+from controller.monitor.discovery import discovery, in_parts, topic
 from controller.monitor.requests import Forwarder
 from controller.monitor.snapshot import Snapshot, to_json
 from controller.operator.summary import is_healthy
-from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.text import read_text
-
-log = structlog.get_logger()
 
 VERSION = 1
-KEEPALIVE_S = 15
-LONGEST_RETRY_S = 15
-CLOSE_TIMEOUT_S = 2.0
-MAX_INCOMING_BYTES = 32 << 10
 MAX_FINDINGS = 20
 """A cold night gives one for each cell, and the state must stay a small message."""
 
@@ -54,57 +38,68 @@ def messages(board: Board, now: Snapshot) -> dict[str, dict[str, Any]]:
 
 
 class Publisher:
-    """Call `update` whenever the board may have changed. paho's callbacks only leave notes for it."""
+    """Call `update` whenever the board may have changed."""
 
     def __init__(self, board: Board, settings: Mqtt, socket: Path) -> None:
         self._board = board
         self._settings = settings
-        self._client = client = _client(settings)
+        self._link = Link(settings, self._received)
         self._forwarder = Forwarder(socket, settings.request_expiry_s) if settings.accept_requests else None
+        self._connection: Connection | None = None
+        self._part_bytes = math.inf
         self._announce = False
         self._online: bool | None = None
         self._sent: Snapshot | None = None
         self._sent_s = -math.inf
-        self._problem: str | None = None
-        client.will_set(topic(settings, "availability"), "offline", qos=1, retain=True)
-        client.on_connect, client.on_message = self._connected, self._received
-        client.on_connect_fail = lambda *_: self._report(str(sys.exception()))
-        client.on_disconnect = lambda _c, _u, _f, reason, _p: self._lost(reason)
 
     def __enter__(self) -> Self:
-        host, port = split_address(self._settings.broker)
-        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-        properties.MaximumPacketSize = MAX_INCOMING_BYTES
-        port = port or (8883 if self._settings.encrypted else 1883)
-        self._client.connect_async(host, port, KEEPALIVE_S, clean_start=True, properties=properties)
-        self._client.loop_start()
+        self._link.__enter__()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._client.on_disconnect = None
-        self._client.disconnect(ReasonCode(PacketTypes.DISCONNECT, "Disconnect with will message"))
-        # A broker that has stalled must not hold up the end. It sends the will once it notices.
-        closing = threading.Thread(target=self._client.loop_stop, daemon=True)
-        closing.start()
-        closing.join(CLOSE_TIMEOUT_S)
+        self._link.__exit__()
 
     def update(self) -> None:
-        client, settings, now = self._client, self._settings, self._board.live
-        if not client.is_connected() or client.want_write():
+        connection, settings, now = self._link.connection, self._settings, self._board.live
+        if connection is None or connection.ended.is_set() or connection.client.want_write():
             return
-        if self._announce:
-            self._announce, self._online, self._sent = False, None, None
-            if settings.discovery:
-                where, content = discovery(self._board.config, settings)
-                client.publish(where, to_json(content), retain=True)
+        if connection is not self._connection:
+            self._greet(connection)
+        elif self._announce:
+            self._introduce(connection)
         # Values go first, so that whatever turns available does not show those from before.
         if now and self._is_due(now):
             self._sent, self._sent_s = now, self._board.clock()
             for name, content in messages(self._board, now).items():
-                client.publish(topic(settings, name), to_json(content))
+                connection.publish(topic(settings, name), to_json(content))
         if self._online != (now is not None):
             self._online = now is not None
-            client.publish(topic(settings, "availability"), "online" if now else "offline", retain=True)
+            connection.publish(topic(settings, "availability"), b"online" if now else b"offline", retain=True)
+
+    def _greet(self, connection: Connection) -> None:
+        before, self._connection = self._connection, connection
+        if before and not before.confirmed:
+            # It hung up on the announcement, as a broker does that has a limit and has not stated it.
+            self._part_bytes = min(self._part_bytes, before.largest_packet) / 2
+        if self._settings.discovery:
+            connection.subscribe(f"{self._settings.discovery_prefix}/status")
+        if self._forwarder:
+            connection.subscribe(topic(self._settings, "request"))
+        self._introduce(connection)
+
+    def _introduce(self, connection: Connection) -> None:
+        """Only the first part is retained: others would outlive a change of the limit, and repeat entities.
+
+        Home Assistant asks for them all again whenever it connects.
+        """
+        self._announce, self._online, self._sent = False, None, None
+        if not self._settings.discovery:
+            return
+        most_bytes = min(self._part_bytes, connection.packet_limit) - HEADER_BYTES
+        parts = in_parts(*discovery(self._board.config, self._settings), most_bytes)
+        for number, (where, content) in enumerate(parts):
+            connection.publish(where, to_json(content), retain=number == 0)
+        connection.ask_for_receipt(topic(self._settings, "receipt"))
 
     def _is_due(self, now: Snapshot) -> bool:
         def condition(step: Snapshot) -> object:
@@ -116,64 +111,9 @@ class Publisher:
         waited_s = self._board.clock() - self._sent_s + now.telemetry["period_s"] / 2
         return now is not self._sent and waited_s >= self._settings.interval_s
 
-    def _connected(
-        self, client: Client, _user: object, _flags: object, reason: ReasonCode, _: object
-    ) -> None:
-        if reason.is_failure:
-            self._report(f"it refuses the connection: {reason}")
-            return
-        log.info("connected to the broker", broker=self._settings.broker)
-        self._problem, self._announce = None, True
-        if self._settings.discovery:
-            client.subscribe(f"{self._settings.discovery_prefix}/status")
-        if self._forwarder:
-            # Without this option, a request that is retained while we listen would arrive unmarked.
-            client.subscribe(
-                topic(self._settings, "request"), options=SubscribeOptions(retainAsPublished=True)
-            )
-
-    def _received(self, _client: Client, _user: object, message: MQTTMessage) -> None:
-        if message.topic != topic(self._settings, "request"):
+    def _received(self, message: MQTTMessage, may_be_old: bool) -> None:
+        if message.topic == topic(self._settings, "request"):
+            if self._forwarder and message.payload:
+                self._forwarder.offer(bytes(message.payload), may_be_old)
+        elif message.topic == f"{self._settings.discovery_prefix}/status":
             self._announce |= message.payload == b"online"
-        elif self._forwarder and message.payload:
-            self._forwarder.offer(bytes(message.payload), bool(message.retain))
-
-    def _lost(self, reason: ReasonCode) -> None:
-        if self._problem is None:
-            self._report(f"the connection ended: {reason}")
-
-    def _report(self, problem: str) -> None:
-        if problem != self._problem:
-            self._problem = problem
-            log.warning("cannot use the broker; retrying", broker=self._settings.broker, cause=problem)
-
-
-def _client(settings: Mqtt) -> Client:
-    # The same name at each start, so that the broker ends a dead connection now, and not with a late will.
-    name = f"{settings.prefix}-{settings.id}".replace("/", "-")
-    client = Client(CallbackAPIVersion.VERSION2, name, protocol=MQTTv5)
-    client.reconnect_delay_set(1, LONGEST_RETRY_S)
-    if settings.username:
-        password = read_text(settings.password_file).strip() if settings.password_file else None
-        client.username_pw_set(settings.username, password)
-    if settings.encrypted:
-        client.tls_set_context(_tls(settings))
-    return client
-
-
-def _tls(settings: Mqtt) -> ssl.SSLContext:
-    key = "ca_file"
-    try:
-        context = ssl.create_default_context(cafile=settings.ca_file)
-        if settings.cert_file:
-            key = "cert_file"
-            # With no password given, OpenSSL would stop to ask for one on the terminal.
-            context.load_cert_chain(settings.cert_file, settings.key_file, password="")
-    except ssl.SSLError as error:
-        wanted = "a PEM certificate" + (" with its unencrypted key" if key == "cert_file" else "")
-        raise InputError(f"monitor.mqtt.{key}: {getattr(settings, key)} is not {wanted}") from error
-    except OSError as error:
-        files = (settings.ca_file,) if key == "ca_file" else (settings.cert_file, settings.key_file)
-        named = " or ".join(str(path) for path in files if path)
-        raise InputError(f"monitor.mqtt.{key}: {named}: {error.strerror}") from error
-    return context

@@ -42,9 +42,9 @@ class Forwarder:
         self._refusals = 0
         threading.Thread(target=self._run, name="requests", daemon=True).start()
 
-    def offer(self, payload: bytes, retained: bool) -> None:
-        if retained:
-            self._refuse("it is retained, so it could be of any age")
+    def offer(self, payload: bytes, may_be_old: bool) -> None:
+        if may_be_old:
+            self._refuse("it is retained or replayed by the broker, so it could be of any age")
             return
         try:
             self._newest.append(parse_request(payload, self._longest_s))

@@ -13,6 +13,7 @@ from aiohttp.http import HttpProcessingError
 
 from controller.config.monitor import Monitor, split_address
 from controller.monitor.board import Board
+from controller.monitor.hosts import Hosts
 from controller.monitor.metrics import Metrics
 from controller.monitor.page import page_state
 from controller.monitor.snapshot import to_json
@@ -26,6 +27,7 @@ HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
     "X-Content-Type-Options": "nosniff",
 }
+UNKNOWN_HOST = "The monitor does not know this name. Use its address, or add the name to monitor.hosts.\n"
 MAX_CONNECTIONS = 256
 CONNECTION_LIFE_S = 10.0
 """Each serves one request. One that has not finished by then has stalled."""
@@ -57,10 +59,12 @@ def _our_own_failure(record: logging.LogRecord) -> bool:
 @asynccontextmanager
 async def serving(board: Board) -> AsyncIterator[str]:
     """Serve until the block ends. It is given the page's address."""
-    routes = _routes(board)
+    routes, hosts = _routes(board), Hosts(board.config.monitor)
 
     async def answer(request: web.BaseRequest) -> web.StreamResponse:
-        if request.method not in ("GET", "HEAD"):
+        if not hosts.admit(request.headers.get("Host")):
+            response = web.Response(status=421, text=UNKNOWN_HOST)
+        elif request.method not in ("GET", "HEAD"):
             response = web.Response(
                 status=405, text="The monitor is read-only.\n", headers={"Allow": "GET, HEAD"}
             )

@@ -4,6 +4,7 @@ import signal
 import subprocess
 
 import pytest
+from paho.mqtt.client import MQTTv5
 from structlog.testing import capture_logs
 
 from controller.monitor.mqtt import Publisher
@@ -77,13 +78,13 @@ def test_nothing_piles_up_for_a_broker_that_has_stalled(tmp_path, broker):
     ):
         publisher = Publisher(site.board, site.board.config.monitor.mqtt, site.socket)
         with publisher:
-            eventually(publisher._client.is_connected)
+            client = eventually(lambda: publisher._link.connection).client
             broker.process.send_signal(signal.SIGSTOP)
-            publisher._client.publish("ballast", bytes(30_000_000))
+            client.publish("ballast", bytes(30_000_000))
             for _ in range(30):
                 site.run(1)
                 publisher.update()
-            assert len(publisher._client._out_packet) < 15  # of 63
+            assert len(client._out_packet) < 15  # of 63
             broker.process.kill()
 
 
@@ -94,11 +95,11 @@ def test_the_will_of_a_connection_from_before_a_power_cut_does_not_come_late(tmp
         Site(tmp_path, mqtt={"broker": broker.address}).wired() as site,
     ):
         dead, restarted = (Publisher(site.board, site.board.config.monitor.mqtt, site.socket) for _ in "ab")
-        dead._client.connect("127.0.0.1", broker.port)
-        eventually(lambda: dead._client.loop(0.05) or dead._client.is_connected())
+        dead = dead._link._open(MQTTv5).client
+        dead.loop_stop()
         with restarted:
             eventually(lambda: restarted.update() or other.last("availability") == "online")
-            dead._client.socket().close()
+            dead.socket().close()
             for _ in range(2):  # two round trips, for the broker to notice
                 other.send("ping", "")
             eventually(lambda: len(other.heard.get("ping", ())) == 2)

@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.config import load_config
-from controller.monitor import web
+from controller.config.monitor import Monitor
+from controller.monitor import hosts, web
 from tests.monitor.site import Site, fetch
 from tests.service.test_commands import PATIENCE_S, packrank
 
@@ -64,7 +65,29 @@ def test_each_request_is_answered_without_waiting_for_the_rest_of_it(address, se
 def test_no_bytes_make_the_server_fail(address, start, rest):
     with connect(address) as client:
         client.sendall(start + rest + b" HTTP/1.1\r\nHost: a\r\n\r\n")
-        assert client.recv(100).split()[1] in (b"200", b"400", b"404", b"405")
+        assert client.recv(100).split()[1] in (b"200", b"400", b"404", b"405", b"421")
+
+
+@pytest.mark.parametrize("path", ["/", "/state", "/metrics", "/history/day"])
+def test_a_name_that_a_website_has_pointed_here_gets_nothing(address, path):
+    with connect(address) as client, client.makefile() as answer:
+        client.sendall(f"GET {path} HTTP/1.1\r\nHost: rebound.example.com:9750\r\n\r\n".encode())
+        text = answer.read()
+    assert (text.split()[1], text.endswith(web.UNKNOWN_HOST)) == ("421", True)
+
+
+def test_the_gateways_own_names_and_addresses_need_no_setting(tmp_path, monkeypatch):
+    (tmp_path / "hosts").write_text("127.0.1.1 shed.farm.example shed\n\n0.0.0.0 ads.example.com # shed\n")
+    (tmp_path / "resolv.conf").write_text("# search x.example\nsearch fritz.box tail1.ts.net.\n")
+    monkeypatch.setattr(hosts, "HOSTS_FILE", tmp_path / "hosts")
+    monkeypatch.setattr(hosts, "RESOLVER_FILE", tmp_path / "resolv.conf")
+    monkeypatch.setattr(socket, "gethostname", lambda: "Shed")
+    known = hosts.Hosts(Monitor(listen="0.0.0.0:9750", hosts=["Battery.example.org"]))
+    ours = "192.168.1.7:9750 [fd00::7]:9750 localhost SHED:80 shed.local. battery.lan battery.example.org:443"
+    ours += " shed.fritz.box shed.tail1.ts.net shed.farm.example"
+    theirs = "shed.example.com ads.example.com shed.x.example 127.0.0.1.nip.io localhost.example.com"
+    theirs += " other.fritz.box shed.local.example.com shed@example.com"
+    assert [name for name in f"{ours} {theirs}".split() if known.admit(name)] == ours.split()
 
 
 def test_stalled_clients_make_room_and_are_dropped_in_the_end(address, monkeypatch):
