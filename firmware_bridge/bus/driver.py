@@ -20,13 +20,16 @@ class GarbledInputError(Exception):
 
 def open_bus(config: Bus) -> can.BusABC:
     """Open the configured bus, whatever python-can's own files and environment variables say."""
-    if config.interface == "slcan":
-        require_extra("serial", "a serial CAN adapter")
     options: dict[str, Any] = dict(config.options)
     if config.bitrate is not None:
         options["bitrate"] = config.bitrate
     if config.fd:
         options["fd"] = True
+    if config.interface == "slcan":
+        require_extra("serial", "a serial CAN adapter")
+        from firmware_bridge.bus.slcan import SerialBus  # importing the driver warns if pyserial is missing
+
+        return SerialBus(config.channel, **options)
     bus = can.Bus(config.channel, config.interface, ignore_config=True, **options)
     if kernel_queues(bus):
         # The smallest buffer holds about three frames. The rest wait in the link, where they can expire
@@ -50,11 +53,6 @@ def read_message(bus: can.BusABC, wait_s: float) -> can.Message | None:
     try:
         return bus._recv_internal(wait_s)[0]
     except (ValueError, IndexError) as error:
-        raise GarbledInputError from error
-    except can.CanOperationError as error:
-        if not isinstance(error.__cause__, UnicodeDecodeError) or not hasattr(bus, "flush"):
-            raise
-        bus.flush()  # slcan keeps a line that is not UTF-8, and would fail on it for ever
         raise GarbledInputError from error
 
 

@@ -30,10 +30,13 @@ STUCK_S = 5.0
 PACE_S = 0.001
 """The pause at a full send queue. Ten frames take 1.1 ms or more, even at 1 Mbit/s."""
 BURST_S = 0.003
-"""The longest spent sending in one call, so that an urgent frame, and reading, get their turn."""
+"""The longest spent sending, or reading, in one call, so that the other and an urgent frame get their turn.
+
+A busy bus never runs dry for a driver that filters nothing and waits 1 ms on a zero timeout, as gs_usb does.
+"""
 DRIVER_TIMEOUT_S = 0.05
 MAX_READS = 8192
-"""The most messages read in one call: a second of a saturated 1 Mbit/s bus."""
+"""The most messages read in one call, even if the clock stands still: a second of a full 1 Mbit/s bus."""
 MAX_FILTERS = 512
 
 Arrival = tuple[float, Frame]
@@ -174,7 +177,12 @@ class Link:
         self._retry_at_s = math.inf
 
     def _read(self, bus: can.BusABC, wait_s: float, frames: list[Arrival]) -> None:
+        end_s = math.inf
         for count in range(MAX_READS):
+            if count == 1:  # the first read may have waited
+                end_s = self._clock() + BURST_S
+            elif self._clock() > end_s:
+                return
             try:
                 message = read_message(bus, 0.0 if count else max(wait_s, 0.0))
             except GarbledInputError:

@@ -28,6 +28,8 @@ class SlcanWire:
         self._ports = {}
         self._lock = threading.Lock()
         self._closing = False
+        self._flood = 0.0, 0
+        self.foreign = 0
         self._thread = threading.Thread(target=self._relay, daemon=True)
 
     def __enter__(self):
@@ -63,10 +65,22 @@ class SlcanWire:
         with self._lock:
             self._ports[name]["out"] += data
 
+    def flood(self, frames_per_s):
+        """From now on every open adapter also hears that many frames of other devices."""
+        self._flood = time.monotonic(), frames_per_s
+
+    def _foreign_lines(self):
+        since_s, frames_per_s = self._flood
+        count = int((time.monotonic() - since_s) * frames_per_s) - self.foreign
+        self.foreign += count
+        return b"t05580123456789ABCDEF\r" * count
+
     def _relay(self):
         while not self._closing:
             with self._lock:
-                ports = list(self._ports.values())
+                ports, foreign = list(self._ports.values()), self._foreign_lines()
+                for port in ports:
+                    port["out"] += foreign * port["open"]
                 readable = select.select([port["master"] for port in ports], [], [], 0)[0]
                 for port in ports:
                     if port["master"] in readable:
@@ -75,8 +89,8 @@ class SlcanWire:
                             self._obey(port, line, ports)
                 for port in ports:
                     if port["out"] and select.select([], [port["master"]], [], 0)[1]:
-                        port["out"] = port["out"][os.write(port["master"], port["out"][:256]) :]
-            time.sleep(0.002)
+                        port["out"] = port["out"][os.write(port["master"], port["out"][:1024]) :]
+            time.sleep(0.0003 if self.foreign else 0.002)
 
     @staticmethod
     def _obey(port, line, ports):

@@ -210,6 +210,16 @@ def test_a_flood_costs_bounded_work_and_loses_none_of_our_frames():
         assert len(link.receive()) == 1
 
 
+def test_a_bus_that_never_runs_dry_leaves_time_to_send_and_to_hand_frames_on():
+    """As gs_usb reads among 2,000 frames a second: the next always comes within its shortest wait."""
+    rig = Rig()
+    arriving = itertools.cycle([OURS, can.Message(arbitration_id=0x55)])
+    with rig.link as link:
+        rig.bus._recv_internal = lambda _: (rig.time.sleep(0.0005) or next(arriving), False)
+        assert link.receive(0.005)
+        assert rig.time.now_s < 0.005
+
+
 def test_a_driver_that_hangs_on_opening_does_not_hold_up_the_caller():
     release, bus = threading.Event(), ScriptedBus(FakeTime())
     with BackgroundLink(Link(lambda: release.wait() and bus, send_budget_s=PATIENCE_S)) as link:
@@ -220,17 +230,19 @@ def test_a_driver_that_hangs_on_opening_does_not_hold_up_the_caller():
         wait_until(lambda: len(bus.sent) == 60)
 
 
-@pytest.mark.parametrize("noise", [b"t1zz2ab\r", b"t10\r", b"t1009\xff\xfe\r", b"T\r"])
+@pytest.mark.parametrize(
+    "noise",
+    [b"t1zz2ab\r", b"t10\r", b"t1009\xff\xfe\r", b"T\r", b"t" * 5000 + b"\r"],
+    ids=lambda noise: repr(noise[:9]),
+)
 def test_slcan_carries_on_after_a_garbled_line(tmp_path, noise):
     with SlcanWire(tmp_path) as wire:
         config = Bus(interface="slcan", channel=wire.plug("a"), options={"sleep_after_open": 0})
         with open_link(config) as link:
             wait_until(lambda: wire.is_open("a"))
-            wire.inject("a", noise)
-            wait_until(lambda: link.health.garbled == 1)
-            wire.inject("a", b"t1001ab\r")
+            wire.inject("a", noise + b"z\r\at1001ab\r")
             assert wait_until(link.receive)[0][1] == Frame(0x100, b"\xab")
-            assert link.health.opens == 1
+            assert (link.health.garbled, link.health.opens) == (1, 1)
 
 
 @pytest.mark.parametrize(
