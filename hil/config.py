@@ -10,6 +10,7 @@ from firmware_bridge.config import PackConfig, load
 from firmware_bridge.config.loader import override
 from firmware_bridge.config.section import Fraction, KeyProblem, NonNegative, Number, Positive, Section
 from hil.cell_config import PlantCells
+from hil.rig.settings import Inverter
 
 DATA = Path(__file__).parent / "data"
 
@@ -68,6 +69,8 @@ class Plant(PlantCells):
     """Which of the two set-points the converter follows."""
     load_obeys: bool = True
     """With `load.leads`: whether the load keeps to the limits that are published."""
+    inverter: Inverter | None = None
+    """On a rig whose load leads: a stock inverter. Default: one if `bridge.converter.profile` is set."""
     voltage_noise_v: NonNegative = 0.0
     """The standard deviation of each voltage reading."""
     current_noise_a: NonNegative = 0.0

@@ -297,13 +297,17 @@ class PackNode:
             return []
         period_us = self.settings.state_period_us
         self._publish_us += period_us * (1 + (self._now_us - self._publish_us) // period_us)
+        return self._encoder.encode(self.state())
+
+    def state(self) -> PackState:
+        """The pack as the node would report it now. It must have been stepped."""
         # Measured again, as this step may have moved the switches and the current.
         measured, feedback = self._drivers.measure(), self._switches.feedback
         if interlocks.measurements_stale(self.settings, measured):
             # An old reading under a new counter would pass for a fresh one.
             unknown = np.full(self.settings.cells, np.nan)
             measured = Measurements(unknown, unknown, unknown, unknown, math.nan, math.nan)
-        state = PackState(
+        return PackState(
             voltage_v=measured.voltage_v,
             soc=measured.soc,
             soh=measured.soh,
@@ -318,7 +322,6 @@ class PackNode:
             soc_sigma=measured.soc_sigma,
             current_limit_a=measured.current_limit_a,
         )
-        return self._encoder.encode(state)
 
     def _next_timer_us(self) -> float:
         """The next moment at which time alone may change something."""

@@ -25,6 +25,8 @@ class Defects:
     """It has stopped for a fault of its own, and says so."""
     converter_unplugged: bool = False
     """No frame passes between it and a rig's bridge."""
+    inverter_quirks: frozenset[str] = frozenset()
+    """On top of `plant.inverter.quirks`."""
     emergency_stop: bool = False
     faulty_cells: frozenset[int] = frozenset()
     """The BMS asks for these to be left out."""
@@ -39,6 +41,5 @@ class Defects:
     def converter_astray(self) -> bool:
         """Whether the current may be other than the set-point."""
         scaled = self.converter_gain != 1 or bool(self.converter_offset_a or self.converter_late_s)
-        return (
-            scaled or self.converter_stuck_a is not None or self.converter_tripped or self.converter_unplugged
-        )
+        stuck = self.converter_stuck_a is not None or bool(self.inverter_quirks - {"silent"})
+        return scaled or stuck or self.converter_tripped or self.converter_unplugged

@@ -52,6 +52,8 @@ class SimulatedPack:
         """Called at each change of a contact or of the current."""
         self.charges_own_link = False
         """The converter brings its link to the string's voltage, with no precharge relay."""
+        self.inverter: Callable[[float, str], None] | None = None
+        """If a rig has one, it takes what the house wants and its unit, and it alone sets the load."""
         self._seen: set[Violation] = set()
         self._margins: tuple[LimitWatch, Callable[[Violation, float, float], object]] | None = None
         self._follows_power = config.plant.converter == "power"
@@ -264,7 +266,7 @@ class SimulatedPack:
     def _make(self) -> None:
         string_v = self._cells.voltages(self._engaged, 0.0)[1]
         if self.defects.contactor_stuck is None and abs(string_v - self._link_v) > INRUSH_SHARE * string_v:
-            self._note(Violation.INRUSH)
+            self.note(Violation.INRUSH)
         self._conducting = True
         self._ringing.stop()
 
@@ -273,7 +275,7 @@ class SimulatedPack:
         if loaded and not (
             defects.contactor_stuck is False or defects.converter_astray or defects.emergency_stop
         ):
-            self._note(Violation.BROKE_LOAD)
+            self.note(Violation.BROKE_LOAD)
         self.agenda.after(self.timing.arc_s if loaded else 0.0, self._quench)
 
     def _quench(self) -> None:
@@ -284,9 +286,9 @@ class SimulatedPack:
     def _watch_switches(self) -> None:
         series, bypass = self.contacts.series_closed, self.contacts.bypass_closed
         if np.count_nonzero(series & bypass):
-            self._note(Violation.SHOOT_THROUGH)
+            self.note(Violation.SHOOT_THROUGH)
         if self._conducting and np.count_nonzero(bypass) == len(bypass):
-            self._note(Violation.EMPTY_STRING)
+            self.note(Violation.EMPTY_STRING)
         if self.timing.link_farad:
             # The diodes of an open cell block any surge, so the link feels its step when a switch closes.
             was, self._on_link = self._on_link, series | (self._on_link & ~bypass)
@@ -298,7 +300,7 @@ class SimulatedPack:
         before_v, after_v = voltages(was, self._current_a)[1], voltages(now, self._current_a)[1]
         string_ohm = after_v - voltages(now, self._current_a + 1.0)[1]
         if self._ringing.step(after_v - before_v, string_ohm, self.elapsed_s) > self._largest_a:
-            self._note(Violation.INRUSH)
+            self.note(Violation.INRUSH)
 
     def _outputs_changed(self) -> None:
         same_pattern = self.contacts.series_closed.tobytes() == self._engaged.tobytes()
@@ -381,13 +383,13 @@ class SimulatedPack:
 
         violations = broken(self._limits)
         for violation in violations:
-            self._note(violation)
+            self.note(violation)
         if violations and self._margins:
             watch, tell = self._margins
             for violation in broken(watch):
                 tell(violation, self.elapsed_s - dt_s, self.elapsed_s)
 
-    def _note(self, violation: Violation) -> None:
+    def note(self, violation: Violation) -> None:
         if violation not in self._seen:
             self.violations[violation] += 1
             self._seen.add(violation)

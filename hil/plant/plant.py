@@ -97,7 +97,7 @@ class Plant:
         now_us = microseconds(now_s)
         if published := self.node.step(frames, now_s):
             self._delayed.append((now_us + self._delay_us, published))
-        if self._load_leads:
+        if self._load_leads and not self.pack.inverter:
             self.pack.enable_converter(self.node.mode is NodeMode.CONNECTED)
         due = []
         while self._delayed and self._delayed[0][0] <= now_us:
@@ -106,8 +106,8 @@ class Plant:
 
 
 def _resting_pattern(config: SimConfig, cells: CellStates) -> Bools:
-    """The first cells, as many as come nearest to the middle of the pack's voltage range."""
+    """The first cells: `load.cells`, or as many as come nearest to the middle of the voltage range."""
     string_v = np.cumsum(PackModel.from_config(config).ocv(cells.soc))
     last = np.abs(string_v - sum(config.limits.pack_voltage_v) / 2).argmin()
-    pattern: Bools = np.arange(config.pack.cells) <= last
+    pattern: Bools = np.arange(config.pack.cells) < (config.load.cells or last + 1)
     return pattern

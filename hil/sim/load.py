@@ -24,6 +24,9 @@ class LeadingLoad:
 
     def step(self, frames: Iterable[Frame], wanted: float, unit: Unit) -> None:
         """Take one period's frames, and draw what is wanted within the limits. Silence means zero."""
+        if self._pack.inverter:
+            self._pack.inverter(wanted, unit)
+            return
         limits = self._assembler.latest(frames)
         self._heard.append(limits.current_a if limits else (0.0, 0.0))
         charge_a, discharge_a = self._heard[0] if self._obeys else (-math.inf, math.inf)
