@@ -25,6 +25,8 @@ START_TIMEOUT_S = 60.0
 MAX_FAILED_STARTS = 3
 RETRY_S = (5.0, 600.0)
 """A licence server may be late. The wait before each retry doubles, from the first of these to the last."""
+PARTING_S = 2.0
+"""How long a worker gets, at the end, to hand its licence back before it is killed."""
 LIVENESS_POLL_S = 0.02
 MAX_ANSWER_BYTES = 1 << 20
 DEADLINE_SHARE = 0.8
@@ -62,6 +64,10 @@ class Supervisor:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._process and self._process.stdin:
+            self._process.stdin.close()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(PARTING_S)
         self._kill()
         for process in self._dying:
             process.wait()

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from time import monotonic
 from types import SimpleNamespace
 
+import gurobipy
 import numpy as np
 import pytest
 import zmq
@@ -39,6 +40,29 @@ def reply(**values):
 socket.send(eval(answer))
 sys.stdin.read()
 """
+
+
+# The real worker, but it notes when its environment is disposed of, and a solve fails with the code given.
+WATCHED = """
+import itertools, pathlib, sys, gurobipy
+from controller.engines.gurobi import worker
+note, failing, code, address = sys.argv[1:]
+class Env(gurobipy.Env):
+    def dispose(self):
+        super().dispose()
+        pathlib.Path(note).touch()
+def solve(*arguments, real=worker.solve, numbers=itertools.count()):
+    if next(numbers) == int(failing):
+        raise gurobipy.GurobiError(int(code), "turned away")
+    return real(*arguments)
+gurobipy.Env, worker.solve = Env, solve
+worker.main(address)
+"""
+
+
+def watched(note, failing=-1, error="NO_LICENSE"):
+    code = getattr(gurobipy.GRB.Error, error)
+    return Supervisor(30.0, [sys.executable, "-c", WATCHED, str(note), str(failing), str(code)])
 
 
 def deciding(solver, case=CASE):
@@ -97,6 +121,28 @@ def test_a_worker_ends_when_its_parent_is_gone():
                 assert worker.wait(timeout=20) == 0
             finally:
                 worker.kill()
+
+
+def test_the_licence_is_handed_back_at_the_end(tmp_path):
+    with watched(note := tmp_path / "disposed") as supervisor:
+        assert supervisor.wait_ready()
+        assert not note.exists()
+    assert note.exists()
+
+
+def test_the_licence_is_handed_back_if_the_trial_problem_fails(tmp_path):
+    with watched(note := tmp_path / "disposed", failing=0) as supervisor:
+        assert not supervisor.wait_ready()
+        assert note.exists()
+        assert supervisor.may_recover
+
+
+@pytest.mark.parametrize("error", ["JOB_REJECTED", "CLOUD", "CSWORKER", "NUMERIC"])
+def test_only_an_error_of_the_licence_has_it_handed_back_and_asked_for_anew(tmp_path, error):
+    with watched(note := tmp_path / "disposed", failing=1, error=error) as supervisor:
+        assert supervisor.wait_ready()
+        assert deciding(supervisor) == "search"
+        assert note.exists() == bool(supervisor.restarts) == (error != "NUMERIC")
 
 
 def test_a_worker_is_not_asked_when_the_step_is_already_late(gurobi):

@@ -1,9 +1,12 @@
 """The worker process: it solves one `Task` after another with gurobipy, and knows nothing of batteries.
 
 Its first message says that it is ready, or why it cannot be. It ends when its parent closes standard input.
+Its environment may hold a token or a session of a licence server, so it is disposed of before the worker
+ends, and before any message for which the parent will end it.
 """
 
 import sys
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import msgpack
@@ -21,8 +24,9 @@ PARAMETERS = {
     "IntFeasTol": 1e-7,
 }
 
-LICENCE_ERRORS = (10009, 10022)
-"""Gurobi's NO_LICENSE and NETWORK: a licence that has lapsed, or whose server is gone."""
+LICENCE_ERRORS = (10009, 10022, 10023, 10028, 10030)
+"""A licence that has lapsed, or whose server is gone or turns the job away: Gurobi's NO_LICENSE, NETWORK,
+JOB_REJECTED, CLOUD and CSWORKER."""
 
 # A licence shows its faults only in optimize(), so one small problem is solved before reporting ready.
 TRIAL = {
@@ -72,16 +76,24 @@ def main(address: str) -> None:
     socket = zmq.Context().socket(zmq.PAIR)
     socket.linger = 1000
     socket.connect(address)
+    with ExitStack() as licence:
+        last_words = _work(socket, licence)
+    if last_words:
+        socket.send(msgpack.packb(last_words))
+        sys.stdin.read()
+
+
+def _work(socket: "zmq.Socket[bytes]", licence: ExitStack) -> dict[str, Any] | None:
+    """Until the parent is gone, or Gurobi cannot go on. Return the message that says why it cannot."""
     try:
         import gurobipy
 
         env = gurobipy.Env(params=PARAMETERS)
+        licence.callback(env.dispose)
         solve(env, TRIAL)
     except Exception as error:  # absent, expired, broken: the parent needs the cause, whatever it is
-        licence = type(error).__name__ == "GurobiError"  # the trial problem leaves it no other cause
-        socket.send(msgpack.packb({"unusable": str(error) or type(error).__name__, "licence": licence}))
-        sys.stdin.read()
-        return
+        of_licence = type(error).__name__ == "GurobiError"  # the trial problem leaves it no other cause
+        return {"unusable": str(error) or type(error).__name__, "licence": of_licence}
     socket.send(msgpack.packb({"ready": True}))
     # A closed pipe ends the wait without counting as readable, so anything but a task means the end.
     while zmq.select([socket, sys.stdin.fileno()], [], [])[0] == [socket]:
@@ -89,8 +101,11 @@ def main(address: str) -> None:
         try:
             answer = solve(env, task)
         except gurobipy.GurobiError as error:
-            answer = {"refused": str(error), "licence": error.errno in LICENCE_ERRORS}
+            if error.errno in LICENCE_ERRORS:
+                return {"id": task["id"], "refused": str(error), "licence": True}
+            answer = {"refused": str(error), "licence": False}
         socket.send(msgpack.packb({"id": task["id"], **answer}))
+    return None
 
 
 if __name__ == "__main__":
