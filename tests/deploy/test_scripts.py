@@ -1,7 +1,9 @@
 """What the scripts do before they would touch the machine. tests/system runs the rest."""
 
 import os
+import re
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -31,6 +33,28 @@ def test_collect_wheels_refuses_and_touches_nothing(tmp_path, arguments, cause):
     result = run("collect-wheels", *arguments, cwd=tmp_path)
     assert (result.returncode, cause in result.stderr) == (2, True)
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["notes.txt", "used"]
+
+
+def test_collect_wheels_names_the_headers_that_a_cross_build_lacked(tmp_path):
+    """This Python says that it is 3.11, and its pip builds a pure wheel, as pip does with no headers."""
+    (python := tmp_path / "python").write_text(
+        '#!/bin/sh\ncase "$*" in -c*) echo 3.11;; "-m venv"*) mkdir -p "$3/bin"; cp "$0" "$3/bin/pip";;\n'
+        '*--wheel-dir*) mkdir "$6"; touch "$6/packrank-1-py3-none-any.whl";; esac\n'
+    )
+    python.chmod(0o755)
+    result = run("collect-wheels", "--arch", "aarch64", "--python", python, tmp_path / "wheels")
+    assert result.returncode == 0
+    assert "libpython3.11-dev:arm64" in result.stderr
+
+
+def test_the_scripts_gather_and_install_the_same_extras_and_they_exist():
+    gathered, installed = (
+        re.search(r"\}\[([a-z,]+)\]", (DEPLOY / script).read_text())[1]
+        for script in ("collect-wheels", "install")
+    )
+    project = tomllib.loads((DEPLOY.parent / "pyproject.toml").read_text())["project"]
+    assert gathered == installed
+    assert set(installed.split(",")) <= set(project["optional-dependencies"])
 
 
 @pytest.mark.parametrize("versions", [(), ("1.0", "1.1")])

@@ -59,6 +59,14 @@ def test_the_sandbox_lets_each_daemon_write_where_it_will():
     assert Path("/var/lib", *settings("packrank-bridge")["StateDirectory"]) == state_file.parent
 
 
+def test_the_units_weights_rank_them_as_their_nice_values_do():
+    """One CPUWeight turns the controller on for every unit, and Nice then counts only within each."""
+    found = [settings(unit) for unit in ("packrank-bridge", "packrank", "packrank-monitor")]
+    for key, default, sign in (("Nice", 0, -1), ("CPUWeight", 100, 1)):
+        bridge, gateway, monitor = (sign * int(*unit[key] or [default]) for unit in found)
+        assert bridge > gateway > monitor
+
+
 def test_the_start_may_last_until_gurobi_is_given_up():
     assert int(*settings("packrank")["TimeoutStartSec"]) > MAX_FAILED_STARTS * START_TIMEOUT_S
 
