@@ -10,6 +10,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +32,8 @@ _VALUE_RANGE = re.compile(r"\s(\d{1,20})\s*-\s*(\d{1,20})")
 MAX_MEGABYTES = 32
 MAX_MULTIPLEXER_VALUES = 1 << 16
 """For one signal. cantools lists them all."""
+PAGES_AT_ONCE = 16
+"""Of a multiplexed message. cantools' time grows as the pages that it is given times their signals."""
 _EXTENDED = 0x8000_0000
 _UNUSED_SIGNALS = "VECTOR__INDEPENDENT_SIG_MSG"
 
@@ -48,6 +51,18 @@ class Place(NamedTuple):
 class SignalRef(NamedTuple):
     message: Place
     name: str
+
+
+@dataclass(frozen=True)
+class Layout:
+    """As much of cantools' `Message` as is needed to read some of its signals."""
+
+    frame_id: int
+    is_extended_frame: bool
+    signals: dict[str, Signal]
+
+    def get_signal_by_name(self, name: str) -> Signal:
+        return self.signals[name]
 
 
 @dataclass
@@ -77,6 +92,8 @@ class Dbc:
         self._blocks: dict[Place, _Block] = {}
         self._notes: dict[tuple[Path, int, str], list[str]] = defaultdict(list)
         self._by_name: dict[str, list[SignalRef]] = defaultdict(list)
+        self._by_message: dict[str, list[Place]] = defaultdict(list)
+        self._short_names: dict[tuple[Place, str], str] = {}
         for path in paths:
             self._index(path, *self._scan(path))
         self.extended_ids = {b.number & ~_EXTENDED for b in self._blocks.values() if b.extended}
@@ -119,9 +136,28 @@ class Dbc:
         A multiplexer's raw value selects, but cantools goes by its scaled one. So encoding needs
         `raw_multiplexers`, which takes their scale, offset and range away.
         """
+        signals = self._blocks[place].signals
+        kept = [n for n, (mark, _) in signals.items() if names is None or n in names or "M" in mark]
+        return self._parsed(place, kept, choices=choices, raw_multiplexers=raw_multiplexers)
+
+    def layout(self, place: Place, names: Collection[str]) -> Layout:
+        """Parse the signals in `names` and the message's multiplexers, in time proportional to them."""
+        common: list[str] = []
+        by_mark: dict[str, list[str]] = defaultdict(list)
+        for name, (mark, _) in self._blocks[place].signals.items():
+            if name in names or "M" in mark:
+                (by_mark[mark] if mark and "M" not in mark else common).append(name)
+        pages, signals = list(by_mark.values()), {}
+        for first in range(0, len(pages) or 1, PAGES_AT_ONCE):
+            part = self._parsed(place, [*common, *chain(*pages[first : first + PAGES_AT_ONCE])])
+            signals.update({signal.name: signal for signal in part.signals})
+        return Layout(part.frame_id, part.is_extended_frame, signals)
+
+    def _parsed(
+        self, place: Place, kept: list[str], *, choices: bool = False, raw_multiplexers: bool = False
+    ) -> Message:
         block = self._blocks[place]
         number = block.number | _EXTENDED if block.extended else block.number
-        kept = [n for n, (mark, _) in block.signals.items() if names is None or n in names or "M" in mark]
         lines = [f"BO_ {number} Message: {block.length} Vector__XXX"]
         for name in kept:
             mark, layout = block.signals[name]
@@ -129,7 +165,7 @@ class Dbc:
                 layout = _SCALING.sub("(1,0) [0|0]", layout, count=1)
             lines.append(f" SG_ {name} {mark} : {layout} Vector__XXX")
         for name in kept:
-            notes = self._notes[place.path, block.number, name]
+            notes = self._notes.get((place.path, block.number, name), ())
             lines += [
                 note.replace(str(block.number), str(number), 1)
                 for note in notes
@@ -144,7 +180,12 @@ class Dbc:
 
     def _matches(self, name: str) -> list[SignalRef]:
         message, _, signal = name.rpartition(".")
-        within = [ref for ref in self._by_name.get(signal, ()) if message in self._names(ref.message)]
+        within = [
+            SignalRef(place, short)
+            for place in self._by_message.get(message, ())
+            for short in (signal, self._short_names.get((place, signal), ""))
+            if short in self._blocks[place].signals
+        ]
         return sorted({*self._by_name.get(name, ()), *within})
 
     def _names(self, place: Place) -> list[str]:
@@ -169,9 +210,13 @@ class Dbc:
             place = Place(path, line)
             self._blocks[place] = block
             block.long_name = long_names.get((block.number, ""))
+            for name in dict.fromkeys(self._names(place)):
+                self._by_message[name].append(place)
             for short in block.signals:
-                for name in {short, long_names.get((block.number, short), short)}:
-                    self._by_name[name].append(SignalRef(place, short))
+                self._by_name[short].append(SignalRef(place, short))
+                if (long := long_names.get((block.number, short), short)) != short:
+                    self._by_name[long].append(SignalRef(place, short))
+                    self._short_names[place, long] = short
 
     def _scan(self, path: Path) -> tuple[dict[int, _Block], dict[tuple[int, str], str]]:
         """Return the messages by line, and the long names by (identifier, short name)."""
@@ -213,7 +258,7 @@ def _parse(text: str) -> Message:
     return database.messages[0]
 
 
-def multiplexers(message: Message, signal: Signal) -> dict[str, Sequence[int]]:
+def multiplexers(message: Message | Layout, signal: Signal) -> dict[str, Sequence[int]]:
     """The multiplexers that `signal` hangs from, each with the values under which it is sent."""
     found: dict[str, Sequence[int]] = {}
     while signal.multiplexer_signal and signal.multiplexer_ids and signal.multiplexer_signal not in found:
