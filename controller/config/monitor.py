@@ -89,6 +89,20 @@ class Mqtt(Section):
         return self
 
 
+class Modbus(Section):
+    listen: Address
+    """HOST:PORT for SunSpec over Modbus TCP, unit 1. The port is 502 by default. Modbus has no login."""
+    allow_writes: bool = False
+    """Let whoever can reach that port connect, disconnect and reset the pack."""
+    heartbeat_timeout_s: Annotated[Number, Field(ge=0.1, le=3600)] = 10.0
+    """Once a manager has written `CtrlHb`, the pack is disconnected if it stops changing for this long."""
+    serial: Annotated[str, AfterValidator(_identifier), Field(max_length=32)] = "pack"
+    """The serial number by which a manager tells this pack from others."""
+
+    def idle_keys(self) -> Idle:
+        yield from idle_without("allow_writes = true", self.allow_writes, "heartbeat_timeout_s")
+
+
 class Monitor(Section):
     name: str = Field(default="Battery pack", min_length=1, max_length=100)
     """The page's title, and the device's name in Home Assistant."""
@@ -100,6 +114,8 @@ class Monitor(Section):
     """For history and energy. Default: the service's folder, or /var/lib/packrank-monitor if installed."""
     mqtt: Mqtt | None = None
     """Default: no MQTT."""
+    modbus: Modbus | None = None
+    """Default: no Modbus."""
 
 
 class MonitorConfig(Config):
