@@ -123,21 +123,13 @@ class Dbc:
         block = self._blocks[place]
         return block.extended and (block.j1939 if self._j1939 is None else self._j1939)
 
-    def message(
-        self,
-        place: Place,
-        names: Collection[str] | None = None,
-        *,
-        choices: bool = False,
-        raw_multiplexers: bool = False,
-    ) -> Message:
-        """Parse a message, with the signals in `names` (by default all) and its multiplexers.
+    def message(self, place: Place, *, choices: bool = False, raw_multiplexers: bool = False) -> Message:
+        """Parse a message, with all its signals.
 
         A multiplexer's raw value selects, but cantools goes by its scaled one. So encoding needs
         `raw_multiplexers`, which takes their scale, offset and range away.
         """
-        signals = self._blocks[place].signals
-        kept = [n for n, (mark, _) in signals.items() if names is None or n in names or "M" in mark]
+        kept = list(self._blocks[place].signals)
         return self._parsed(place, kept, choices=choices, raw_multiplexers=raw_multiplexers)
 
     def layout(self, place: Place, names: Collection[str]) -> Layout:

@@ -7,10 +7,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from cantools.database.can import Message, Signal
+from cantools.database.can import Signal
 
 from firmware_bridge.bms import j1939
-from firmware_bridge.bms.dbc import Dbc, Place, SignalRef, multiplexers
+from firmware_bridge.bms.dbc import Dbc, Layout, Place, SignalRef, multiplexers
 from firmware_bridge.errors import InputError
 from firmware_bridge.protocol.messages import Frame
 
@@ -80,7 +80,7 @@ class Decoder:
         for source in sources:
             used[source.signal.message] |= {source.signal.name, *(source.page or ())[:1]}
         self._dbc = dbc
-        self._messages = {place: dbc.message(place, names) for place, names in used.items()}
+        self._messages = {place: dbc.layout(place, names) for place, names in used.items()}
         self._frames: dict[tuple[int, bool], dict[tuple[_Field, ...], _Pages]] = {}
         owners: dict[tuple[int, bool], Place] = {}
         selectors: dict[tuple[Place, str, bool], _Field] = {}
@@ -142,6 +142,6 @@ class Decoder:
     def _has_j1939_range(self, source: Source) -> bool:
         return source.measured and self._dbc.is_j1939(source.signal.message)
 
-    def _choices(self, message: Message, source: Source) -> dict[str, Sequence[int]]:
+    def _choices(self, message: Layout, source: Source) -> dict[str, Sequence[int]]:
         choices = multiplexers(message, self.signal(source))
         return choices | {source.page[0]: [source.page[1]]} if source.page else choices
