@@ -13,7 +13,9 @@ class Finding:
     kind: str
     text: str
     """What was found and what to do about it, in whole sentences. Here cells count from 1."""
+    outside_limit: bool = False
+    """The cell is outside a limit now, so the pack is not healthy. Any other finding is a warning."""
 
     def to_dict(self) -> dict[str, int | str | None]:
         """As summaries and telemetry give it, with cells counted from 1."""
-        return {"cell": None if self.cell is None else self.cell + 1, "kind": self.kind, "text": self.text}
+        return vars(self) | {"cell": None if self.cell is None else self.cell + 1}

@@ -1,15 +1,17 @@
-"""The cells whose readings are outside the configured limits, as findings.
+"""The findings in a state set: the cells whose readings are outside the limits, and the estimator's flaws.
 
-A bypassed or resting cell trips nothing until it is far outside, so only these tell its owner.
+A bypassed or resting cell trips nothing until it is far outside, so only a finding tells its owner.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.config.pack import Limits
+from firmware_bridge.estimator.flaws import Flaw, finding
 from firmware_bridge.findings import Finding
 from firmware_bridge.protocol.messages import PackState
 
@@ -50,6 +52,25 @@ _VOLTAGE = _Reading(
 _SOC = _Reading("soc", "% SOC", 100.0, 0, ("Charge the pack soon.", "Discharge the pack a little."))
 SOC_SIGMAS = 3.0
 """An estimated SOC is outside its limits only if it is further out than this many standard deviations."""
+UNSAVED = Finding(
+    None,
+    "storage",
+    "The pack node cannot save what it has learned of the cells, and a restart would lose the latest of it. "
+    "Its log says why. Make room on its disk, or repair it.",
+)
+
+
+def all_findings(state: PackState, limits: Limits) -> tuple[Finding, ...]:
+    """The cells that are outside a limit, and then what the estimator has found."""
+    learned = state.learned
+    if learned is None:
+        return outside_limits(state, limits)
+    return outside_limits(state, limits) + _in_words(learned.flaws) + (UNSAVED,) * learned.unsaved
+
+
+@lru_cache(maxsize=4)
+def _in_words(flaws: tuple[Flaw, ...]) -> tuple[Finding, ...]:
+    return tuple(map(finding, flaws))
 
 
 def outside_limits(state: PackState, limits: Limits) -> tuple[Finding, ...]:
@@ -74,4 +95,4 @@ def _outside(
         value, limit = reading.written(listed[cell]), reading.written(limits[over])
         if value != limit:
             found = f"Cell {cell + 1} is at {value}, {'over' if over else 'under'} its limit of {limit}."
-            yield Finding(cell, reading.kind, f"{found} {reading.advice[over]}")
+            yield Finding(cell, reading.kind, f"{found} {reading.advice[over]}", outside_limit=True)

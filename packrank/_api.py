@@ -1,12 +1,13 @@
 """The controller for a notebook or another simulator: readings in, a decision out, and no bus."""
 
+import json
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,11 +22,14 @@ from firmware_bridge.config import load
 from firmware_bridge.config.estimator import Estimator
 from firmware_bridge.config.loader import validate
 from firmware_bridge.errors import InputError
+from firmware_bridge.estimator.store import MAX_BYTES
 from firmware_bridge.estimator.string import StringEstimator
+from firmware_bridge.files import write_atomically
 from firmware_bridge.findings import Finding
-from firmware_bridge.outside_limits import outside_limits
+from firmware_bridge.learning import Learning
+from firmware_bridge.outside_limits import all_findings
 from firmware_bridge.protocol.messages import NodeFault, NodeMode, PackState
-from packrank._arguments import indices, number, per_cell, preview
+from packrank._arguments import file_path, indices, number, per_cell, preview
 
 __all__ = ["Config", "Controller", "Decision", "load_config"]
 
@@ -64,6 +68,10 @@ class Decision:
     """The standard deviation of each estimated SOC. None if `soc` was given."""
     findings: tuple[Finding, ...] = ()
     """What the owner should know. Each has `cell` (an index, or None for the pack), `kind` and `text`."""
+    soh_sigma: Floats | None = None
+    """The standard deviation of each estimated SOH. None if `soc` or `soh` was given."""
+    resistance_ohm: Floats | None = None
+    """Each cell's series resistance as learned, at 25 °C. None if `soc` was given."""
 
 
 class Controller:
@@ -88,6 +96,8 @@ class Controller:
             if given is not None:
                 settings[key] = per_cell(name, given, cells, (0, 1), "a fraction").tolist()
         self._estimator = StringEstimator(config.cell, cells, validate(settings, Estimator, "Controller"))
+        self._learning = Learning(self._estimator)
+        self._described_ohm = config.cell.per_cell(cells)["r0_ohm"]
         resources = ExitStack()
         self._release = weakref.finalize(self, resources.close)
         solver = resources.enter_context(open_solver(config, WORKER_TIMEOUT_S))
@@ -105,6 +115,40 @@ class Controller:
 
     def close(self) -> None:
         self._release()
+
+    def replace(self, cell: int) -> None:
+        """Forget what was learned of the cell with this index, as another has been put in its place."""
+        (index,) = indices("replace", [cell], self.config.pack.cells)
+        self._estimator.replace(index)
+
+    def save(self, path: str | PathLike[str] | None = None) -> dict[str, Any]:
+        """Return what has been learned of the cells, as versioned JSON data, and write it to `path` if given.
+
+        The file is that of `estimator.state_file`, and is written whole or not at all.
+        """
+        saved = self._estimator.saved()
+        if path is not None:
+            try:
+                write_atomically(file_path("path", path), json.dumps(saved).encode())
+            except OSError as error:
+                raise InputError(f"{path}: cannot save: {error.strerror}") from error
+        return saved
+
+    def restore(self, saved: Mapping[str, Any] | str | PathLike[str]) -> None:
+        """Go on from what `save` returned or wrote. If that raises `InputError`, nothing has changed."""
+        if isinstance(saved, Mapping):
+            self._estimator.load(dict(saved))
+            return
+        path = file_path("saved", saved)
+        try:
+            with path.open("rb") as file:
+                self._estimator.load(json.loads(file.read(MAX_BYTES)))
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}") from error
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}: this is not a file that Controller.save wrote: {error}") from error
 
     def step(
         self,
@@ -151,6 +195,7 @@ class Controller:
         )
         self._memory = self._controller.after(self._memory, made)
         self._engaged, self._elapsed_s = made.engaged.copy(), self.config.control.period_s
+        learned = state.learned
         return Decision(
             engaged=made.engaged.copy(),
             current_a=made.current_a,
@@ -163,7 +208,9 @@ class Controller:
             soc=state.soc.copy(),
             soh=state.soh.copy(),
             soc_sigma=None if state.soc_sigma is None else state.soc_sigma.copy(),
-            findings=outside_limits(believed, self.config.limits),
+            findings=all_findings(believed, self.config.limits),
+            soh_sigma=learned.soh_sigma.copy() if learned and soh is None else None,
+            resistance_ohm=learned.resistance * self._described_ohm if learned else None,
         )
 
     def _estimate(
@@ -196,4 +243,5 @@ class Controller:
             mode=NodeMode.CONNECTED,
             faults=NodeFault(0),
             soc_sigma=sigma,
+            learned=None if sigma is None else self._learning.learned(),
         )

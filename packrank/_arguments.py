@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from numbers import Integral
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,6 +47,12 @@ def indices(name: str, given: Iterable[int], cells: int) -> frozenset[int]:
     if not all(isinstance(i, Integral) and not isinstance(i, bool) and 0 <= int(i) < cells for i in listed):
         raise InputError(f"{name} takes the indices of cells, from 0 to {cells - 1}")
     return frozenset(map(int, listed))
+
+
+def file_path(name: str, given: str | PathLike[str]) -> Path:
+    if not isinstance(given, str | PathLike):
+        raise InputError(f"{name} must name a file, not be a {type(given).__name__}")
+    return Path(given).expanduser()
 
 
 def _numbers(name: str, given: ArrayLike) -> Floats:

@@ -31,6 +31,7 @@ COMMANDS = {
     "reset": ("controller.cli.operate", "Clear latched faults."),
     "exclude": ("controller.cli.operate", "Keep cells out of the string."),
     "include": ("controller.cli.operate", "Let excluded cells back in."),
+    "replace": ("controller.cli.operate", "Forget what was learned of a cell that was replaced."),
     "keygen": ("controller.cli.keygen", "Make CURVE keys for the operator interface over TCP."),
     "watch": ("controller.cli.watch", "Watch cells, switches, power and faults live."),
     "monitor": ("controller.cli.monitor", "Serve a live page, Prometheus metrics and MQTT."),

@@ -1,4 +1,4 @@
-"""The operator's commands: `status`, `request`, `enable`, `disable`, `reset`, `exclude` and `include`."""
+"""The operator's commands: `status`, and one for each order."""
 
 import json
 import math
@@ -17,6 +17,15 @@ from controller.operator.wire import Message
 from firmware_bridge.logs import printable
 
 Target = Path | Remote
+
+NOT_REPLACED = {
+    "unsaved": "the node has forgotten the cell, but cannot save that, so a restart would bring back the old "
+    "cell's figures. Make room on the node's disk, or repair it; it keeps trying",
+    "unanswered": "the node has not confirmed, and may or may not have forgotten the cell; try again",
+    "unheard": "nothing was forgotten, as the pack is not heard; give the order again once it is",
+    "no_estimator": "nothing was forgotten, as the node tells of no estimator. Its SOC and SOH come from "
+    "elsewhere, or it is an older packrank, or its log names a clash of CAN identifiers",
+}
 
 
 @click.command()
@@ -143,6 +152,34 @@ def include(target: Target, cells: tuple[int, ...]) -> None:
     _show(telemetry, "state", "faults", "cells")
     undone = not set(telemetry["excluded"]).isdisjoint(cells)
     _end(telemetry, "another order has excluded a cell again" if undone else None, "excluded")
+
+
+@click.command()
+@click.argument("cell", type=int)
+@service_target
+def replace(target: Target, cell: int) -> None:
+    """Forget what was learned of CELL, numbered from 1, after another has been put in its place.
+
+    What was learned of the other cells is kept. Exits 1 unless the node confirms that it has forgotten the
+    cell and has saved that.
+    """
+
+    def result(telemetry: Message) -> str:
+        return next(
+            (each["result"] for each in telemetry["replacements"] if each["cell"] == cell), "unanswered"
+        )
+
+    def waiting(telemetry: Message) -> bool:
+        return result(telemetry) == "waiting"
+
+    (number,) = _bounded((cell,))
+    # The service gives up by itself, after a time that depends on the period.
+    telemetry, _ = give_order(target, "replace", lambda t: not waiting(t), waiting, math.inf, cell=number)
+    if result(telemetry) == "done":
+        click.echo(f"What was learned of cell {cell} is forgotten. Its SOC starts again from its voltage.")
+        if cell in telemetry["excluded"]:
+            click.echo(f"It is still excluded; `packrank include {cell}` lets it into the string.")
+    _end(telemetry, NOT_REPLACED.get(result(telemetry)))
 
 
 def _end(telemetry: Message, problem: str | None, saved: str = "") -> None:

@@ -3,7 +3,18 @@
 from controller.gateway.core import Gateway
 from controller.gateway.faults import Fault
 from controller.gateway.machine import Mode
-from controller.gateway.orders import Current, Disable, Enable, Exclude, Order, Power, Request, Reset, Source
+from controller.gateway.orders import (
+    Current,
+    Disable,
+    Enable,
+    Exclude,
+    Order,
+    Power,
+    Replace,
+    Request,
+    Reset,
+    Source,
+)
 from controller.gateway.step import Inputs, Start, Step
 
 __all__ = [
@@ -17,6 +28,7 @@ __all__ = [
     "Mode",
     "Order",
     "Power",
+    "Replace",
     "Request",
     "Reset",
     "Source",

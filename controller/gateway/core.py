@@ -13,12 +13,13 @@ from controller.gateway.faults import Fault
 from controller.gateway.intake import Intake, News
 from controller.gateway.leading import LoadWatch
 from controller.gateway.machine import ENERGISED, SERVING
-from controller.gateway.orders import Current, Power, Request, Source
+from controller.gateway.orders import Current, Power, Replace, Request, Source
+from controller.gateway.replacing import Replacing
 from controller.gateway.sequencer import Sequencer
 from controller.gateway.step import Inputs, Start, Step
 from controller.mpc.plan import PlanStatus
 from firmware_bridge.findings import Finding
-from firmware_bridge.outside_limits import outside_limits
+from firmware_bridge.outside_limits import all_findings
 from firmware_bridge.protocol import (
     Command,
     CommandEncoder,
@@ -59,6 +60,7 @@ class Gateway:
         self._sequencer = Sequencer(config, start or Start())
         self._commands, self._statuses = CommandEncoder(), StatusEncoder(sender)
         self._limits, self._load = LimitsEncoder(sender), LoadWatch(config)
+        self._replacing = Replacing(config, sender)
         self._no_current = LoadLimits((0.0, 0.0), config.string_voltage_v)
         self._bypassed = np.zeros(config.pack.cells, bool)
         self._engaged, self._current_a = self._bypassed, 0.0
@@ -102,6 +104,7 @@ class Gateway:
         if command and self.config.load.leads:
             frames += self._limits.encode(limits)
             self._load.published(time_s, limits.current_a)
+        frames += self._replacing.step(pack if news.fresh else None, sequencer.speaking)
         mark("encode")
 
         self.steps += 1
@@ -124,6 +127,7 @@ class Gateway:
             request_a=request_a,
             limits=limits,
             findings=self._findings(news),
+            replacements=self._replacing.progress,
         )
 
     def abort(self) -> list[Frame]:
@@ -133,7 +137,9 @@ class Gateway:
 
     def _take_orders(self, inputs: Inputs, news: News) -> None:
         for order in (*self._heard(news.request), *inputs.orders):
-            if not isinstance(order, Request):
+            if isinstance(order, Replace):
+                self._replacing.take(order.cell, self.steps)
+            elif not isinstance(order, Request):
                 if self._sequencer.obey(order):
                     self._demand.cancel(Source.OPERATOR)
             elif not self.config.load.leads:
@@ -166,7 +172,7 @@ class Gateway:
 
     def _findings(self, news: News) -> tuple[Finding, ...]:
         believed = self._intake.believed
-        return outside_limits(believed.state, self.config.limits) if believed and news.usable else ()
+        return all_findings(believed.state, self.config.limits) if believed and news.usable else ()
 
     def _plan_faults(self, decision: Decision, state: PackState) -> Fault:
         plan = decision.plan
@@ -212,6 +218,7 @@ class Gateway:
             "sequencer": self._sequencer.snapshot(),
             "counters": [self._commands.counter, self._statuses.counter],
             "load": [self._limits.counter, self._load.snapshot()],
+            "replacing": self._replacing.snapshot(),
             "engaged": self._engaged.tolist(),
             "current_a": self._current_a,
         }
@@ -226,4 +233,6 @@ class Gateway:
         self._commands.counter, self._statuses.counter = snapshot["counters"]
         self._limits.counter, published = snapshot.get("load", (0, []))
         self._load.restore(published)
+        if "replacing" in snapshot:
+            self._replacing.restore(snapshot["replacing"])
         self._engaged, self._current_a = np.array(snapshot["engaged"]), snapshot["current_a"]

@@ -25,6 +25,7 @@ from firmware_bridge.protocol import (
     RequestAssembler,
     StateAssembler,
 )
+from firmware_bridge.protocol.learned import learned_from_dict, learned_to_dict
 
 FRESH_PERIODS = 1.5
 RIDE_THROUGH_PERIODS = 1.75
@@ -160,9 +161,10 @@ class Intake:
 def _reading_to_dict(reading: Reading | None) -> dict[str, Any] | None:
     if reading is None:
         return None
-    values = {
-        name: np.asarray(value).tolist() for name, value in vars(reading.state).items() if value is not None
-    }
+    fields = vars(reading.state) | {"learned": None}
+    values = {name: np.asarray(value).tolist() for name, value in fields.items() if value is not None}
+    if reading.state.learned:
+        values["learned"] = learned_to_dict(reading.state.learned)
     return {"received_s": reading.received_s, **values}
 
 
@@ -174,4 +176,6 @@ def _reading_from_dict(saved: dict[str, Any] | None) -> Reading | None:
     values.update(mode=NodeMode(values["mode"]), faults=NodeFault(values["faults"]))
     if "current_limit_a" in saved:
         values["current_limit_a"] = tuple(saved["current_limit_a"])
+    if "learned" in saved:
+        values["learned"] = learned_from_dict(saved["learned"])
     return Reading(received_s, PackState(**values))

@@ -68,7 +68,14 @@ class Exclude:
     """False lets the cells back in."""
 
 
-Order = Request | Enable | Disable | Reset | Exclude
+@dataclass(frozen=True)
+class Replace:
+    """The cell has been exchanged, so what was learned of it no longer holds."""
+
+    cell: int
+
+
+Order = Request | Enable | Disable | Reset | Exclude | Replace
 
 
 def order_to_dict(order: Order) -> dict[str, Any]:
@@ -82,6 +89,8 @@ def order_to_dict(order: Order) -> dict[str, Any]:
             }
         case Exclude(cells, out):
             return {"op": "exclude" if out else "include", "cells": sorted(int(cell) + 1 for cell in cells)}
+        case Replace(cell):
+            return {"op": "replace", "cell": int(cell) + 1}
         case _:
             return {"op": type(order).__name__.lower()}
 
@@ -102,6 +111,11 @@ def order_from_dict(message: dict[str, Any], cells: int) -> Order:
             if not isinstance(numbers, list) or not all(type(n) is int and 1 <= n <= cells for n in numbers):
                 raise ValueError(f"cells are numbered from 1 to {cells}")
             return Exclude(frozenset(number - 1 for number in numbers), op == "exclude")
+        case "replace":
+            cell = message.get("cell")
+            if type(cell) is not int or not 1 <= cell <= cells:
+                raise ValueError(f"cells are numbered from 1 to {cells}")
+            return Replace(cell - 1)
     raise ValueError("op names no known operation")
 
 

@@ -7,6 +7,7 @@ from controller.control.step import Decision
 from controller.gateway.faults import Fault
 from controller.gateway.machine import Mode
 from controller.gateway.orders import Order, Source
+from controller.gateway.replacing import Progress
 from firmware_bridge.findings import Finding
 from firmware_bridge.protocol import Command, Frame, LoadLimits, PackState, Status
 
@@ -59,3 +60,5 @@ class Step:
     """The currents that the pack can hold over the horizon, and the window of its voltage."""
     findings: tuple[Finding, ...] = ()
     """What the owner should know, most urgent first. Empty while the readings are too old to plan on."""
+    replacements: tuple[Progress, ...] = ()
+    """What has become of the latest `Replace` of each cell."""

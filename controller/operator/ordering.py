@@ -34,10 +34,12 @@ def give_order(
     op: str,
     done: Callable[[Message], bool] = lambda _: True,
     busy: Callable[[Message], bool] = lambda _: False,
+    busy_s: float = CONNECT_WAIT_S,
     **fields: object,
 ) -> Outcome:
     """Wait until the order is `done` or that is overdue, and until the disk has taken or refused it.
 
+    While the service is `busy` with it, it is not overdue for `busy_s`.
     InputError means that it was refused. NoServiceError says whether it was given.
     """
     with Client(target) as client:
@@ -48,7 +50,7 @@ def give_order(
         except NoServiceError as error:
             raise NoServiceError(f"{error}; the order was sent, and may yet be carried out") from error
         try:
-            return _outcome(client, first, done, busy)
+            return _outcome(client, first, done, busy, busy_s)
         except NoServiceError as error:
             unknown = "the order was taken, but the loop is not ticking; see `packrank status` once it is"
             raise NoServiceError(f"{target}: {unknown}") from error
@@ -64,16 +66,18 @@ def _require_ticking(client: Client, target: Path | Remote) -> None:
 
 
 def _outcome(
-    client: Client, first: int, done: Callable[[Message], bool], busy: Callable[[Message], bool]
+    client: Client,
+    first: int,
+    done: Callable[[Message], bool],
+    busy: Callable[[Message], bool],
+    busy_s: float,
 ) -> Outcome:
     given_s = time.monotonic()
     while True:
         reply = client.ask("status")
         telemetry = reply["telemetry"]
         if telemetry and (steps := telemetry["step"] - first) >= 0:
-            patient = steps < SETTLE_STEPS or (
-                busy(telemetry) and steps * telemetry["period_s"] < CONNECT_WAIT_S
-            )
+            patient = steps < SETTLE_STEPS or (busy(telemetry) and steps * telemetry["period_s"] < busy_s)
             disk = telemetry.get("state_file")
             if (done(telemetry) or not patient) and not (disk and disk["unsaved"] and not disk["error"]):
                 return Outcome(telemetry, steps)

@@ -5,7 +5,6 @@ from typing import Any
 from controller.operator.advice import advise
 from controller.operator.freshness import is_stale, why_old
 from controller.operator.wire import Message
-from firmware_bridge.findings import LIMIT_KINDS
 from firmware_bridge.logs import printable
 
 DEGRADING_FAULTS = frozenset({"fallback", "relaxed_plan", "cells_out"})
@@ -32,7 +31,7 @@ def is_healthy(telemetry: Message | None, age_s: float | None) -> bool:
 def outside_a_limit(telemetry: Message) -> list[int]:
     """The numbers of the cells that are."""
     return sorted(
-        {each["cell"] for each in telemetry.get("findings", ()) if each["kind"] in LIMIT_KINDS} - {None}
+        {each["cell"] for each in telemetry.get("findings", ()) if each.get("outside_limit")} - {None}
     )
 
 

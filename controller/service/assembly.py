@@ -74,7 +74,7 @@ def open_loop(
             attached = replace(
                 attached, power_file=stack.enter_context(PowerFile(settings.power_file, config))
             )
-        loop = Loop(gateway, link, desk or Desk(config.pack.cells, clock), attached, clock)
+        loop = Loop(gateway, link, desk or Desk(config.pack.cells, clock), attached, clock, wall_clock)
         try:
             yield loop
         except Exception:

@@ -13,16 +13,16 @@ from controller.gateway.faults import LATCHING, flag_names
 from controller.operator.desk import Desk
 from controller.operator.summary import why_unsaved
 from controller.recorder import Recorder
+from controller.service.energy import EnergyCount
 from controller.service.power_file import PowerFile
 from controller.service.saved import Saved, Saver
-from controller.service.telemetry import log_changes, step_summary, step_telemetry
+from controller.service.telemetry import Teller, log_changes
 from firmware_bridge.bus import BusHealth, FrameLink
 from firmware_bridge.findings import Finding
 from firmware_bridge.protocol import NodeMode
 from firmware_bridge.runtime.stop import Stop
 from firmware_bridge.runtime.systemd import Notifier
 from firmware_bridge.runtime.ticker import Ticker
-from firmware_bridge.summary import Summariser
 
 log = structlog.get_logger()
 
@@ -53,6 +53,7 @@ class Loop:
         desk: Desk,
         attachments: Attachments | None = None,
         clock: Callable[[], float] = time.monotonic,
+        wall_clock: Callable[[], float] = time.time,
     ) -> None:
         self.desk = desk
         self.last: Step | None = None
@@ -63,7 +64,8 @@ class Loop:
         desk.state_file = self._attached.saver.report if self._attached.saver else None
         self._clock = clock
         self._control = gateway.config.control
-        self._summariser = Summariser(gateway.config)
+        self._teller = Teller(gateway.config)
+        self._energy = EnergyCount(self._control.period_s, wall_clock())
         self._ticker = Ticker(self._control.period_s, clock)
         self._give_up_s: float | None = None
 
@@ -164,13 +166,9 @@ class Loop:
         attached.notifier.status(" ".join((step.mode.value, *flag_names(step.faults))))
         if recorder:
             recorder.record(step, timings_ms)
-        telemetry = step_telemetry(step) | {
-            "summary": step_summary(step, self._summariser).to_dict(),
-            "time_s": step.inputs.time_s,
-            "load_leads": self._gateway.config.load.leads,
+        telemetry = self._teller.telemetry(step) | {
+            "energy": self._energy.count(step),
             "state_file": attached.saver.report() if attached.saver else None,
-            "period_s": self._control.period_s,
-            "deadline_s": self._control.deadline_s,
             "timings_ms": timings_ms,
             "missed_ticks": self.missed_ticks,
             "deadline_misses": self.deadline_misses,

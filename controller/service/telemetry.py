@@ -5,10 +5,12 @@ from typing import Any
 
 import structlog
 
+from controller.config import Config
 from controller.gateway import Fault, Mode, Request, Step
 from controller.gateway.account import CELL_READINGS, outcome, pack_summary
 from controller.gateway.faults import DEGRADING, RULES, Reaction, flag_names
 from controller.gateway.orders import order_to_dict
+from controller.gateway.replacing import Result
 from firmware_bridge.findings import Finding
 from firmware_bridge.summary import Alarm, Connection, PackSummary, Summariser
 
@@ -22,6 +24,38 @@ ALARMS = {
     Fault.LOAD_OVERRUN: Alarm.DISCHARGE_CURRENT | Alarm.CHARGE_CURRENT,
 }
 """Any other fault that stops the pack is `INTERNAL`, unless the node has given a cause."""
+ENDS = {1: "full", -1: "empty"}
+
+
+class Teller:
+    """Adds to a step's telemetry all that rests on the configuration."""
+
+    def __init__(self, config: Config) -> None:
+        limits = config.limits
+        self._summariser = Summariser(config)
+        self._described_ohm = config.cell.per_cell(config.pack.cells)["r0_ohm"]
+        self._constant = {
+            "load_leads": config.load.leads,
+            "period_s": config.control.period_s,
+            "deadline_s": config.control.deadline_s,
+            "pack_limits": {
+                "temperature_c": list(limits.temperature_c),
+                "charge_temperature_c": list(limits.charge_window_c),
+                "cell_voltage_v": list(limits.cell_voltage_v),
+                "soc": list(limits.soc),
+            },
+        }
+
+    def telemetry(self, step: Step) -> dict[str, Any]:
+        telemetry = step_telemetry(step) | self._constant
+        telemetry["summary"] = step_summary(step, self._summariser).to_dict()
+        if learned := step.pack and step.pack.learned:
+            telemetry["pack"] |= {
+                "resistance_ohm": (learned.resistance * self._described_ohm).tolist(),
+                "soh_sigma": learned.soh_sigma.tolist(),
+                "wanted_end": [ENDS.get(end) for end in learned.wanted_end.tolist()],
+            }
+        return telemetry
 
 
 def step_telemetry(step: Step) -> dict[str, Any]:
@@ -32,9 +66,11 @@ def step_telemetry(step: Step) -> dict[str, Any]:
     }
     return {
         "step": step.number,
+        "time_s": step.inputs.time_s,
         **outcome(step),
         "pack": pack,
         "findings": [finding.to_dict() for finding in step.findings],
+        "replacements": [progress.to_dict() for progress in step.replacements],
         "data_age_s": step.data_age_s,
         "data_problem": step.data_problem,
     }
@@ -67,6 +103,10 @@ def log_changes(before: Step | None, step: Step) -> None:
             )
     if step.findings or (before and before.findings):
         _log_findings(before.findings if before else (), step)
+    for progress in step.replacements:
+        if progress.result is not Result.WAITING and not (before and progress in before.replacements):
+            write = log.info if progress.result is Result.DONE else log.warning
+            write("replacement", step=step.number, cell=progress.cell + 1, result=progress.result.value)
     if before is None or step.mode is not before.mode:
         log.info("state", step=step.number, state=step.mode.value)
     if step.source is not (before.source if before else None):
@@ -76,9 +116,9 @@ def log_changes(before: Step | None, step: Step) -> None:
 def _log_findings(before: tuple[Finding, ...], step: Step) -> None:
     """One line for each kind that has changed, however many cells it is about."""
     for kind in dict.fromkeys(finding.kind for finding in (*step.findings, *before)):
-        old = {finding.cell for finding in before if finding.kind == kind}
+        old = {(finding.cell, finding.outside_limit) for finding in before if finding.kind == kind}
         now = [finding for finding in step.findings if finding.kind == kind]
-        if new := [finding for finding in now if finding.cell not in old]:
+        if new := [finding for finding in now if (finding.cell, finding.outside_limit) not in old]:
             log.warning("finding", step=step.number, kind=kind, cells=len(now), text=new[0].text)
         elif not now:
             log.info("finding cleared", step=step.number, kind=kind)

@@ -62,10 +62,11 @@ def open_rig(
         log.warning(doubt)
     gateway_bus = config.bus
     bms_bus, converter_bus = bridge.bms.bus or gateway_bus, (settings and settings.bus) or gateway_bus
-    wanted = [(gateway_bus, CommandAssembler().can_ids | relay.can_ids), (bms_bus, reader.can_ids)]
+    sensing = Sensing(config, reader, estimator or _new_estimator(config), clock())
+    from_gateway = CommandAssembler().can_ids | relay.can_ids | sensing.learning.can_ids
+    wanted = [(gateway_bus, from_gateway), (bms_bus, reader.can_ids)]
     if status:
         wanted.append((converter_bus, status.can_ids))
-    sensing = Sensing(config, reader, estimator or _new_estimator(config), clock())
     opener = equipment.open_link or partial(open_link, send_budget_s=config.control.period_s)
 
     with ExitStack() as stack:
@@ -81,7 +82,7 @@ def open_rig(
                 buses[wire] = Listeners(None if wire == wire_of(gateway_bus) else links[wire], [])
             return buses[wire]
 
-        join(gateway_bus).feeds.append(relay.feed)
+        join(gateway_bus).feeds.extend([relay.feed, sensing.learning.feed])
         join(bms_bus).feeds.append(sensing.feed)
         converter: OrderSink | None = None
         if equipment.converter:

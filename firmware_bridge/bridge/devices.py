@@ -10,9 +10,14 @@ from firmware_bridge.bridge.config import RigConfig
 from firmware_bridge.bridge.limits import LimitsRelay
 from firmware_bridge.config.bus import Bus
 from firmware_bridge.errors import InputError
-from firmware_bridge.protocol import StateAssembler, can_ids, optional_ids
+from firmware_bridge.protocol import can_ids, optional_ids
 
 Wire = tuple[str, str | int]
+
+DISPENSABLE = {
+    optional_ids("Detail"): "the BMS's current limits or the uncertainty of SOC",
+    optional_ids("Learned", "Replace"): "the estimator's findings, and `packrank replace` does not work",
+}
 
 
 class Devices(NamedTuple):
@@ -40,7 +45,7 @@ def read_devices(config: RigConfig) -> Devices:
         used.append(("converter", converter.bus, encoder.can_ids | status.can_ids))
 
     # A device may not have an identifier that packrank needs. packrank gives way on the others.
-    needed, details = can_ids() - optional_ids() | relay.can_ids, StateAssembler().can_ids & optional_ids()
+    needed = can_ids() - optional_ids() | relay.can_ids
     withheld, doubts = frozenset[int](), list(reader.doubts)
     for device, bus, identifiers in used:
         if bus and wire_of(bus) != wire_of(config.bus):
@@ -50,12 +55,11 @@ def read_devices(config: RigConfig) -> Devices:
             raise InputError(
                 f"bridge.{device}: identifier {min(clashes):#x} is one of packrank's own; {advice}"
             )
-        if clashes := identifiers & details:
-            withheld = details
-            doubts.append(
-                f"the {device} has identifier {min(clashes):#x}, so the gateway is not sent "
-                f"the BMS's current limits or the uncertainty of SOC; {advice}"
-            )
+        for ours, lost in DISPENSABLE.items():
+            if clashes := identifiers & ours:
+                withheld |= ours
+                clash = f"the {device} has identifier {min(clashes):#x}"
+                doubts.append(f"{clash}, so the gateway is not sent {lost}; {advice}")
     return Devices(reader, relay, encoder, status, withheld, doubts)
 
 

@@ -11,6 +11,7 @@ from firmware_bridge.bridge.config import RigConfig
 from firmware_bridge.bridge.extremes import held_to_both
 from firmware_bridge.bridge.voltages import Voltages
 from firmware_bridge.estimator.string import StringEstimator
+from firmware_bridge.learning import Learning
 from firmware_bridge.node import Measurements
 from firmware_bridge.protocol.messages import Frame
 
@@ -23,6 +24,7 @@ class Sensing:
     ) -> None:
         self.reader = reader
         self.voltages = Voltages(config, reader, estimator, now_s)
+        self.learning = Learning(estimator)
         self._estimator = estimator
         self._limits = config.limits
         self._extremes = config.bridge.bms.temperature.are_extremes
@@ -102,6 +104,7 @@ class Sensing:
             current_limit_a=limit_a,
             converter_fault=converter_fault,
             reported_v=reported_v,
+            learned=self.learning.learned(),
         )
 
     def _temperatures_and_limits(self, now_s: float) -> tuple[Floats, tuple[float, float] | None]:

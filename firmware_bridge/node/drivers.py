@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from firmware_bridge.arrays import Bools, Floats
+from firmware_bridge.protocol import Learned
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class Measurements:
     """The converter cannot be reached, or reports a fault."""
     reported_v: Floats | None = None
     """The cell voltages exactly as the BMS gave them, if `voltage_v` has been through a model."""
+    learned: Learned | None = None
+    """What an estimator knows besides SOC and SOH. The node only passes it on."""
 
 
 class Drivers(Protocol):

@@ -321,6 +321,7 @@ class PackNode:
             faults=self.faults,
             soc_sigma=measured.soc_sigma,
             current_limit_a=measured.current_limit_a,
+            learned=measured.learned,
         )
 
     def _next_timer_us(self) -> float:

@@ -10,12 +10,15 @@ from firmware_bridge.protocol.messages import (
     Command,
     CurrentRequest,
     Frame,
+    Learned,
     LoadLimits,
     NodeMode,
     PackState,
     PowerRequest,
+    Replacement,
     Status,
 )
+from firmware_bridge.protocol.replace import ReplaceAssembler, ReplaceEncoder
 from firmware_bridge.protocol.request import (
     CurrentRequestAssembler,
     CurrentRequestEncoder,
@@ -37,6 +40,7 @@ __all__ = [
     "CurrentRequestAssembler",
     "CurrentRequestEncoder",
     "Frame",
+    "Learned",
     "LimitsAssembler",
     "LimitsEncoder",
     "LoadLimits",
@@ -45,6 +49,9 @@ __all__ = [
     "PackState",
     "PowerRequest",
     "Rejection",
+    "ReplaceAssembler",
+    "ReplaceEncoder",
+    "Replacement",
     "RequestAssembler",
     "RequestEncoder",
     "StateAssembler",

@@ -17,7 +17,7 @@ from firmware_bridge.compiled.native import ConstDoubles, Doubles, Int, Unsigned
 from firmware_bridge.protocol.dbc import SignalEntry, read_dbc
 
 FRAME_BYTES = 8
-OPTIONAL_SETS = ("CurrentRequest", "Limits", "Detail")
+OPTIONAL_SETS = ("CurrentRequest", "Limits", "Detail", "Learned", "Replace")
 
 Words = Sequence[int]
 
@@ -168,6 +168,7 @@ def can_ids() -> frozenset[int]:
     return frozenset(found.can_id for found in messages().values())
 
 
-def optional_ids() -> frozenset[int]:
-    """The identifiers that a pack can do without, where another device on its bus has them."""
-    return frozenset(found.can_id for name, found in messages().items() if name.startswith(OPTIONAL_SETS))
+def optional_ids(*sets: str) -> frozenset[int]:
+    """The identifiers that a pack can do without, or those of the named `sets` among them."""
+    wanted = sets or OPTIONAL_SETS
+    return frozenset(found.can_id for name, found in messages().items() if name.startswith(wanted))

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from firmware_bridge.arrays import Bools, Floats
+from firmware_bridge.estimator.flaws import Flaw
 from firmware_bridge.protocol.faults import NodeFault as NodeFault
 
 
@@ -20,6 +24,39 @@ class NodeMode(IntEnum):
     PRECHARGE = 1
     CONNECTED = 2
     STOPPING = 3
+
+
+class Replacement(NamedTuple):
+    """An order to forget what has been learned of one cell."""
+
+    cell: int
+    ticket: int
+    """16 bits that tell this order from the one before."""
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """What the node's estimator knows of each cell, besides its SOC and SOH."""
+
+    resistance: Floats
+    """As a factor on the described series resistance."""
+    soh_sigma: Floats
+    wanted_end: Floats
+    """1 for a cell that should be taken to full, and -1 to empty, so that its capacity shows; otherwise 0."""
+    flaws: tuple[Flaw, ...] = ()
+    replaced: Replacement | None = None
+    """The last such order that was carried out."""
+    unsaved: bool = False
+    """The node's disk refuses to keep all this."""
+
+    @cached_property
+    def joint_ohm(self) -> Floats:
+        """The resistance that a cell has been found to have beyond the others. 0 for a sound one."""
+        joint_ohm = np.zeros(len(self.resistance))
+        for cell, kind, figure in self.flaws:
+            if kind == "resistance" and cell is not None:
+                joint_ohm[cell] = max(figure, 0.0)
+        return joint_ohm
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +80,8 @@ class PackState:
     """The standard deviation of each SOC, where an estimator gives one."""
     current_limit_a: tuple[float, float] | None = None
     """The BMS's own limits, if it gives any: for charge (negative) and discharge. Infinite for no limit."""
+    learned: Learned | None = None
+    """From a node with an estimator, once it has told of every cell."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ import numpy as np
 
 from firmware_bridge.arrays import Bools
 from firmware_bridge.estimator.string import StringEstimator
+from firmware_bridge.learning import Learning
 from firmware_bridge.node import Measurements
 from hil.config import SimConfig
 
@@ -16,6 +17,7 @@ class HiddenState:
     def __init__(self, config: SimConfig) -> None:
         settings = config.plant.estimator or (config.bridge.estimator if config.bridge else None)
         self._estimator = StringEstimator(config.cell, config.pack.cells, settings)
+        self.learning = Learning(self._estimator)
 
     def follow(self, dt_s: float, engaged: Bools, sensed: Measurements) -> None:
         """Take the readings at the end of `dt_s` under one load."""
@@ -24,4 +26,4 @@ class HiddenState:
     def estimated(self, sensed: Measurements) -> Measurements:
         known = self._estimator  # whose arrays change in place
         soc, soh, sigma = np.array([known.soc, known.soh, known.soc_sigma])
-        return replace(sensed, soc=soc, soh=soh, soc_sigma=sigma)
+        return replace(sensed, soc=soc, soh=soh, soc_sigma=sigma, learned=self.learning.learned())

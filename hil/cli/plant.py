@@ -10,7 +10,7 @@ import structlog
 from firmware_bridge.bus import open_link
 from firmware_bridge.config.loader import override
 from firmware_bridge.logs import background_logging
-from firmware_bridge.protocol import CommandAssembler
+from firmware_bridge.protocol import CommandAssembler, ReplaceAssembler
 from firmware_bridge.runtime.node_loop import NodeLoop
 from firmware_bridge.runtime.stop import stop_on_signal
 from hil.cli.options import chosen_cells, pack_options
@@ -53,7 +53,9 @@ def plant(
         background_logging(),
         stop_on_signal() as stop,
         open_link(
-            config.bus, wanted=CommandAssembler().can_ids, send_budget_s=config.control.period_s
+            config.bus,
+            wanted=CommandAssembler().can_ids | ReplaceAssembler().can_ids,
+            send_budget_s=config.control.period_s,
         ) as link,
     ):
         log.info(

@@ -94,6 +94,7 @@ class SimulatedPack:
         self._limits.excuse(cells)
         hidden = config.plant.hide_state and config.plant.hardware != "rig"  # a rig's bridge estimates
         self._hidden = HiddenState(config) if hidden else None
+        self.learning = self._hidden.learning if self._hidden else None
         if self._hidden:
             self._hidden.follow(0.0, series, self._sense())
 

@@ -95,6 +95,10 @@ class Plant:
         """Advance to `now_s`, give the node the frames received, and return those to send."""
         self.advance_to(now_s)
         now_us = microseconds(now_s)
+        frames = list(frames)
+        if learning := self.pack.learning:
+            for frame in frames:
+                learning.feed(frame)
         if published := self.node.step(frames, now_s):
             self._delayed.append((now_us + self._delay_us, published))
         if self._load_leads and not self.pack.inverter:

@@ -246,7 +246,7 @@ def test_a_bms_on_its_own_bus_gets_its_own_link():
     other.receive = catch_up
     with open_bridge(bench.config, replace(bench.equipment, open_link=open_link)) as loop:
         bench.run(loop, 1.5)
-    assert wanted == {"can0": loop.node.can_ids, "can1": {0x300, 0x301, 0x302}}
+    assert wanted == {"can0": loop.node.can_ids | {0x14C, 0x14D}, "can1": {0x300, 0x301, 0x302}}
     assert bench.state.voltage_v == pytest.approx(3.303, abs=0.001)
 
 
