@@ -81,7 +81,7 @@ def problem(*states, apart_s=1.0, **settings):
 
 
 def test_it_listens_to_nodes_requests_and_other_controllers():
-    assert can_ids() - Listener().intake.can_ids == set(range(0x130, 0x138))
+    assert can_ids() - Listener().intake.can_ids == {*range(0x130, 0x138), 0x14C, 0x14D}
 
 
 def test_silence_brings_nothing():
