@@ -1,4 +1,4 @@
-"""Times as loggers print them: 0:01:30, 01:30.5, 2:15:00 PM, with or without a date."""
+"""Times as loggers print them: 0:01:30, 01:30.5, 2d 03:00:5, 2:15:00 PM, with or without a date."""
 
 import re
 from array import array
@@ -21,8 +21,9 @@ _DATE = (
     rf"|\d{{1,2}}[-. ]+{_MONTH}[-., ]+\d{{2,4}}|{_MONTH}[. ]+\d{{1,2}},? \d{{4}}"
 )
 _CLOCK = re.compile(
-    rf"(?:(?P<date>{_DATE}),?[ T]+|(?P<days>\d{{1,4}}) ?(?:d|days?)?,? +)?"
-    r"(?P<first>\d{1,6}):(?P<second>[0-5]\d)(?::(?P<third>[0-5]\d))?(?:[.,](?P<fraction>\d{1,12}))?"
+    rf"(?:(?P<date>{_DATE}),?[ T]+|(?P<days>\d{{1,4}})(?: ?(?:d|days?),? *|,? +|[-.:](?=\d+:\d+:\d\d?\b)))?"
+    r"(?P<first>\d{1,6}):(?P<second>[0-5]\d|\d(?=:))(?:: ?(?P<third>[0-5]?\d|60))?"
+    r"(?:(?:[.,]|:(?=\d{3}$))(?P<fraction>\d{1,12}))?"
     r" ?(?P<half>[AP]M)? ?(?P<zone>Z|UTC|(?P<zone_h>[-+]\d\d):?(?P<zone_min>\d\d)?)?",
     re.IGNORECASE,
 )
@@ -37,6 +38,11 @@ def _match(field: str) -> re.Match[str] | None:
 
 def is_clock(field: str) -> bool:
     return _match(field) is not None
+
+
+def is_dated(field: str) -> bool:
+    match = _match(field)
+    return bool(match and match["date"])
 
 
 class Clock:
@@ -72,7 +78,15 @@ class Clock:
             self._date_numbers.append(self._date_numbers[-1] if self._date_numbers else 0)
             if self._seconds and 0.95 * _DAY_S < self._seconds[-1] - self._carried_s - time_s < _DAY_S:
                 self._carried_s += _DAY_S  # Past midnight.
+            elif len(self._seconds) > 1 and self._seconds[-1] == self._carried_s > 0:
+                self._take_back_midnight(time_s)
         self._seconds.append(self._carried_s + time_s + float(f"0.{match['fraction'] or 0}"))
+
+    def _take_back_midnight(self, time_s: int) -> None:
+        """A lone 0:00:00 was not midnight, if the next row goes on from the time before it."""
+        if self._seconds[-2] < self._carried_s and time_s >= self._seconds[-2] % _DAY_S:
+            self._carried_s -= _DAY_S
+            self._seconds[-1] -= _DAY_S
 
     def values(self) -> Floats:
         """Seconds from the first date's midnight. Raises ValueError if the dates are in doubt."""

@@ -41,6 +41,10 @@ class Column:
     """For a column of words: the number that each stands for."""
     lenient: bool = False
     """Never a cause for refusal: a bad field is NaN, and a column that cannot be used is left out."""
+    sparse: bool = False
+    """Whether a field may be empty, or a logger's word for no reading. It is then NaN."""
+    several: bool = False
+    """Whether many headers may name it. Such a column only serves to find the header's line."""
 
     @cached_property
     def patterns(self) -> list[re.Pattern[str]]:

@@ -16,12 +16,19 @@ _NUMBER = re.compile(
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 """1.234 and 1,234 are each a little over one in some countries and over a thousand in others."""
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:_\d{2,3})*_\d{3}")
+_NO_READING = ("", "unavailable", "unknown", "undefined", "null")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u2019": "'", "\u200b": None, "\ufeff": None})
 
 
 def plain(field: str) -> str:
     """A field without padding, typographic characters, or the marks that keep it text in a spreadsheet."""
     return unicodedata.normalize("NFKC", field.replace("º", "°")).translate(_TYPOGRAPHY).strip(" \t'\"=")
+
+
+def unit_behind(field: str) -> str:
+    """The "kW" of "1.3 kW"; empty if the field has none, or is no number."""
+    match = _NUMBER.fullmatch(plain(field))
+    return (match["unit"] or "") if match else ""
 
 
 class Numbers:
@@ -33,8 +40,8 @@ class Numbers:
         """Each decimal mark seen beyond doubt, with the first row that shows it."""
         self.doubtful = {".": array("q"), ",": array("q")}
         """Rows whose one mark may group thousands instead."""
-        self.units: dict[str, int] = {}
-        """Each unit written behind a number ("" for none), with the first row that has it."""
+        self.units: dict[str, array[int]] = {}
+        """Each unit written behind a number, with its rows. The key "" says that some row has none."""
 
     def add(self, field: str) -> None:
         """Take the next row's field, or raise ValueError with the cause."""
@@ -53,6 +60,15 @@ class Numbers:
         try:
             self.add(field)
         except ValueError:
+            self._values.append(math.nan)
+
+    def add_if_any(self, field: str) -> None:
+        """Like `add`, but take NaN for a field that says that there was no reading."""
+        try:
+            self.add(field)
+        except ValueError:
+            if plain(field).lower() not in _NO_READING:
+                raise
             self._values.append(math.nan)
 
     def values(self, decimal_mark: str) -> Floats:
@@ -77,7 +93,7 @@ class Numbers:
         value = float(match["sign"] + match["minus"] + digits + (match["exponent"] or ""))
         if not math.isfinite(value):
             raise ValueError("is too large")
-        self.units.setdefault(match["unit"] or "", row)
+        self.units.setdefault(match["unit"] or "", array("q")).append(row)
         return value
 
     def _ungroup(self, digits: str, row: int) -> str:

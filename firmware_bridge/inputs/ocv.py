@@ -18,7 +18,8 @@ NOISE_V = 0.005
 
 
 def _volts_or_millivolts(values: Floats) -> str:
-    return "v" if np.median(values) <= MAX_CELL_V else "mv"
+    # No cell is under 1,000 mV for most of a test, and hardly a pack is over 1,000 V.
+    return "v" if np.median(values) < 1000 else "mv"
 
 
 _OVERHANG = (-0.25, 1.25)

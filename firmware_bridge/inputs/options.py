@@ -25,6 +25,12 @@ class _Fraction(click.ParamType):  # type: ignore[type-arg]  # generic only in n
 
 FRACTION = _Fraction()
 
+column_option = click.option(
+    "--column",
+    metavar="NAME",
+    help="Which column of the demand to use. Default: the one measured at the battery. "
+    'If the file names no unit, add it: "Shunt (kW)".',
+)
 positive_option = click.option(
     "--positive",
     type=click.Choice(get_args(Positive)),

@@ -3,23 +3,27 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import islice, takewhile
 from pathlib import Path
+from typing import NamedTuple
 
 import structlog
 
 from firmware_bridge.errors import InputError
+from firmware_bridge.inputs.clock import is_dated
 from firmware_bridge.inputs.columns import Column, Heading, recognise, squeeze
 from firmware_bridge.inputs.numbers import plain
-from firmware_bridge.inputs.text import quoted
+from firmware_bridge.inputs.text import MAX_NAME_CHARS, listed
 
 log = structlog.get_logger()
 
 MAX_TITLE_LINES = 500
 _MAX_HEAD_CHARS = 100_000
 """Bounds the search for a header, and stays under the csv module's limit for one field."""
-_NAME = re.compile(r"(?=.*[A-Za-z]).{1,80}", re.DOTALL)
+_NAME = re.compile(rf"(?=.*[A-Za-z]).{{1,{MAX_NAME_CHARS}}}", re.DOTALL)
+_DESCRIBED = re.compile(r"\w+:([^:]+):([^:]*):\d:[01]:[01]")
+"""A VESC logger's heading: key, name, unit, decimals and two flags."""
 _DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
 _PHRASES = "phrases"
 """In place of a delimiter: in `Test Time, secs Target Speed, mph`, a unit ends each name."""
@@ -29,6 +33,10 @@ Row = tuple[int, list[str]]
 """A line number, from 1, and the fields on that line."""
 
 
+class MissingColumnError(InputError):
+    """No line of the file names every required column."""
+
+
 @dataclass(frozen=True)
 class Header:
     line: int
@@ -36,6 +44,21 @@ class Header:
     fields: list[str]
     places: dict[Column, int]
     units: dict[Column, str]
+    above: Sequence[str] = ()
+    """The line above, if it has a name over each column: as a rule, that of a device."""
+    indent: int = 0
+    """In a table of records between rows for each cycle and step, the empty fields that begin a record."""
+
+    def taking(self, chosen: dict[Column, tuple[int, str]], optional: Sequence[Column]) -> "Header":
+        """With each of `chosen` at its place and in its unit, and `optional` ones sought among the rest."""
+        taken = {place for place, _ in chosen.values()}
+        names = [(at, name) for at, name in _names([self.fields]) if at not in taken]
+        found = _find(names, [[column] for column in optional])
+        chosen = chosen | {
+            column: (place, heading.unit) for column, ((heading, place, _), *_) in found.items()
+        }
+        places = {column: place for column, (place, _) in chosen.items()}
+        return replace(self, places=places, units={column: unit for column, (_, unit) in chosen.items()})
 
 
 def find_header(
@@ -49,6 +72,8 @@ def find_header(
     for number, line in enumerate(lines, 1):
         if best and not best.missing and _starts_data(line, best):
             break
+        if best and not best.missing and _gives_units(line, best):
+            continue
         readings = (
             _read_as_header(number, [line], delimiter, required, optional)
             for delimiter in (*_DELIMITERS, _PHRASES)
@@ -57,25 +82,58 @@ def find_header(
         reading = max(readings, key=lambda reading: (reading.merit, reading.fits(words_below)))
         if not reading.missing or len(reading.missing) < (len(best.missing) if best else len(required)):
             best = reading
+    best = _over_dates(lines, best, required, optional) or best
     if best and best.missing:
         best = _stacked(lines, best.line, required, optional) or best
     if best is None:
         example = ",".join(group[0].header for group in required)
-        raise InputError(f"{path}:1: no line names the columns; start with a header like '{example}'")
+        raise MissingColumnError(f"{path}:1: no line names the columns; start with a header like '{example}'")
     where = f"{path}:{best.line}"
     if best.missing:
-        header, group = quoted(best.delimiter.join(best.fields), 80), best.missing[0]
-        names = " or ".join(column.name for column in group)
-        raise InputError(
-            f"{where}: the header {header} has no {names} column; name it like '{group[0].header}'"
-        )
-    for column, ((heading, place), *others) in best.found.items():
-        if others and others[0][0].rank == heading.rank and not column.lenient:
-            both = f"{quoted(best.fields[place])} and {quoted(best.fields[others[0][1]])}"
-            raise InputError(f"{where}: {both} could each be the {column.name} column; keep one")
-    places = {column: found[0][1] for column, found in best.found.items()}
-    units = {column: found[0][0].unit for column, found in best.found.items()}
-    return Header(best.line, best.delimiter, best.fields, places, units)
+        raise MissingColumnError(f"{where}: {lacking(best.fields, best.missing[0])}")
+    for column, found in best.found.items():
+        rivals = [match.name for match in found if match.heading.rank == found[0].heading.rank]
+        if len(rivals) > 1 and not column.lenient and not column.several:
+            raise InputError(f"{where}: {listed(rivals)} could each be the {column.name} column; keep one")
+    chosen = {column: (found[0].place, found[0].heading.unit) for column, found in best.found.items()}
+    header = _in_its_setting(Header(best.line, best.delimiter, best.fields, {}, {}), lines)
+    return header.taking(chosen, [column for column in optional if header.indent and column not in chosen])
+
+
+def lacking(names: Sequence[str], group: Sequence[Column]) -> str:
+    """The complaint that none of `names` is a column of `group`."""
+    wanted = " or ".join(dict.fromkeys(column.name for column in group))
+    return f"the header has no {wanted} column, only {listed(names)}; name it like '{group[0].header}'"
+
+
+def _in_its_setting(header: Header, lines: list[str]) -> Header:
+    """Add what the line above the header says of the table."""
+    above = _near(lines[: header.line - 1][::-1], header.delimiter)
+    below, indent = _near(lines[header.line :], header.delimiter), _indent(header.fields)
+    if len(_names([above])) >= 3 and _indent(above) < indent > _indent(below):
+        # `data_rows` fills the records' empty fields from the step's row.
+        fields = ["Step Index", "Step Type"][:indent] + header.fields[min(indent, 2) :]
+        return replace(header, fields=fields, indent=indent)
+    named = [at for at, _ in _names([header.fields]) if at > indent]
+    if len(named) > 1 and set(named) <= {at for at, _ in _names([above])} and not _is_comment(above):
+        return replace(header, above=above)
+    return header
+
+
+def _near(lines: Sequence[str], delimiter: str) -> list[str]:
+    """The fields of the first line that has any."""
+    rows = (_fields(line, delimiter) for line in lines)
+    return next((fields for fields in rows if any(map(plain, fields))), [""])
+
+
+def _indent(fields: Sequence[str]) -> int:
+    return len(list(takewhile(lambda field: not plain(field), fields)))
+
+
+class _Match(NamedTuple):
+    heading: Heading
+    place: int
+    name: str
 
 
 @dataclass(frozen=True)
@@ -85,13 +143,15 @@ class _Reading:
     line: int
     delimiter: str
     fields: list[str]
-    found: dict[Column, list[tuple[Heading, int]]]
-    """The fields that name each column, with their places, best first."""
+    found: dict[Column, list[_Match]]
+    """The fields that name each column, best first."""
     missing: list[Sequence[Column]]
 
     @property
     def merit(self) -> tuple[int, ...]:
-        units = [(found[0][0].unit, column) for column, found in self.found.items() if not column.lenient]
+        units = [
+            (found[0].heading.unit, column) for column, found in self.found.items() if not column.lenient
+        ]
         known = sum(unit in ("", *column.units) for unit, column in units)
         stated = sum(unit in column.units for unit, column in units)
         return -len(self.missing), len(units), known, stated
@@ -112,11 +172,24 @@ def _read_as_header(
     if delimiter == _PHRASES:
         delimiter, rows = " ", [_phrases(lines[0], [column for group in required for column in group])]
     else:
-        rows = [next(_split(iter([line.lstrip("#")]), delimiter)) for line in lines]
+        rows = [_fields(line.lstrip("#"), delimiter) for line in lines]
+    names = _names(rows)
+    found = _find(names, [*required, *([column] for column in optional)])
     fields = max(rows, key=len).copy()
+    for place, name in (*names, *((match.place, match.name) for match, *_ in found.values())):
+        fields[place] = name
+    return _Reading(number, delimiter, fields, found, [g for g in required if found.keys().isdisjoint(g)])
+
+
+def _names(rows: Sequence[Sequence[str]]) -> list[tuple[int, str]]:
+    """The fields that may be names, with their places."""
     names = [(at, field) for row in rows for at, field in enumerate(row) if _NAME.fullmatch(plain(field))]
-    found: dict[Column, list[tuple[Heading, int]]] = {}
-    for group in (*required, *([column] for column in optional)):
+    return [(at, _DESCRIBED.sub(r"\1 (\2)", name) if ":" in name else name) for at, name in names]
+
+
+def _find(names: list[tuple[int, str]], groups: Sequence[Sequence[Column]]) -> dict[Column, list[_Match]]:
+    found: dict[Column, list[_Match]] = {}
+    for group in groups:
         matches = sorted(
             (_is_doubtful(name, heading, column, group), order, heading, name, at)
             for order, column in enumerate(group)
@@ -124,13 +197,10 @@ def _read_as_header(
             if (heading := recognise(name, column))
         )
         if matches:
-            doubtful, order, _, name, place = matches[0]
-            found[group[order]] = [
-                (match[2], match[4]) for match in matches if match[:2] == (doubtful, order)
-            ]
-            fields[place] = name
+            doubtful, order, _, _, place = matches[0]
+            found[group[order]] = [_Match(m[2], m[4], m[3]) for m in matches if m[:2] == (doubtful, order)]
             names = [(at, name) for at, name in names if at != place]
-    return _Reading(number, delimiter, fields, found, [g for g in required if found.keys().isdisjoint(g)])
+    return found
 
 
 def _is_doubtful(name: str, heading: Heading, column: Column, group: Sequence[Column]) -> bool:
@@ -162,9 +232,44 @@ def _stacked(
     return None
 
 
+def _over_dates(
+    lines: list[str], best: _Reading | None, required: Sequence[Sequence[Column]], optional: Sequence[Column]
+) -> _Reading | None:
+    """The header over a first column of dates, which is then the time whatever it is called, if anything."""
+    time, complete = required[0][0], best is not None and not best.missing
+    if best is None or not time.clock or (complete and _starts_data("".join(lines[best.line :][:1]), best)):
+        return None
+    for delimiter in _DELIMITERS[:4]:
+        rows = [(n, _fields(line, delimiter)) for n, line in enumerate(lines, 1) if delimiter in line]
+        rows = [(number, fields) for number, fields in rows if any(map(plain, fields))]
+        dated = [is_dated(fields[_indent(fields)]) for _, fields in rows]
+        first = next((at for at in range(1, len(rows)) if all(dated[at : at + 2])), None)
+        if first is None:
+            continue
+        place = _indent(rows[first][1])
+        units_row = first > 1 and all(len(squeeze(field)) <= 4 for field in rows[first - 1][1][place + 1 :])
+        for number, fields in rows[first - 1 - units_row : first]:
+            fields = [*fields[:place], "Time", *fields[place + 1 :]]
+            line = delimiter.join('"{}"'.format(field.replace('"', '""')) for field in fields)
+            reading = _read_as_header(number, [line], delimiter, required, optional)
+            if not reading.missing:
+                named_higher_up = complete and (number <= best.line or _first_place(best) != place)
+                return None if named_higher_up else reading
+    return None
+
+
+def _first_place(header: _Reading) -> int:
+    return next(iter(header.found.values()))[0].place
+
+
+def _gives_units(line: str, header: _Reading) -> bool:
+    """`s,mV,mA` could be a header itself, but not under one."""
+    fields = _fields(line, header.delimiter) + [""] * len(header.fields)
+    return all(c.lenient or squeeze(fields[found[0].place]) in c.units for c, found in header.found.items())
+
+
 def _starts_data(line: str, header: _Reading) -> bool:
-    fields = next(_split(iter([line]), header.delimiter))
-    _, place = next(iter(header.found.values()))[0]
+    fields, place = _fields(line, header.delimiter), _first_place(header)
     return place < len(fields) and re.match(r"[-+(.,]*\d", plain(fields[place])) is not None
 
 
@@ -174,12 +279,18 @@ def data_rows(path: Path, text: str, header: Header) -> Iterator[Row]:
     footer: list[Row] = []
     rows = _split(islice(_lines(text), header.line, None), header.delimiter)
     number, odd_quotes = header.line, text.count('"') % 2
+    step = ["0", ""]
     try:
         for fields in rows:
             breaks = "".join(fields).count("\n")
             if breaks and odd_quotes:
                 raise csv.Error  # The reader would take the rest of the file for one field.
             number += 1 + breaks
+            if header.indent and _indent(fields) < min(header.indent, len(fields)):
+                step = [str(number), next((field for field in fields if field[:1].isalpha()), "")]
+                continue
+            if header.indent and any(fields):
+                fields[: min(header.indent, 2)] = step[: header.indent]
             usual = len(fields) == width and fields[first].lstrip("-")[:1].isdigit()
             if not usual or (first and fields[0][:1].isalpha() and _SUMMARY.fullmatch(squeeze(fields[0]))):
                 filled = [field for field in map(plain, fields) if field]
@@ -205,6 +316,10 @@ def data_rows(path: Path, text: str, header: Header) -> Iterator[Row]:
 
 def _lines(text: str) -> Iterator[str]:
     return (match[0] for match in re.finditer("[^\n]*\n|[^\n]+", text))
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    return next(_split(iter([line]), delimiter))
 
 
 def _split(lines: Iterator[str], delimiter: str) -> Iterator[list[str]]:

@@ -1,106 +1,31 @@
-"""Power or current over time, brought to the control period."""
+"""A demand over time, brought to the control period."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
-import structlog
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.columns import Column, Unit, evidence
+from firmware_bridge.inputs.choice import choose
+from firmware_bridge.inputs.columns import Column, evidence
+from firmware_bridge.inputs.energy import are_totals, risen
+from firmware_bridge.inputs.meaning import Role, Signal
+from firmware_bridge.inputs.quantities import CURRENT, ENERGY, POWER, TIME, UNIX_TIME_S, is_whole
 from firmware_bridge.inputs.sign import EVIDENCE, Positive, discharging
-from firmware_bridge.inputs.table import Table, read_table
-
-log = structlog.get_logger()
+from firmware_bridge.inputs.signals import open_signals
+from firmware_bridge.inputs.table import Table
 
 MAX_STEPS = 20_000_000
 DECIMALS = 6
-UNIX_TIME_S = (9e8, 5e9)
-"""Times in this range count from 1970, and show their own unit."""
-SERIAL_DAYS = (36_500, 55_000)
-"""A spreadsheet's dates from 2000 to 2050, which it saves as days once their format is lost."""
 GAP_RATIO = 1.5
 """An interval this many times the usual one means that rows are missing..."""
 RATE_CHANGE_ROWS = 5
 """...unless this many follow each other, which is a logger changing its rate."""
-
-
-def _seconds(values: Floats) -> str | None:
-    for unit, scale in (("s", 1), ("ms", 1e3)):
-        if UNIX_TIME_S[0] < values.min() / scale <= values.max() / scale < UNIX_TIME_S[1]:
-            return unit
-    if SERIAL_DAYS[0] < values.min() <= values.max() < SERIAL_DAYS[1] and not _whole(1e3 * values, 1e-3):
-        return "d" if _whole(86400 * values, 0.05) else None
-    # Steps of 10 and more are as likely to be milliseconds.
-    if len(values) > 1 and not 1e-3 <= np.median(np.abs(np.diff(values))) < 10:
-        return None
-    log.warning("the time column names no unit; taking seconds")
-    return "s"
-
-
-def _whole(values: Floats, tolerance: float) -> bool:
-    return bool(np.abs(values - np.round(values)).max() < tolerance)
-
-
-def _amperes(values: Floats) -> str | None:
-    # Hundreds are as likely to be milliamperes.
-    if np.abs(values).max() >= 100:
-        return None
-    log.warning("the current column names no unit; taking amperes")
-    return "a"
-
-
-TIME = Column(
-    "time",
-    "Time (s)",
-    (
-        "(test|total|elapsed|run|prog(ram)?|cumulative)time|(test|cyc)(?=sec|min|hr)",
-        "(cycle)?time|t|elapsed|zeit|(?=sec(ond)?s$)",
-        "(time|zeit)(stamp|stempel)|date(and)?time|clock|(absolute|real|system|dpt|unix)time|lastchanged",
-        "date|lastupdated",
-    ),
-    dict.fromkeys(("s", "sec", "secs", "second", "seconds"), Unit(1.0))
-    | dict.fromkeys(("hhmmss", "hmmss", "hms", "mmss", "hminsms", "hhmmssms"), Unit(1.0))
-    | dict.fromkeys(("ms", "msec", "milliseconds"), Unit(1e-3))
-    | dict.fromkeys(("min", "mins", "minutes"), Unit(60.0))
-    | dict.fromkeys(("h", "hr", "hrs", "hours", "hhmm"), Unit(3600.0))
-    | dict.fromkeys(("d", "days"), Unit(86400.0)),
-    (-1e11, 1e11),
-    _seconds,
-    clock=True,
-)
-POWER = Column(
-    "power",
-    "Power (W)",
-    (
-        "(pack|battery|requested|demanded)?(power(demand|request)?|demand|request|load)|leistung",
-        "p(req|batt?)?|(?=watts$|kw$)",
-    ),
-    dict.fromkeys(("w", "watt", "watts"), Unit(1.0))
-    | dict.fromkeys(("kw", "kilowatts"), Unit(1e3))
-    | {"milliw": Unit(1e-3)},
-    (-1e8, 1e8),
-)
-CURRENT = Column(
-    "current",
-    "Current (A)",
-    (
-        "(pack|battery|cell|requested|demanded|measured)?current(demand|request|measured)?|strom",
-        "cur|i(req|batt?|cell)?|(?=m?amps$)",
-        "(request|demand|load)(?=(in)?m?a(mps)?$)",
-    ),
-    dict.fromkeys(("a", "amp", "amps", "ampere", "amperes"), Unit(1.0))
-    | dict.fromkeys(("ma", "mamps"), Unit(1e-3))
-    | {"ua": Unit(1e-6)},
-    (-1e5, 1e5),
-    _amperes,
-)
 _SIGNED_CURRENT = evidence(CURRENT)
-SIGN_COLUMNS = (_SIGNED_CURRENT, *EVIDENCE)
-"""The optional columns to read for `requests_in`."""
 
 
 class Demand(NamedTuple):
@@ -110,39 +35,103 @@ class Demand(NamedTuple):
     unit: Literal["w", "a"]
 
 
+class Profile(NamedTuple):
+    """The columns of a file that give its demand."""
+
+    table: Table
+    signals: dict[Column, Signal]
+    """One, or a pair such as consumed and produced, each under its column of `table`."""
+    hold: bool
+    """Whether the rows may be any distance apart."""
+    taken: str
+    """Which columns they are, if the file has others that might have been meant."""
+
+    @property
+    def quantity(self) -> Column:
+        return next(iter(self.signals.values())).quantity
+
+
+def read_profile(
+    path: Path,
+    quantities: Sequence[Column],
+    column: str | None = None,
+    hold: bool = False,
+    optional: Sequence[Column] = (),
+) -> Profile:
+    """Read the `column` that the user names, or else the best that holds one of `quantities`."""
+    file = open_signals(path)
+    chosen, taken = choose(file, quantities, column)
+    hold |= file.on_change
+    signals = {replace(signal.quantity, sparse=hold or file.is_long): signal for signal in chosen}
+    places = {column: (signal.label, signal.unit) for column, signal in signals.items()}
+    return Profile(file.read(places, [_SIGNED_CURRENT, *EVIDENCE, *optional]), signals, hold, taken)
+
+
 def read_requests(path: Path, period_s: float, max_periods: int = MAX_STEPS) -> Demand:
-    """Read a table of power, or else of current, over time."""
-    table = read_table(path, [[TIME], [POWER, CURRENT]], SIGN_COLUMNS)
-    if np.ptp(table.values[TIME]) > max_periods * period_s:
+    """Read a table of power, current or energy over time."""
+    profile = read_profile(path, (POWER, CURRENT, ENERGY))
+    if np.ptp(profile.table.values[TIME]) > max_periods * period_s:
         raise InputError(f"{path}: the profile is longer than the limit of {max_periods:,} periods")
-    return requests_in(table, period_s)
+    return requests_in(profile, period_s)
 
 
 def read_power(path: Path, period_s: float) -> Floats:
     """The mean power in W of each period."""
-    return requests_in(read_table(path, [[TIME], [POWER]], SIGN_COLUMNS), period_s).values
+    return requests_in(read_profile(path, (POWER,)), period_s).values
 
 
-def requests_in(
-    table: Table, period_s: float, positive: Positive | None = None, hold: bool = False
-) -> Demand:
-    """Each row holds until the next, and the last for one more interval. `hold` allows any spacing."""
-    hold |= table.on_change
-    table, time_s = timeline(table, period_s, hold)
-    is_power = POWER in table.values
-    column = POWER if is_power else CURRENT
-    flow = table.values[column]
-    if re.search("load|demand|req", table.headings[column].lower()):
-        # Not measured at the battery, whose voltage may rise all the same while a charger runs.
-        table = replace(table, values={})
-    if is_power and _SIGNED_CURRENT in table.values:
-        flow = _signed_like(flow, np.nan_to_num(table.values[_SIGNED_CURRENT]))
-    flow = discharging(table, time_s, flow, positive)
+def requests_in(profile: Profile, period_s: float, positive: Positive | None = None) -> Demand:
+    """Each row holds until the next, and the last for one more interval. Totals end at the last."""
+    table, is_energy = _oldest_first(profile.table), profile.quantity is ENERGY
+    totals = is_energy and are_totals(table, list(profile.signals))
+    table, time_s = timeline(table, period_s, profile.hold or totals)
     intervals = np.diff(time_s)
     intervals = intervals[intervals > 0]
-    last_s = period_s if not len(intervals) else _usual(intervals) if hold else intervals[-1]
-    values = resample(np.append(time_s, time_s[-1] + last_s), flow, period_s, table.path)
-    return Demand(values, "w" if is_power else "a")
+    last_s = period_s if not len(intervals) else _usual(intervals) if profile.hold else intervals[-1]
+    edges_s = np.append(time_s, time_s[-1] + (0 if totals else last_s))
+    flow = np.zeros(len(time_s))
+    for column, signal in profile.signals.items():
+        values = table.values[column]
+        if len(profile.signals) > 1 and np.nanmax(values) <= 0:
+            values = -values  # Some meters give what was exported a minus sign as well.
+        if is_energy:
+            values = _watts(table, edges_s, risen(time_s, values) if totals else np.nan_to_num(values))
+        flow += (signal.role.sign if len(profile.signals) > 1 or not positive else 1) * _held(values)
+    values = resample(edges_s, _discharging(profile, table, time_s, flow, positive), period_s, table.path)
+    return Demand(values, "a" if profile.quantity is CURRENT else "w")
+
+
+def _watts(table: Table, edges_s: Floats, energy_wh: Floats) -> Floats:
+    interval_s = np.diff(edges_s)
+    if edges_s[-1] == 0 or len(interval_s) == 1:
+        raise table.error(0, "energy needs at least two rows, whose times show how long an interval is")
+    if (instant := np.flatnonzero((interval_s == 0) & (energy_wh != 0))).size:
+        raise table.error(
+            instant[0] + 1, "the time is the same as in the row above, but the energy needs time"
+        )
+    return np.asarray(3600 * energy_wh / np.where(interval_s > 0, interval_s, 1))
+
+
+def _held(values: Floats) -> Floats:
+    """Give a row with no reading the last one, or zero before the first."""
+    return np.nan_to_num(values[np.maximum.accumulate(np.arange(len(values)) * np.isfinite(values))])
+
+
+def _discharging(
+    profile: Profile, table: Table, time_s: Floats, flow: Floats, positive: Positive | None
+) -> Floats:
+    signal, doubt = next(iter(profile.signals.values())), ""
+    asks = re.search("load|demand|req", signal.label.name.lower())
+    if asks or signal.role not in (Role.BATTERY, Role.PLAIN, Role.OTHER):
+        # Its name gives its direction. The battery's voltage may rise all the same, while a charger runs.
+        table = replace(table, values={})
+    elif profile.taken:
+        doubt = (
+            "nothing shows which way it flows; taking positive as discharge. If not, give --positive charge"
+        )
+    if profile.quantity is not CURRENT and _SIGNED_CURRENT in table.values:
+        flow = _signed_like(flow, np.nan_to_num(table.values[_SIGNED_CURRENT]))
+    return discharging(table, time_s, flow, positive, doubt)
 
 
 def _signed_like(power_w: Floats, amps: Floats) -> Floats:
@@ -154,12 +143,15 @@ def _signed_like(power_w: Floats, amps: Floats) -> Floats:
     return np.copysign(power_w, amps) if volts.min() > 0.4 * volts.max() and amps.max() > 0 else power_w
 
 
+def _oldest_first(table: Table) -> Table:
+    time_s = table.values[TIME]
+    return table.rows(np.arange(len(time_s))[::-1]) if (np.diff(time_s) < 0).all() else table
+
+
 def timeline(table: Table, period_s: float, hold: bool = False) -> tuple[Table, Floats]:
     """The table oldest first, and its seconds from the start. Refuses rows out of order or missing."""
+    table = _oldest_first(table)
     intervals = np.diff(table.values[TIME])
-    if len(intervals) and (intervals < 0).all():
-        intervals = -intervals[::-1]
-        table = replace(table, lines=table.lines[::-1], values={c: v[::-1] for c, v in table.values.items()})
     remedy = f"give `simulate --hold` to let each row hold until the next{table.clock_hint}"
     if (back := np.flatnonzero(intervals < 0)).size:
         raise table.error(back[0] + 1, f"the time goes back from the row above{table.clock_hint}")
@@ -170,7 +162,7 @@ def timeline(table: Table, period_s: float, hold: bool = False) -> tuple[Table, 
         raise table.error(gap + 1, f"{cause}; fill it in, or {remedy}")
     # One row a period, give or take a logger's jitter or a time rounded in minutes.
     time_s = table.values[TIME] - table.values[TIME][0]
-    if table.values[TIME][0] > UNIX_TIME_S[0] and _whole(time_s, 0.1) and (intervals > 0.5).all():
+    if table.values[TIME][0] > UNIX_TIME_S[0] and is_whole(time_s, 0.1) and (intervals > 0.5).all():
         time_s = np.round(time_s)  # Such large numbers come with rounding errors.
     ticks = np.arange(len(time_s), dtype=np.float64) * period_s
     return table, ticks if np.abs(time_s - ticks).max() <= 0.1 * period_s else time_s

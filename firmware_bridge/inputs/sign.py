@@ -53,14 +53,18 @@ VOLTAGE = Column(
     "Voltage (V)",
     (
         "(cell|battery|pack|terminal|measured)?voltage(measured)?|ecell",
-        "volts?|potential|ewe|spannung|[uv](cell|batt?)",
-        "[uv]",
+        "(batt?(ery)?|pack)?volts?|potential|ewe|spannung|[uv](cell|batt?(ery)?|pack)|(batt?|input)voltage",
+        "[uv]|vol|(?=m(illi)?v(olts?)?$)",
     ),
-    OCV.units,
+    {**OCV.units, "millivolts": Unit(1e-3), "mvolts": Unit(1e-3)},
     (-1.0, 2000.0),
     OCV.infer_unit,
 )
-_VOLTAGE, _SOC = replace(evidence(VOLTAGE), infer_unit=OCV.infer_unit), evidence(SOC)
+_BATTERYS = ".*(bat|pack|bms|shunt).*({}).*?"
+_VOLTAGE = replace(
+    evidence(VOLTAGE), names=(*VOLTAGE.names, _BATTERYS.format("volt")), infer_unit=OCV.infer_unit
+)
+_SOC = evidence(replace(SOC, names=(*SOC.names, _BATTERYS.format("soc|stateofcharge"))))
 _MODE = Column(
     "mode",
     "",
@@ -78,10 +82,13 @@ Signs = Floats | float
 """What to multiply a column by, as a whole or row by row."""
 
 
-def discharging(table: Table, time_s: Floats, flow: Floats, positive: Positive | None = None) -> Floats:
+def discharging(
+    table: Table, time_s: Floats, flow: Floats, positive: Positive | None = None, doubt: str = ""
+) -> Floats:
     """`flow`, a column of `table`, made positive for discharge. A change is noted on the log.
 
-    `positive` is the user's word, and stands. Without it, the first evidence that is clear decides.
+    `positive` is the user's word, and stands. Without it, the first evidence that is clear decides. If none
+    is, positive is discharge, and `doubt` is given as a warning.
     """
     try:
         signs, source = _signs(table, time_s, flow) if flow.any() else (None, "")
@@ -95,6 +102,8 @@ def discharging(table: Table, time_s: Floats, flow: Floats, positive: Positive |
             log.warning(f"{source} speaks against --positive {positive}", file=str(table.path))
         signs = stated
     elif signs is None:
+        if doubt:
+            log.warning(doubt, file=str(table.path))
         return flow
     elif np.ndim(signs):
         log.info(f"the file has no signs; taking them from {source}", file=str(table.path))

@@ -4,7 +4,7 @@ import os
 import re
 from array import array
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
@@ -12,14 +12,13 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from firmware_bridge.arrays import Floats
+from firmware_bridge.arrays import Floats, Ints
 from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.clock import Clock, is_clock
+from firmware_bridge.inputs.clock import Clock, is_clock, is_dated
 from firmware_bridge.inputs.columns import Column, squeeze
-from firmware_bridge.inputs.home_assistant import history_rows, is_history
 from firmware_bridge.inputs.numbers import Numbers, plain
 from firmware_bridge.inputs.rows import Header, Row, data_rows, find_header
-from firmware_bridge.inputs.text import as_text, quoted, read_bytes
+from firmware_bridge.inputs.text import as_text, listed, quoted, read_bytes
 from firmware_bridge.inputs.workbook import is_workbook, sheet_text
 from firmware_bridge.progress import progress
 
@@ -36,11 +35,14 @@ class Table:
     headings: dict[Column, str] = field(default_factory=dict)
     local_time: bool = False
     """Whether the times are dated but name no zone."""
-    on_change: bool = False
-    """Whether a row is written only when the value changes, so that a gap is no loss."""
 
     def error(self, row: int | np.integer, cause: str) -> InputError:
         return InputError(f"{self.path}:{self.lines[int(row)]}: {cause}")
+
+    def rows(self, kept: Ints) -> "Table":
+        """With only the `kept` rows, in their order."""
+        values = {column: each[kept] for column, each in self.values.items()}
+        return replace(self, lines=np.asarray(self.lines)[kept].tolist(), values=values)
 
     @property
     def clock_hint(self) -> str:
@@ -64,16 +66,22 @@ def read_table(path: Path, required: Sequence[Sequence[Column]], optional: Seque
 
     The file is text or a workbook; `book.xlsx#Sheet2` names a sheet.
     """
-    path, text = _open(path, required)
-    header, rows = _find_rows(path, text, required, optional)
+    path, text = open_table(path, required)
+    header = find_header(path, text, required, optional)
+    return read_rows(path, header, data_rows(path, text, header), text.count("\n"))
+
+
+def read_rows(path: Path, header: Header, rows: Iterator[Row], last_line: int) -> Table:
+    """Read the columns that `header` has placed."""
     units, first = _units_and_first_row(path, header, rows)
+    rows = _with_dates(header, chain([first], rows), first[1])
     collectors = {
         column: _collector(column, units[column], first[1][at]) for column, at in header.places.items()
     }
-    lines = _collect(path, header, chain([first], rows), collectors, text.count("\n"))
+    lines = _collect(path, header, rows, collectors, last_line)
     local_time = any(isinstance(collector, Clock) and collector.local for collector in collectors.values())
     headings = {column: header.fields[place] for column, place in header.places.items()}
-    table = Table(path, lines, {}, headings, local_time, _is_history(text, required))
+    table = Table(path, lines, {}, headings, local_time)
     numbers = {column: c for column, c in collectors.items() if isinstance(c, Numbers)}
     mark = _decimal_mark(table, numbers, units, header.delimiter)
     for column, collector in collectors.items():
@@ -83,7 +91,7 @@ def read_table(path: Path, required: Sequence[Sequence[Column]], optional: Seque
             table.values[column] = np.array(collector.values)
         elif np.isfinite(written := collector.values(mark)).any():
             try:
-                unit = _unit(table, header, column, units[column], collector, written[np.isfinite(written)])
+                unit = _unit(table, header, column, units[column], collector, written)
                 table.values[column] = _convert(table, column, written, unit)
             except InputError as error:
                 if not column.lenient:
@@ -99,7 +107,8 @@ def filled_in(values: Floats) -> Floats:
     return np.interp(np.arange(len(values)), known, values[known])
 
 
-def _open(path: Path, required: Sequence[Sequence[Column]]) -> tuple[Path, str]:
+def open_table(path: Path, required: Sequence[Sequence[Column]]) -> tuple[Path, str]:
+    """The text of a file, or of the workbook's sheet that has the `required` columns, and what to call it."""
     book, mark, sheet = str(path).rpartition("#")
     named = bool(mark) and book.lower().endswith((".xlsx", ".xlsm")) and not os.path.lexists(path)
     path = Path(book) if named else path
@@ -107,21 +116,21 @@ def _open(path: Path, required: Sequence[Sequence[Column]]) -> tuple[Path, str]:
     if not is_workbook(data):
         return path, as_text(data, path)
     return sheet_text(
-        path, data, sheet if named else None, lambda at, text: _find_rows(at, text, required)[0]
+        path, data, sheet if named else None, lambda at, text: find_header(at, text, required, ())
     )
 
 
-def _is_history(text: str, required: Sequence[Sequence[Column]]) -> bool:
-    return len(required) == 2 and required[0][0].clock and is_history(text)
-
-
-def _find_rows(
-    path: Path, text: str, required: Sequence[Sequence[Column]], optional: Sequence[Column] = ()
-) -> tuple[Header, Iterator[Row]]:
-    if _is_history(text, required):
-        return history_rows(path, text, required[0][0], required[1])
-    header = find_header(path, text, required, optional)
-    return header, data_rows(path, text, header)
+def _with_dates(header: Header, rows: Iterator[Row], first: list[str]) -> Iterator[Row]:
+    """Meters give the day in a column of its own, just before the time of day."""
+    at = next((place for column, place in header.places.items() if column.clock), 0)
+    day, time = (first[at - 1], first[at]) if at else ("", "")
+    if ":" in day or not is_dated(day) or is_dated(time) or not is_dated(f"{day} {time}"):
+        return rows
+    if re.search("test|step|total|elapsed|run|prog", header.fields[at].lower()):
+        return rows
+    return (
+        (line, [*row[:at], f"{plain(row[at - 1])} {plain(row[at])}", *row[at + 1 :]]) for line, row in rows
+    )
 
 
 def _units_and_first_row(path: Path, header: Header, rows: Iterator[Row]) -> tuple[dict[Column, str], Row]:
@@ -152,10 +161,7 @@ def _collect(
     last_line: int,
 ) -> Sequence[int]:
     lines = array("q")
-    readers = [
-        (column, header.places[column], c.add_or_skip if column.lenient and isinstance(c, Numbers) else c.add)
-        for column, c in collectors.items()
-    ]
+    readers = [(column, header.places[column], _adder(column, c)) for column, c in collectors.items()]
     with progress(f"Reading {path.name}", last_line) as reached:
         for line, fields in rows:
             lines.append(line)
@@ -168,6 +174,12 @@ def _collect(
                     cause = f"{quoted(text.strip())} {error}" if plain(text) else "is missing"
                     raise InputError(f"{path}:{line}: {column.name} {cause}") from error
     return lines
+
+
+def _adder(column: Column, collector: Clock | Numbers | _Words) -> Callable[[str], None]:
+    if isinstance(collector, Numbers) and (column.lenient or column.sparse):
+        return collector.add_or_skip if column.lenient else collector.add_if_any
+    return collector.add
 
 
 def _seconds(table: Table, column: Column, clock: Clock) -> Floats:
@@ -205,7 +217,8 @@ def _decimal_mark(
             possible = [
                 mark
                 for mark, values in readings.items()
-                if low <= values.min() <= values.max() <= high and not (column.clock and _turns(values))
+                if low <= np.nanmin(values) <= np.nanmax(values) <= high
+                and not (column.clock and _turns(values))
             ]
             if len(possible) == 1:
                 return possible[0]
@@ -226,22 +239,31 @@ def _turns(times: Floats) -> bool:
 def _unit(
     table: Table, header: Header, column: Column, stated: str, numbers: Numbers, written: Floats
 ) -> str:
-    heading = f"{table.path}:{header.line}: {quoted(header.fields[header.places[column]].strip())}"
+    """The column's unit. Rows that each name their own, as in 900 W and 1.3 kW, are brought to it."""
+    heading = f"{table.path}:{header.line}: {listed([header.fields[header.places[column]]])}"
     if stated and stated not in column.units:
         raise InputError(f"{heading} is in a unit that is not known; write it like '{column.header}'")
-    behind = {squeeze(text): row for text, row in numbers.units.items()}
-    for text, row in behind.items():
-        expected = stated or next(iter(behind))
-        if text and text not in column.units:
-            raise table.error(
-                row, f"{column.name} has {quoted(text)} behind its number, which is not its unit"
-            )
-        if column.units.get(text or stated) != column.units.get(expected):
-            raise table.error(row, f"{column.name} is in another unit here than above; use one throughout")
-    unit = stated or next(iter(behind)) or column.infer_unit(written)
+    behind = [(squeeze(text), np.array(rows)) for text, rows in numbers.units.items() if text]
+    for text, rows in behind:
+        if text not in column.units:
+            cause = f"{column.name} has {quoted(text)} behind its number, which is not its unit"
+            raise table.error(rows[0], cause)
+    unit = stated or (behind[0][0] if behind else column.infer_unit(written[np.isfinite(written)]))
     if unit is None:
         raise InputError(f"{heading} does not say its unit; write it like '{column.header}'")
-    if column.units[unit].scale == 0.01 and not any(behind) and 0 < written.max() <= 1:
+    bare = np.nan_to_num(written) != 0
+    for _, rows in behind:
+        bare[rows] = False
+    for text, rows in behind:
+        own, common = column.units[text], column.units[unit]
+        if bare.any() and (own != common or not stated):
+            cause = f"{column.name} is in another unit here than above; use one throughout"
+            raise table.error(max(rows[0], bare.argmax()), cause)
+        if own != common:
+            written[rows] = np.round(
+                (written[rows] * own.scale + own.offset - common.offset) / common.scale, 9
+            )
+    if column.units[unit].scale == 0.01 and not behind and 0 < np.nanmax(written) <= 1:
         raise InputError(f"{heading} says percent, but no value is above 1; correct the header or the values")
     return unit
 

@@ -3,11 +3,14 @@
 import codecs
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from firmware_bridge.errors import InputError
 
 MAX_MEGABYTES = 256
+MAX_NAME_CHARS = 200
+_MOST_LISTED = 200
 _CHUNK_BYTES = 1 << 20
 _SAMPLE_BYTES = 4096
 
@@ -48,6 +51,14 @@ def as_text(data: bytearray, path: Path) -> str:
 def quoted(text: str, width: int = 40) -> str:
     """A user's text for a message: short, in quotes, and with no control characters."""
     return repr(text if len(text) <= width else text[:width] + "…")
+
+
+def listed(names: Iterable[str]) -> str:
+    """Names for a message, each of them whole, so that it can be typed back."""
+    shown = [quoted(name.strip(), MAX_NAME_CHARS) for name in names if name.strip()]
+    if len(shown) > _MOST_LISTED:
+        shown[_MOST_LISTED:] = [f"{len(shown) - _MOST_LISTED:,} more"]
+    return " and ".join(filter(None, (", ".join(shown[:-1]), *shown[-1:])))
 
 
 def read_bytes(path: Path, megabytes: int | None = None) -> bytearray:

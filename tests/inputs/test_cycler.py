@@ -1,14 +1,17 @@
 """One made-up test of a cell, in the layouts of cyclers' exports."""
 
 from datetime import datetime, timedelta
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from firmware_bridge.cell.trace import Trace
 from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.cycler import read_log
 
+FIELD = Path(__file__).parent / "field"
 STEP_AMPS = (0.0, 2.0, 0.0, -1.0, 0.0)
 
 
@@ -102,6 +105,14 @@ LAYOUTS = {
         "Current (A),Potential (V),Temperature (°C),Circuit Temperature (°C)",
         lambda r: f"{r.at},{r.step},{r.s / 3600},0,{-r.amps},{r.volts},{r.celsius},40",
     ),
+    "units for names": (
+        "Duration (sec),Pgm step,V,A,Temperature (C)",
+        lambda r: f"{r.s},{r.step},{r.volts},{-r.amps},{r.celsius}",
+    ),
+    "units that could be names": (
+        "Time,Voltage,Current,Temp\ns,mV,mA,C",
+        lambda r: f"{r.s},{1e3 * r.volts:.1f},{-1e3 * r.amps},{r.celsius}",
+    ),
     "a script": (
         "step time (s),I (A),V (V),T (K)",
         lambda r: f"{r.step_s},{r.amps},{r.volts},{r.celsius + 273.15}",
@@ -163,3 +174,68 @@ def test_a_drive_cycle_with_no_charge_and_a_late_voltage_keeps_its_one_sign(tmp_
     columns = np.transpose([np.arange(600), sign * amps, volts])
     np.savetxt(tmp_path / "log.csv", columns, "%.4f", ",", header="time_s,current_a,voltage_v")
     assert read_log(tmp_path / "log.csv").current_a.tolist() == amps.tolist()
+
+
+@pytest.mark.parametrize(
+    "name", ["zero-at-step.csv", "days-time.txt", "units-as-names.csv", "three-layers.csv"]
+)
+def test_each_field_log_has_its_true_span_and_charge(name):
+    log = read_log(FIELD / name)
+    given_ah = Trace.of(log).given_ah
+    assert (len(log.time_s), np.ptp(log.time_s)) == (143, 14_760)
+    assert (given_ah.max(), given_ah[-1]) == pytest.approx((3.6, 0), abs=1e-9)
+    assert log.voltage_v[0] == 4.18
+
+
+@pytest.mark.parametrize(("scale", "shown"), [(1, "25.1"), (30, "752"), (1000, "25.1")])
+def test_a_modules_log_is_refused_with_its_true_voltage(tmp_path, scale, shown):
+    (tmp_path / "log.csv").write_text(f"Time (s),Current (A),Voltage\n0,1,{25.08 * scale:g}\n")
+    with pytest.raises(InputError, match=f"about {shown} V is not one cell's voltage.* module"):
+        read_log(tmp_path / "log.csv")
+    with pytest.raises(InputError, match=r"about 2\d(\.\d)? V .* module"):
+        read_log(FIELD / "module-volts.csv")
+
+
+@pytest.mark.parametrize(
+    ("times", "steps", "expected"),
+    [
+        ("0 10 20 0 30 40 0 0 50 60 0", "1 1 1 2 2 2 3 4 4 4 5", [0, 10, 20, 20, 30, 40, 40, 40, 50, 60, 60]),
+        ("0 10 20 0 30 40", "1 1 1 1 1 1", [0, 10, 20, 20, 30, 40]),
+        ("0:00:00 23:00:00 0:00:00 23:10:00 23:20:00", "1 1 2 2 2", [0, 82800, 82800, 83400, 84000]),
+        # These do start again with each step, although no time but the zeros is lower than the one before.
+        ("0 5 10 0 60 120 180", "1 1 1 2 2 2 2", [0, 5, 10, 10, 70, 130, 190]),
+        ("0 30 60 0 60 120 180", "1 1 1 2 2 2 2", [0, 30, 60, 60, 120, 180, 240]),
+    ],
+)
+def test_a_zero_at_a_steps_start_is_told_from_a_time_that_starts_again(tmp_path, times, steps, expected):
+    rows = "".join(f"{time},{step},0,3.7\n" for time, step in zip(times.split(), steps.split(), strict=True))
+    (tmp_path / "log.csv").write_text(f"Test Time (s),Step,Current (A),Voltage (V)\n{rows}")
+    assert read_log(tmp_path / "log.csv").time_s.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    "time",
+    ["1d 02:03:4.5", "1d02:03:04.50", "1 days 02:03:04.5", "1.02:03:04.5", "1:02:03:04.5", "26:03:04:500"],
+)
+def test_days_in_a_time(tmp_path, time):
+    (tmp_path / "log.csv").write_text(f"TestTime\tAmps\tVolts\n{time}\t0\t3.7\n")
+    assert read_log(tmp_path / "log.csv").time_s.tolist() == [93_784.5]
+
+
+@pytest.mark.parametrize("layers", [2, 3])
+def test_records_between_steps_take_their_time_and_sign_from_them(read, layers):
+    indent = "\t" * (layers - 2)
+    header = "Cycle ID\tCap_Chg(mAh)\tCap_DChg(mAh)\n" * (layers == 3) + (
+        f"{indent}Step ID\tStep Name\tStep Time\tEnd Vol(mV)\n"
+        f"{indent}\tRecord ID\tTime(h:min:s.ms)\tVol(mV)\tCur(mA)" + "\n1\t5.0\t6.0" * (layers == 3)
+    )
+
+    def row(r):
+        step = f"{indent}{r.step}\t{('Rest', 'CC_DChg', 'CC_Chg')[r.way]}\t0:02:00\t3700\n" * (r.step_s == 10)
+        return (
+            f"{step}{indent}\t{r.n}\t{timedelta(seconds=r.step_s)}\t{1e3 * r.volts:.1f}\t{1e3 * abs(r.amps)}"
+        )
+
+    amps = (0, 2.0, -2.0, 0) if layers == 3 else STEP_AMPS
+    log = read(header, row, amps)
+    assert (log.time_s.tolist(), log.current_a[::12].tolist()) == ([r.s for r in rows(amps)], list(amps))

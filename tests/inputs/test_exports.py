@@ -127,9 +127,10 @@ def test_a_history_may_have_other_entities_silences_and_another_unit(read):
     assert read(HISTORY.replace("state", "state (kW)") + rows) == [1500, 1500, -2000, 0]
     assert read(HISTORY + rows.replace("power", "power_kw"))[0] == 1500
     assert (read(HISTORY + rows.replace("power", "current"))[0], read.unit) == (1.5, "a")
+    assert read(HISTORY + rows.replace("battery_soc", "grid_power")) == [1.5, 1.5, -2, 0]
     with pytest.raises(InputError, match="could each be the power"):
-        read(HISTORY + rows.replace("battery_soc", "grid_power"))
-    with pytest.raises(InputError, match="cannot tell what"):
+        read(HISTORY + rows.replace("battery_power", "shed_battery_power").replace("soc", "2_power"))
+    with pytest.raises(InputError, match=r"only 'sensor.battery_soc' and 'sensor.battery_level'.* --column"):
         read(HISTORY + rows.replace("power", "level"))
 
 

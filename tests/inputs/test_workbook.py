@@ -76,7 +76,7 @@ def test_a_cyclers_records_go_on_in_the_next_sheet_and_outweigh_its_statistics(s
 
 
 def test_what_cannot_be_read_is_named(save, monkeypatch):
-    with pytest.raises(InputError, match=r"#Data:1: the header .* has no power column"):
+    with pytest.raises(InputError, match=r"#Data:1: the header has no power column"):
         read_power(save(Empty=[], Data=[("Time (s)", "Rain"), (0, 1)]), 1.0)
     path = save(Data=TABLE)
     whole = path.read_bytes()
