@@ -1,11 +1,20 @@
 """The [control] section: the MPC's horizon, costs, ranking and engine."""
 
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
 from firmware_bridge.config.root import Timing
-from firmware_bridge.config.section import Fraction, NonNegative, Number, Positive, Range, Section
+from firmware_bridge.config.section import (
+    Fraction,
+    NonNegative,
+    Number,
+    Positive,
+    Range,
+    Section,
+    beside_file,
+)
 
 MAX_HORIZON = 120
 
@@ -56,6 +65,19 @@ class Ranking(Section):
     """How far an engaged cell's SOC may fall behind before another takes its place."""
     min_dwell_s: NonNegative = 0.0
     """The least time between two moves of a cell's switches. Only a limit overrides it, not a request."""
+    score: str | None = None
+    """Your own ranking, as `FILE.py:NAME` or `MODULE:NAME`. It gives each cell a number, highest first."""
+
+    @field_validator("score")
+    @classmethod
+    def _names_a_function(cls, name: str | None, info: ValidationInfo) -> str | None:
+        """The file is not opened here, so that a recording's configuration loads without it."""
+        source, _, member = (name or "").rpartition(":")
+        if source.endswith(".py") and member.isidentifier():
+            return f"{beside_file(Path(source), info).absolute()}:{member}"
+        if name is None or all(part.isidentifier() for part in (*source.split("."), member)):
+            return name
+        raise ValueError(f"{name!r} is neither FILE.py:NAME nor MODULE:NAME")
 
 
 class Margins(Section):

@@ -1,7 +1,7 @@
 """The controller proper. It does no I/O and reads no clock, so the same inputs give the same decision."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -14,7 +14,7 @@ from controller.control.planner import Planned, make_plan
 from controller.engines.solver import Proposal, Solver
 from controller.governor.chooser import Choice
 from controller.governor.governor import CAUSES, ROUNDING, Governor
-from controller.governor.holds import no_holds
+from controller.governor.holds import Holds, no_holds
 from controller.governor.taper import Taper
 from controller.mpc.bounds import Bounds
 from controller.mpc.model import CellStates, PackModel
@@ -140,6 +140,7 @@ class Controller:
         request: Sequence[float],
         excluded: frozenset[int] = frozenset(),
         unit: Unit = "w",
+        score: Floats | None = None,
     ) -> Decision:
         """Plan for a request and its preview. Past the preview's end, its last value is taken to last."""
         governor = self._governor
@@ -181,6 +182,19 @@ class Controller:
     def after(self, memory: Memory, decision: Decision) -> Memory:
         """The memory to go on with, once the decision has been commanded."""
         return memory if decision.taper == memory.taper else replace(memory, taper=decision.taper)
+
+    def forget(self, memory: Memory, cell: int) -> Memory:
+        """The memory with all that concerns one cell as it is at a start, for a cell that was replaced."""
+        new, fresh = np.arange(self._model.cells) == cell, self.start()
+        parts = zip(astuple(fresh.correction), astuple(memory.correction), strict=True)
+        span_c, owed = (part.copy() for part in memory.holds)
+        span_c[:, cell], owed[:, cell] = np.nan, 0.0
+        return replace(
+            memory,
+            rc_current_a=np.where(new, 0.0, memory.rc_current_a),
+            correction=Correction(*(np.where(new, first, known) for first, known in parts)),
+            holds=Holds(span_c, owed),
+        )
 
     def plan(self, problem: Problem) -> Planned:
         """A study overrides this to put another policy in the same loop."""
