@@ -5,6 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from firmware_bridge.config.cell import Cell
 from firmware_bridge.config.estimator import Estimator
 from firmware_bridge.config.section import (
     Idle,
@@ -20,6 +21,8 @@ from firmware_bridge.config.section import (
 BUILT_IN = "built-in"
 PYBAMM = {"pybamm-nmc": "Chen2020", "pybamm-lfp": "Prada2013"}
 """With the name of PyBaMM's parameter set."""
+OTHER_CHEMISTRY_V = 0.25
+"""Half-full cells that rest this far from the configured OCV are not what the configuration is for."""
 
 Tolerance = Annotated[Number, Field(ge=0, lt=1)]
 
@@ -27,6 +30,8 @@ Tolerance = Annotated[Number, Field(ge=0, lt=1)]
 class PlantCells(Section):
     cells: str = BUILT_IN
     """`built-in` (as [cell] describes them), `pybamm-nmc`, `pybamm-lfp`, or your own: `FILE.py:CLASS`."""
+    cell: Cell | None = None
+    """Built-in cells of another make. It takes the keys of [cell], and without `file` defaults to them."""
     hide_state: bool = False
     """Give the node estimated SOC and SOH in place of the true ones."""
     estimator: Estimator | None = None
@@ -39,6 +44,10 @@ class PlantCells(Section):
     """Each cell's true capacity is off by a random share, up to this."""
     resistance_error: Tolerance = 0.0
     """Likewise for the resistances of built-in cells."""
+    joint_ohm: NonNegative | tuple[NonNegative, ...] = 0.0
+    """A resistance in series with a cell, inside its sense wires. One value, or a list with one per cell."""
+    self_discharge_per_month: Tolerance | tuple[Tolerance, ...] | None = None
+    """The share of its capacity that a cell loses by itself. One value or a list. Default: none."""
     resistance_activation_k: Annotated[Number, Field(ge=0, le=20_000)] = 0.0
     """Built-in cells' resistances rise in the cold by this further Arrhenius factor, in kelvin."""
     r2_ohm: NonNegative = 0.0
@@ -66,7 +75,7 @@ class PlantCells(Section):
 
     @model_validator(mode="after")
     def _keys_suit_the_cells(self) -> Self:
-        for key in ("resistance_error", "resistance_activation_k", "r2_ohm"):
+        for key in ("cell", "resistance_error", "resistance_activation_k", "r2_ohm"):
             if getattr(self, key) and self.cells != BUILT_IN:
                 raise KeyProblem(key, f"is for the built-in cells, not for {self.cells}")
         if self.hysteresis_v and self.cells not in PYBAMM:

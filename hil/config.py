@@ -1,15 +1,16 @@
 """The simulator's configuration: the gateway's sections, plus [plant] and [vehicle]."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from controller.config import STUDY_PACK, Config
 from firmware_bridge.config import PackConfig, load
 from firmware_bridge.config.loader import override
 from firmware_bridge.config.section import Fraction, KeyProblem, NonNegative, Number, Positive, Section
-from hil.cell_config import PlantCells
+from hil.cell_config import OTHER_CHEMISTRY_V, PlantCells
 from hil.rig.settings import Inverter
 
 DATA = Path(__file__).parent / "data"
@@ -31,6 +32,9 @@ RigPart = Literal[
     "link_voltage",
     "converter_status",
 ]
+PER_CELL_KEYS = ("joint_ohm", "self_discharge_per_month", "voltage_offset_v")
+OTHER_SIZE = 2.0
+"""A plant's cell that holds this many times more or less than the described one is a slip."""
 Lag = Annotated[Number, Field(ge=0, le=60)]
 
 
@@ -81,8 +85,26 @@ class Plant(PlantCells):
     """The share by which the current reads high."""
     current_offset_a: Number = 0.0
     """What the current sensor reads at no current."""
+    voltage_offset_v: Number | tuple[Number, ...] = 0.0
+    """How much too high each cell's voltage reads. One value, or a list with one per cell."""
+    voltage_offset_error_v: NonNegative = 0.0
+    """Each cell's voltage reading has a further, random offset, up to this either way."""
+    temperature_offset_c: Number = 0.0
+    """How much too high every temperature reads."""
+    voltage_resolution_v: NonNegative = 0.0
+    """The step to which each cell's voltage reading is rounded. With 0, only the bus rounds it."""
+    current_resolution_a: NonNegative = 0.0
+    """Likewise for the current."""
+    temperature_resolution_c: NonNegative = 0.0
+    """Likewise for each temperature."""
     delay_steps: int = Field(default=0, ge=0, le=1)
     """With 1, each state set reaches the gateway a period late."""
+
+    @property
+    def lists(self) -> dict[str, tuple[float, ...]]:
+        """The keys that are written with a value for each cell."""
+        own = {key: value for key in PER_CELL_KEYS if isinstance(value := getattr(self, key), tuple)}
+        return own | {f"cell.{key}": value for key, value in (self.cell.lists if self.cell else {}).items()}
 
     @model_validator(mode="after")
     def _rig_sends_current(self) -> Self:
@@ -122,6 +144,35 @@ class SimConfig(Config):
     plant: Plant = Plant()
     vehicle: Vehicle = Vehicle()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _plant_cell_from_cell(cls, table: Any) -> object:
+        """`plant.cell` may be a file's name alone, or only the keys in which it differs from [cell]."""
+        plant = table.get("plant") if isinstance(table, dict) else None
+        own = plant.get("cell") if isinstance(plant, dict) else None
+        if isinstance(own, str):
+            own = {"file": own}
+        elif isinstance(own, dict) and "file" not in own and isinstance(table.get("cell"), dict):
+            own = table["cell"] | own
+        return table if own is None else table | {"plant": table["plant"] | {"cell": own}}
+
+    @model_validator(mode="after")
+    def _plant_suits_the_pack(self) -> Self:
+        for key, value in self.plant.lists.items():
+            if len(value) != self.pack.cells:
+                raise KeyProblem(f"plant.{key}", f"lists {len(value)} values for {self.pack.cells} cells")
+        if self.plant.cell:
+            both = self.plant.cell, self.cell
+            true_v, described_v = (np.interp(0.5, *np.array(cell.ocv_table).T) for cell in both)
+            if abs(true_v - described_v) > OTHER_CHEMISTRY_V:
+                cause = f"half full, it rests at {true_v:.2f} V, but [cell] at {described_v:.2f} V"
+                raise KeyProblem("plant.cell", f"{cause}; give a cell of the same chemistry")
+            true_ah, described_ah = (np.mean(cell.capacity_ah) for cell in both)
+            if not 1 / OTHER_SIZE < true_ah / described_ah < OTHER_SIZE:
+                cause = f"it holds {true_ah:g} Ah, but [cell] {described_ah:g} Ah"
+                raise KeyProblem("plant.cell", f"{cause}; scale it with the keys that `packrank init` writes")
+        return self
+
 
 def load_sim_config(path: Path | None = None) -> SimConfig:
     """Read a configuration file; by default, the study pack's."""
@@ -135,8 +186,11 @@ def with_cells(config: C, cells: int) -> C:
         "pack.cells": cells,
         "limits.pack_voltage_v": [round(limit * ratio, 9) for limit in config.limits.pack_voltage_v],
     }
-    for key, value in config.cell.lists.items():
-        changes[f"cell.{key}"] = [value[cell % len(value)] for cell in range(cells)]
+    lists = {f"cell.{key}": value for key, value in config.cell.lists.items()}
+    if isinstance(config, SimConfig):
+        lists |= {f"plant.{key}": value for key, value in config.plant.lists.items()}
+    for key, value in lists.items():
+        changes[key] = [value[cell % len(value)] for cell in range(cells)]
     if isinstance(config, SimConfig) and config.vehicle.scale:
         changes["vehicle.scale"] = config.vehicle.scale * ratio
     return override(config, changes, f"{cells} cells")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from controller.mpc.model import CellStates
 from firmware_bridge.config.loader import override
 from hil.config import SimConfig
-from hil.sim import ClosedLoop, open_loop
+from hil.sim import Loop, open_loop
 from hil.sim.metrics import Energy
 from hil.sim.text import points, watt_hours
 
@@ -36,16 +36,17 @@ def without_switches(config: SimConfig) -> SimConfig:
         "control.spread.bound": [1.0, 1.0],
         "control.engine": "search",
         "plant.hide_state": False,
+        "load.cells": None,
     }
     return override(config, changes, "the fixed string")
 
 
 @contextmanager
-def open_fixed_string(config: SimConfig, cells: CellStates) -> Iterator[ClosedLoop]:
+def open_fixed_string(config: SimConfig, cells: CellStates, *, quick: bool = False) -> Iterator[Loop]:
     from hil.study.policies import FixedString
 
     config = without_switches(config)
-    with open_loop(config, cells, policy=FixedString(config)) as loop:
+    with open_loop(config, cells, policy=FixedString(config), quick=quick) as loop:
         yield loop
 
 

@@ -74,7 +74,7 @@ class Gateway:
         """`mark` is called as each stage ends, with "decode", "decide" and "encode", to time them."""
         mark = mark or _no_mark
         intake, sequencer, time_s = self._intake, self._sequencer, inputs.time_s
-        news = intake.take(inputs.frames, time_s)
+        news = intake.take(inputs.frames, time_s, inputs.state)
         newest = intake.newest
         mark("decode")
 
@@ -100,9 +100,8 @@ class Gateway:
         command = self._command(decision, served) if sequencer.speaking else None
         status = self._status(decision, served, request_w)
         limits = served.limits if served else self._no_current
-        frames = [*self._commands.encode(command), *self._statuses.encode(status)] if command else []
+        frames = self._encoded(command, status, limits) if command and inputs.state is None else []
         if command and self.config.load.leads:
-            frames += self._limits.encode(limits)
             self._load.published(time_s, limits.current_a)
         frames += self._replacing.step(pack if news.fresh else None, sequencer.speaking)
         mark("encode")
@@ -134,6 +133,10 @@ class Gateway:
         """The safe command, for a driver that cannot take another step."""
         command = Command(False, self._bypassed, 0.0, 0.0, False, self.sender)
         return self._commands.encode(command) if self._sequencer.speaking else []
+
+    def _encoded(self, command: Command, status: Status, limits: LoadLimits) -> list[Frame]:
+        frames = [*self._commands.encode(command), *self._statuses.encode(status)]
+        return frames + self._limits.encode(limits) if self.config.load.leads else frames
 
     def _take_orders(self, inputs: Inputs, news: News) -> None:
         for order in (*self._heard(news.request), *inputs.orders):

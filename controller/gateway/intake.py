@@ -81,8 +81,10 @@ class Intake:
         }
         self.can_ids = self._states.can_ids.union(self._requests_by_id, self._commands.can_ids)
 
-    def take(self, frames: Sequence[tuple[float, Frame]], time_s: float) -> News:
-        newest, others = self._states.sift(frames)
+    def take(
+        self, frames: Sequence[tuple[float, Frame]], time_s: float, state: PackState | None = None
+    ) -> News:
+        newest, others = ((time_s, state), []) if state else self._states.sift(frames)
         reading, request, other_controller = Reading(*newest) if newest else None, None, False
         for received_s, frame in others:
             if frame.can_id in self._requests_by_id:

@@ -31,6 +31,8 @@ class Inputs:
     """Everything received since the last step, each with the time it arrived."""
     orders: Sequence[Order] = ()
     link_up: bool = True
+    state: PackState | None = None
+    """A state that a simulation hands over without frames. The step then encodes none either."""
 
 
 @dataclass(slots=True, eq=False)

@@ -22,11 +22,15 @@ class BuiltInCells(Cells):
         self.rc_current_a = rc_current_a
         self._model = CellModel(cell, len(soc))
         self._slow = SlowResponse(self._model) if cell.has_slow_response else None
-        self._resistance = resistance
-        self._capacity_as = 3600.0 * cell.per_cell(len(soc))["capacity_ah"] * soh
         self._ocv_soc, self._ocv_v = np.array(cell.ocv_table).T.copy()
         self._constant = cell.circuit_is_constant and not plant.resistance_activation_k
         self._second_rc_a = np.zeros(len(soc))
+        self.age(soc, soh, resistance)
+
+    def age(self, soc: Floats, soh: Floats, resistance: Floats) -> None:
+        """Take these in place of the present ones, and keep what past current has left."""
+        self.soc, self.soh, self._resistance = soc, soh, resistance
+        self._capacity_as = 3600.0 * self.config.cell.per_cell(len(soc))["capacity_ah"] * soh
         self._temperature_c: Floats | None = None
         self._rest()
 

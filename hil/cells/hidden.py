@@ -16,14 +16,14 @@ class HiddenState:
 
     def __init__(self, config: SimConfig) -> None:
         settings = config.plant.estimator or (config.bridge.estimator if config.bridge else None)
-        self._estimator = StringEstimator(config.cell, config.pack.cells, settings)
-        self.learning = Learning(self._estimator)
+        self.estimator = StringEstimator(config.cell, config.pack.cells, settings)
+        self.learning = Learning(self.estimator)
 
     def follow(self, dt_s: float, engaged: Bools, sensed: Measurements) -> None:
         """Take the readings at the end of `dt_s` under one load."""
-        self._estimator.step(dt_s, sensed.voltage_v, sensed.temperature_c, sensed.current_a, engaged)
+        self.estimator.step(dt_s, sensed.voltage_v, sensed.temperature_c, sensed.current_a, engaged)
 
     def estimated(self, sensed: Measurements) -> Measurements:
-        known = self._estimator  # whose arrays change in place
+        known = self.estimator  # whose arrays change in place
         soc, soh, sigma = np.array([known.soc, known.soh, known.soc_sigma])
         return replace(sensed, soc=soc, soh=soh, soc_sigma=sigma, learned=self.learning.learned())

@@ -7,6 +7,7 @@ import sys
 from functools import cache
 from pathlib import Path
 from types import ModuleType
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -17,10 +18,13 @@ from hil.cells.base import Cells
 from hil.cells.spme import SpmeCells
 from hil.config import SimConfig
 
+T = TypeVar("T")
+
 
 def outside_cells(config: SimConfig, soc: Floats, soh: Floats) -> Cells:
-    name = config.plant.cells
-    return (SpmeCells if name in PYBAMM else _users_class(name))(config, soc.copy(), soh.copy())
+    name, base = config.plant.cells, cast(type[Cells], Cells)
+    kind = SpmeCells if name in PYBAMM else users_class(name, base, "plant.cells")
+    return kind(config, soc.copy(), soh.copy())
 
 
 def checked(values: object, cells: Cells, source: str) -> Floats:
@@ -35,21 +39,23 @@ def checked(values: object, cells: Cells, source: str) -> Floats:
     )
 
 
-@cache
-def _users_class(name: str) -> type[Cells]:
+def users_class(name: str, base: type[T], key: str) -> type[T]:
+    """The class that `name`, which is the value of `key`, gives as FILE.py:CLASS or MODULE:CLASS."""
     source, _, member = name.rpartition(":")
     try:
         module = _run_file(Path(source)) if source.endswith(".py") else importlib.import_module(source)
     except (ImportError, OSError, SyntaxError) as error:
-        raise InputError(f"plant.cells: cannot load {source}: {error}") from error
+        raise InputError(f"{key}: cannot load {source}: {error}") from error
     found = getattr(module, member, None)
-    if not (isinstance(found, type) and issubclass(found, Cells)):
-        raise InputError(f"plant.cells: {source} has no class {member} that derives from packrank.Cells")
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise InputError(f"{key}: {source} has no class {member} that derives from packrank.{base.__name__}")
     if inspect.isabstract(found):
-        raise InputError(f"plant.cells: {member} lacks {' and '.join(sorted(found.__abstractmethods__))}")
+        lacking = sorted(vars(found)["__abstractmethods__"])
+        raise InputError(f"{key}: {member} lacks {' and '.join(lacking)}")
     return found
 
 
+@cache
 def _run_file(path: Path) -> ModuleType:
     """Under a name of its own, since the file's may be that of another module."""
     spec = importlib.util.spec_from_file_location(f"packrank_cells_{path.stem}", path)

@@ -1,26 +1,30 @@
 """The true cells of the simulated pack: any model of cells, in a string, with a heat balance."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Bools, Floats
 from firmware_bridge.errors import InputError
-from hil.cell_config import BUILT_IN
+from hil.cell_config import BUILT_IN, OTHER_CHEMISTRY_V
 from hil.cells.base import Cells
 from hil.cells.builtin import BuiltInCells
 from hil.cells.outside import checked, outside_cells
 from hil.config import SimConfig
+from hil.plant.operation import Operation
 
-OTHER_CHEMISTRY_V = 0.25
-"""Half-full cells that rest this far from the configured OCV are not what the configuration is for."""
+MONTH_S = 365.25 * 86400 / 12
 POWER_ROUNDS, POWER_TOLERANCE_A = 8, 1e-7
 
 
 class TrueCells:
     def __init__(self, config: SimConfig, state: CellStates, rng: np.random.Generator) -> None:
         plant, count = config.plant, config.pack.cells
+        self.described_ah = described_ah = config.cell.per_cell(count)["capacity_ah"]
+        if plant.cell:
+            config = config.model_copy(update={"cell": plant.cell})
         values = config.cell.per_cell(count)
         resistance, capacity = rng.uniform(-1, 1, (2, count))
         self._config = config
@@ -29,37 +33,57 @@ class TrueCells:
         self._capacity = 1 + plant.capacity_error * capacity
         if plant.capacity_ah:
             self._capacity *= plant.capacity_ah / values["capacity_ah"]
+        self._size = self._capacity * values["capacity_ah"] / described_ah
+        self._described_ohm = values["r0_ohm"] + values["r1_ohm"]
+        self._joint_ohm = np.full(count, plant.joint_ohm)
+        self._leak_a = np.full(count, plant.self_discharge_per_month or 0.0) * 3600 * described_ah / MONTH_S
+        self._leaks = bool(self._leak_a.any())
         self._switch_ohm, self._string_ohm = config.pack.switch_ohm, count * config.pack.switch_ohm
         self._conductance_w_per_k = values["conductance_w_per_k"]
         self._cooling_per_s = values["conductance_w_per_k"] / values["heat_capacity_j_per_k"]
-        self._ambient_c = config.pack.ambient_c
+        self.set_ambient(config.pack.ambient_c)
         if not self._built_in:
             _refuse_other_chemistry(config)
-        self.state = state
+        self.aged_resistance = np.ones(count)
+        self._take(state)
         self.cells = self._start(state)
+
+    def age(self, soh: Floats, resistance: Floats, soc: Floats | None) -> None:
+        """Cells from outside start afresh, at rest, and the growth of their resistance is put in series."""
+        state, self.aged_resistance = self.state, resistance.copy()
+        self._take(replace(state, soh=soh.copy(), soc=state.soc if soc is None else soc.copy()))
+        if isinstance(self.cells, BuiltInCells):
+            self.cells.age(self.state.soc, soh * self._capacity, resistance * self._resistance)
+        else:
+            self.cells = self._start(self.state)
 
     def set_state(self, state: CellStates) -> None:
         """Cells that are only heated or cooled carry on. Any other change starts them afresh."""
         keys = ("soc", "soh", "rc_current_a")
         if not all(np.array_equal(getattr(state, key), getattr(self.state, key)) for key in keys):
             self.cells = self._start(state)
-        self.state = state
+        self._take(state)
 
-    def set_ambient(self, celsius: float) -> None:
-        self._ambient_c = celsius
+    def set_ambient(self, celsius: Floats | float) -> None:
+        self._ambient_c = np.full(len(self._size), celsius, dtype=float)
+        self.warmest_air_c = float(self._ambient_c.max())
+
+    def operation(self, engaged: Bools, contactor_closed: bool, current_a: float) -> Operation:
+        heat_w = float(self.heat_w(engaged, current_a).sum())
+        return Operation(engaged, contactor_closed, current_a, *self.voltages(engaged, current_a), heat_w)
 
     def voltages(self, engaged: Bools, current_a: float) -> tuple[Floats, float]:
         """Each cell's terminal voltage, and the string's."""
-        cell_v = self._given(
-            self.cells.voltage_v(_through(engaged, current_a), self.state.temperature_c), "voltage_v"
-        )
+        through_a = _through(engaged, current_a)
+        cell_v = self._given(self.cells.voltage_v(through_a, self.state.temperature_c), "voltage_v")
+        cell_v = cell_v - self._series_ohm * through_a
         return cell_v, float(cell_v @ engaged) - self._string_ohm * current_a
 
     def heat_w(self, engaged: Bools, current_a: float) -> Floats:
         """What each cell dissipates, without its switch."""
-        return self._given(
-            self.cells.heat_w(_through(engaged, current_a), self.state.temperature_c), "heat_w"
-        )
+        through_a = _through(engaged, current_a)
+        heat_w = self._given(self.cells.heat_w(through_a, self.state.temperature_c), "heat_w")
+        return heat_w + self._series_ohm * through_a**2
 
     def current_for(self, engaged: Bools, power_w: float) -> float:
         """The current that gives `power_w`, or else the most power that the string has."""
@@ -83,7 +107,10 @@ class TrueCells:
         cells, state = self.cells, self.state
         heat_w = self.heat_w(engaged, current_a) + self._switch_ohm * current_a**2
         settling_c = self._ambient_c + heat_w / self._conductance_w_per_k
-        cells.advance(_through(engaged, current_a), state.temperature_c, dt_s)
+        through_a = _through(engaged, current_a)
+        if self._leaks:
+            through_a += self._leak_a * self.true_soh * (state.soc > 0)
+        cells.advance(through_a, state.temperature_c, dt_s)
         self.state = CellStates(
             self._given(cells.soc, "soc"),
             state.soh,
@@ -91,10 +118,17 @@ class TrueCells:
             settling_c + np.exp(-dt_s * self._cooling_per_s) * (state.temperature_c - settling_c),
         )
 
+    def _take(self, state: CellStates) -> None:
+        self.state, self.true_soh = state, state.soh * self._size
+        grown_ohm = 0.0 if self._built_in else (self.aged_resistance - 1) * self._described_ohm
+        self._series_ohm = self._joint_ohm + grown_ohm
+
     def _start(self, state: CellStates) -> Cells:
         soh = state.soh * self._capacity
         if self._built_in:
-            return BuiltInCells(self._config, state.soc, soh, state.rc_current_a, self._resistance)
+            return BuiltInCells(
+                self._config, state.soc, soh, state.rc_current_a, self._resistance * self.aged_resistance
+            )
         return outside_cells(self._config, state.soc, soh)
 
     def _given(self, values: Floats, source: str) -> Floats:

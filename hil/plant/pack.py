@@ -1,6 +1,5 @@
 """The simulated hardware that a pack node drives: switches, relays, DC link, converter and BMS."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -8,23 +7,16 @@ import numpy as np
 
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Bools
-from firmware_bridge.config.pack import Limits
 from firmware_bridge.node import Feedback, Measurements
-from firmware_bridge.node.settings import microseconds
-from hil.cells.base import Cells
-from hil.cells.hidden import HiddenState
 from hil.config import SimConfig
 from hil.plant import link
-from hil.plant.agenda import Agenda
-from hil.plant.cells import TrueCells
 from hil.plant.contacts import CellSwitches, Relay
 from hil.plant.converter import Converter, Draw
 from hil.plant.defects import Defects
-from hil.plant.looks import Looks
 from hil.plant.operation import Operation
-from hil.plant.sensors import Sensors
+from hil.plant.string import CellString
 from hil.plant.timing import Timing, largest_current_a
-from hil.plant.watch import LimitWatch, Violation
+from hil.plant.watch import Violation
 
 INRUSH_SHARE = 0.2
 """The share of the string's voltage across a closing contactor that counts as an inrush."""
@@ -32,43 +24,27 @@ IDLE_SHARE = 0.02
 """The share of the larger current limit that a contactor may break."""
 
 
-class SimulatedPack:
-    """Implements the node's `Drivers`. Time passes only in `advance`.
-
-    The switches and the current are constant between events. The cells are brought up to date, and judged,
-    when one of those changes, when someone asks, and at the looks that `Looks` sets in between. So the cost
-    follows what happens, and not the time that passes.
+class SimulatedPack(CellString):
+    """Implements the node's `Drivers`.
 
     A cell with both switches open is out of the string: its bypass diode carries the current.
     """
 
     def __init__(self, config: SimConfig, cells: CellStates, connected: Bools | None = None) -> None:
         """With `connected`, the contactor starts closed on those cells; without, the pack starts safe."""
+        series = np.zeros(config.pack.cells, bool) if connected is None else connected.copy()
+        closed = connected is not None
+        super().__init__(config, cells, series, closed)
         self.timing = Timing.from_config(config)
         self.defects = Defects()
-        self.violations: Counter[Violation] = Counter()
-        """For each kind, the periods in which it was seen, the present one included."""
-        self.watchers: list[Callable[[], object]] = []
-        """Called at each change of a contact or of the current."""
         self.charges_own_link = False
         """The converter brings its link to the string's voltage, with no precharge relay."""
         self.inverter: Callable[[float, str], None] | None = None
         """If a rig has one, it takes what the house wants and its unit, and it alone sets the load."""
-        self._seen: set[Violation] = set()
-        self._margins: tuple[LimitWatch, Callable[[Violation, float, float], object]] | None = None
         self._follows_power = config.plant.converter == "power"
         self._load_leads = config.load.leads
         self._largest_a = largest_current_a(config)
-        self._ambient_c = config.pack.ambient_c
-        self._looks = Looks(config)
 
-        rng = np.random.default_rng(config.plant.seed)
-        series = np.zeros(config.pack.cells, bool) if connected is None else connected.copy()
-        closed = connected is not None
-        self.agenda = Agenda()
-        self._cells = TrueCells(config, cells, rng)
-        self._limits = LimitWatch(config.limits)
-        self._sensors = Sensors(config.plant, config.pack.cells, rng)
         self._switches = CellSwitches(self.agenda, self.timing, series, self._contacts_moved)
         self._contactor = Relay(self.agenda, self.timing, closed, self._contacts_moved)
         self._precharge = Relay(self.agenda, self.timing, False, self._contacts_moved)
@@ -81,34 +57,9 @@ class SimulatedPack:
         self._on_link = series
         self._wanted, self._enabled = Draw(), True
         self._link_v = self._cells.voltages(series, 0.0)[1]
-        self._engaged, self._held_closed, self._current_a = series, closed, 0.0
-        self._held: Operation | None = None
-        self._latest: Operation | None = None
-        """As `operation`, but at the time that the cells have reached."""
-        self._look_us: float | None = None
-        self._looked: tuple[int, Operation] | None = None
-        self._held_since_us = self._cells_us = self._silent_since_us = 0
-        self._reading: Measurements | None = None
         self._last_words: Measurements | None = None
-        self._longest = (0, self.operation)
-        self._limits.excuse(cells)
-        hidden = config.plant.hide_state and config.plant.hardware != "rig"  # a rig's bridge estimates
-        self._hidden = HiddenState(config) if hidden else None
-        self.learning = self._hidden.learning if self._hidden else None
-        if self._hidden:
-            self._hidden.follow(0.0, series, self._sense())
-
-    @property
-    def state(self) -> CellStates:
-        """The cells' true state."""
-        self._catch_up()
-        return self._cells.state
-
-    @property
-    def cells(self) -> Cells:
-        """The model of the cells, for what it knows beyond their state."""
-        self._catch_up()
-        return self._cells.cells
+        self._silent_since_us = 0
+        self.first_reading()
 
     @property
     def driven(self) -> Feedback:
@@ -116,24 +67,9 @@ class SimulatedPack:
         return Feedback(*self._switches.driven, self._contactor.driven, self._precharge.driven)
 
     @property
-    def current_a(self) -> float:
-        return self._current_a
-
-    @property
     def asked(self) -> Draw:
         """What the converter was last told, which it may not have reached."""
         return self._converter.asked
-
-    @property
-    def elapsed_s(self) -> float:
-        return self.agenda.now_us / 1e6
-
-    @property
-    def operation(self) -> Operation:
-        """What the present outputs do."""
-        if self._held is None:
-            self._held = self._latest = self._operating()
-        return self._held
 
     @property
     def next_look_us(self) -> float:
@@ -143,50 +79,14 @@ class SimulatedPack:
             min(self._due_look_us(), settled_us) if settled_us > self.agenda.now_us else self._due_look_us()
         )
 
-    def disturb(self, state: CellStates) -> None:
-        """Put the cells in another state from outside, as when one is heated."""
-        self._catch_up()
-        self._cells.set_state(state)
-        self._limits.excuse(state)
-        self._hold()
-
-    def watch_margins(self, limits: Limits, tell: Callable[[Violation, float, float], object]) -> None:
-        """Tell of each span of `elapsed_s` in which current takes the pack past these wider limits."""
-        self._margins = LimitWatch(limits, as_trips=True), tell
-
-    def set_ambient(self, celsius: float) -> None:
-        self._catch_up()
-        self._ambient_c = celsius
-        self._cells.set_ambient(celsius)
-
     def inject(self, defects: Defects) -> None:
         """Replace the defects in force."""
         if not defects.bms_silent:
             self._last_words = None
         elif self._last_words is None:
-            self._last_words, self._silent_since_us = self._read(), self.agenda.now_us
+            self._last_words, self._silent_since_us = super()._sense(), self.agenda.now_us
         self.defects, self._reading = defects, None
         self._contacts_moved()
-
-    def advance(self, dt_s: float) -> None:
-        agenda = self.agenda
-        end_us = agenda.now_us + microseconds(dt_s)
-        while (next_us := min(agenda.next_us, self._due_look_us())) <= end_us:
-            agenda.now_us = int(next_us)
-            if agenda.next_us == next_us:
-                agenda.run_due()
-            else:
-                self._look()
-        agenda.now_us = end_us
-
-    def end_period(self) -> tuple[Operation, frozenset[Violation]]:
-        """What stood for the longest since the last call, and what went wrong in that time."""
-        self._catch_up()
-        longest, seen = self._longest[1], frozenset(self._seen)
-        self._seen.clear()
-        self._longest = (0, longest)
-        self._hold()
-        return longest, seen
 
     def set_switches(self, series: Bools, bypass: Bools) -> None:
         self._switches.drive(series, bypass)
@@ -202,7 +102,6 @@ class SimulatedPack:
             self._ask(Draw(0.0, power_w) if self._follows_power else Draw(current_a))
 
     def set_load(self, current_a: float = 0.0, power_w: float = 0.0) -> None:
-        """What a load that leads draws from now on, as a current or as a power."""
         self._ask(Draw(current_a, power_w))
 
     def enable_converter(self, enabled: bool) -> None:
@@ -213,35 +112,21 @@ class SimulatedPack:
     def feedback(self) -> Feedback:
         return self.defects.missense(self.contacts) if self.defects.missense else self.contacts
 
-    def measure(self) -> Measurements:
-        sensed = self._sense()
-        return self._hidden.estimated(sensed) if self._hidden else sensed
-
     def _sense(self) -> Measurements:
         if self._last_words:
             measured = replace(self._last_words, age_s=(self.agenda.now_us - self._silent_since_us) / 1e6)
         else:
-            measured = self._read()
+            measured = super()._sense()
         return self.defects.misread(measured) if self.defects.misread else measured
 
     def _read(self) -> Measurements:
-        state, faulty = self.state, self.defects.faulty_cells
-        if self._reading is None:
-            now = self._now()
-            cell_v, pack_v = now.cell_voltage_v, now.pack_voltage_v
-            true = Measurements(
-                cell_v,
-                state.soc,
-                state.soh,
-                state.temperature_c,
-                self._current_a,
-                pack_v,
-                link_voltage_v=pack_v if self._conducting else self._link_v,
-                faulty=np.isin(np.arange(len(cell_v)), list(faulty)) if faulty else None,
-                converter_fault=self.defects.converter_tripped,
-            )
-            self._reading = self._sensors.read(true, self.agenda.now_us)
-        return self._reading
+        sensed, faulty = super()._read(), self.defects.faulty_cells
+        return replace(
+            sensed,
+            link_voltage_v=self._now().pack_voltage_v if self._conducting else self._link_v,
+            faulty=np.isin(np.arange(len(sensed.soc)), list(faulty)) if faulty else None,
+            converter_fault=self.defects.converter_tripped,
+        )
 
     def _ask(self, draw: Draw) -> None:
         self._wanted = draw
@@ -313,87 +198,23 @@ class SimulatedPack:
         for watcher in self.watchers:
             watcher()
 
+    def _outputs(self) -> tuple[Bools, bool, Draw]:
+        return self.contacts.series_closed, self._conducting, self._converter.draw
+
     def _drawn_a(self) -> float:
-        if not self._conducting or self.defects.converter_tripped:
+        defects = self.defects
+        if not self._conducting or defects.converter_tripped:
             return 0.0
-        defects, (current_a, power_w) = self.defects, self._converter.draw
         if defects.converter_stuck_a is not None:
             return defects.converter_stuck_a
-        if power_w:
-            current_a += self._cells.current_for(self.contacts.series_closed, power_w)
-        return current_a * defects.converter_gain + defects.converter_offset_a
+        return super()._drawn_a() * defects.converter_gain + defects.converter_offset_a
 
-    def _hold(self) -> None:
-        """Begin a stretch of constant outputs. The cells must be up to date."""
-        self._engaged, self._current_a = self.contacts.series_closed, self._drawn_a()
-        self._held_closed, self._held_since_us = self._conducting, self.agenda.now_us
-        self._held = self._latest = self._reading = self._look_us = self._looked = None
-
-    def _operating(self) -> Operation:
-        voltages = self._cells.voltages(self._engaged, self._current_a)
-        heat_w = float(self._cells.heat_w(self._engaged, self._current_a).sum())
-        return Operation(self._engaged, self._held_closed, self._current_a, *voltages, heat_w)
-
-    def _now(self) -> Operation:
-        return self._latest or self.operation
-
-    def _due_look_us(self) -> float:
-        if self._look_us is None:
-            self._look_us = self._held_since_us + self._looks.first_us(self.operation)
-        return self._look_us
-
-    def _look(self) -> None:
-        (then_us, before), now_us = self._looked or (self._held_since_us, self.operation), self.agenda.now_us
-        self._catch_up()
-        if self._converter.draw.power_w and (current_a := self._drawn_a()) != self._current_a:
-            self._current_a = current_a
-            self._latest, self._reading = self._operating(), None
-            for watcher in self.watchers:
-                watcher()
-        self._looked = now_us, self._now()
-        self._look_us = now_us + self._looks.next_us(before, self._now(), (now_us - then_us) / 1e6)
-
-    def _catch_up(self) -> None:
-        """Let the cells and the link live through the time that has passed, and judge it."""
-        now_us = self.agenda.now_us
-        if now_us == self._cells_us:
-            return
-        held, cells, since_us = self.operation, self._cells, self._cells_us
-        before, dt_s = cells.state, (now_us - since_us) / 1e6
-        cells.advance(held.engaged, self._current_a, dt_s)
-        self._cells_us, self._reading = now_us, None
-        self._latest = end = self._operating()
-        if held.contactor_closed:
+    def _lived(self, end: Operation, dt_s: float) -> None:
+        if end.contactor_closed:
             self._link_v = end.pack_voltage_v
         else:
             string_v = end.pack_voltage_v if self.contacts.precharge_closed or self.charges_own_link else None
             self._link_v = link.charged(self._link_v, string_v, dt_s)
-        if now_us - self._held_since_us > self._longest[0]:
-            self._longest = (now_us - self._held_since_us, held)
-        if now_us - self._held_since_us >= self._looks.transient_us:
-            self._judge(before if since_us - self._held_since_us < self._looks.transient_us else None, dt_s)
-        if self._hidden:
-            self._hidden.follow(dt_s, held.engaged, self._sense())
-
-    def _judge(self, start: CellStates | None, dt_s: float) -> None:
-        """Judge the present moment, and once for each stretch its `start`."""
-
-        def broken(watch: LimitWatch) -> set[Violation]:
-            begun = watch.begun(start, self.operation) if start else ()
-            return {*begun, *watch.lasted(self._cells.state, self._now(), self._ambient_c)}
-
-        violations = broken(self._limits)
-        for violation in violations:
-            self.note(violation)
-        if violations and self._margins:
-            watch, tell = self._margins
-            for violation in broken(watch):
-                tell(violation, self.elapsed_s - dt_s, self.elapsed_s)
-
-    def note(self, violation: Violation) -> None:
-        if violation not in self._seen:
-            self.violations[violation] += 1
-            self._seen.add(violation)
 
 
 def _with_stuck(driven: Bools, stuck: Mapping[int, bool]) -> Bools:

@@ -36,7 +36,7 @@ class Plant:
         make_node: NodeFactory = PackNode,
     ) -> None:
         """`make_node` is for hardware without a bridge, as a rig's bridge makes its own node."""
-        pattern = _resting_pattern(config, cells) if connected else None
+        pattern = resting_pattern(config, cells) if connected else None
         first = None if pattern is None else Command(True, pattern, 0.0, 0.0)
         self.node: Node
         if config.plant.hardware == "rig":
@@ -109,7 +109,7 @@ class Plant:
         return due
 
 
-def _resting_pattern(config: SimConfig, cells: CellStates) -> Bools:
+def resting_pattern(config: SimConfig, cells: CellStates) -> Bools:
     """The first cells: `load.cells`, or as many as come nearest to the middle of the voltage range."""
     string_v = np.cumsum(PackModel.from_config(config).ocv(cells.soc))
     last = np.abs(string_v - sum(config.limits.pack_voltage_v) / 2).argmin()

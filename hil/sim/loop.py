@@ -1,6 +1,7 @@
 """One period at a time: state and request to the gateway, its command to the pack, then time passes."""
 
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -18,6 +19,7 @@ from firmware_bridge.protocol import (
     CurrentRequest,
     CurrentRequestEncoder,
     Frame,
+    LimitsAssembler,
     NodeFault,
     NodeMode,
     PowerRequest,
@@ -25,6 +27,7 @@ from firmware_bridge.protocol import (
 )
 from hil.config import SimConfig
 from hil.plant import NodeFactory, Operation, Plant, Violation
+from hil.plant.string import CellString
 from hil.sim.load import LeadingLoad
 
 Tamper = Callable[[list[Frame]], list[Frame]]
@@ -33,7 +36,7 @@ SENDER = 1
 """Fixed, so that two runs put the same bytes on the bus."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Sample:
     """One period of the loop. Whatever is not under `step` is the plant's truth."""
 
@@ -53,6 +56,8 @@ class Sample:
     request_a: float | None = None
     led: bool = False
     """The load set its own current, so the gateway never saw the request."""
+    true_soh: Floats | None = None
+    """Each cell's capacity over the described one, with the errors that `after.soh` does not show."""
 
     @property
     def decision(self) -> Decision | None:
@@ -73,8 +78,70 @@ def requests(demand_w: Floats, values: int, steps: int | None = None) -> Iterato
         yield tuple(demand_w[(step + ahead) % len(demand_w)].tolist())
 
 
-class ClosedLoop:
-    """Runs in simulated time and keeps no history. Use it as a context manager.
+class Loop(ABC):
+    """A gateway and a pack in simulated time. It keeps no history. Use it as a context manager."""
+
+    def __init__(
+        self, config: SimConfig, pack: CellString, controller: Controller, *, connected: bool = True
+    ) -> None:
+        self.config, self.pack = config, pack
+        self.gateway = Gateway(config, controller, SENDER, Start(enabled=True, connected=connected))
+        self.supervisor: Supervisor | None = None
+        """The controller's worker, if it has one, for a real-time driver to tell of each deadline."""
+        self.steps = 0
+        self._period_us = microseconds(config.control.period_s)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:  # noqa: B027 (nothing is held)
+        pass
+
+    @abstractmethod
+    def step(
+        self,
+        request_w: Sequence[float],
+        orders: Sequence[Order] = (),
+        *,
+        missed: bool = False,
+        unit: Unit = "w",
+    ) -> Sample:
+        """Run one period. An empty `request_w` sends no request; with `missed`, the gateway does not run.
+
+        With `unit="a"` the request is in amperes. A load that leads takes it in place of the gateway.
+        """
+
+    def _sample(
+        self,
+        wanted: float,
+        unit: Unit,
+        step: Step | None,
+        step_ms: float,
+        operation: Operation,
+        violations: frozenset[Violation],
+        node_mode: NodeMode,
+        node_faults: NodeFault,
+    ) -> Sample:
+        """Of the period that has just ended."""
+        return Sample(
+            number=self.steps - 1,
+            time_s=(self.steps - 1) * self._period_us / 1e6,
+            request_w=wanted if unit == "w" else wanted * operation.pack_voltage_v,
+            step=step,
+            step_ms=step_ms,
+            operation=operation,
+            after=self.pack.state,
+            violations=violations,
+            node_mode=node_mode,
+            node_faults=node_faults,
+            request_a=wanted if unit == "a" else None,
+            led=self.config.load.leads,
+            true_soh=self.pack.true_soh,
+        )
+
+
+class ClosedLoop(Loop):
+    """The two are joined only by CAN frames, and the pack has its node.
 
     Between steps, a caller may replace `gateway`, as a restart would, set `to_pack` or `to_gateway`
     to change the frames that each side receives, and inject defects into `plant.pack`.
@@ -89,19 +156,16 @@ class ClosedLoop:
         connected: bool = True,
         make_node: NodeFactory = PackNode,
     ) -> None:
-        self.config = config
         self.plant = Plant(config, cells, connected=connected, sender=SENDER, make_node=make_node)
-        self.gateway = Gateway(config, controller, SENDER, Start(enabled=True, connected=connected))
+        super().__init__(config, self.plant.pack, controller, connected=connected)
         self.to_pack: Tamper = list
         self.to_gateway: Tamper = list
-        self.supervisor: Supervisor | None = None
-        """The controller's worker, if it has one, for a real-time driver to tell of each deadline."""
-        self.steps = 0
         self.now_s = 0.0
-        self._period_us = microseconds(config.control.period_s)
         self._requests = RequestEncoder(SENDER)
         self._current_requests = CurrentRequestEncoder(SENDER)
-        self._load = LeadingLoad(config, self.plant.pack) if config.load.leads else None
+        converter_s = self.plant.pack.timing.converter_s
+        self._load = LeadingLoad(config, self.pack, converter_s) if config.load.leads else None
+        self._limits = LimitsAssembler()
         self._for_pack: list[Frame] = []
         self._for_gateway: list[Frame] = []
 
@@ -109,9 +173,6 @@ class ClosedLoop:
         self._step_plant()
         self._run_until(self._tick_s(0))
         return self
-
-    def __exit__(self, *_: object) -> None:
-        pass
 
     def step(
         self,
@@ -121,10 +182,6 @@ class ClosedLoop:
         missed: bool = False,
         unit: Unit = "w",
     ) -> Sample:
-        """Run one period. An empty `request_w` sends no request; with `missed`, the gateway does not run.
-
-        With `unit="a"` the request is in amperes. A load that leads takes it in place of the gateway.
-        """
         if self.plant.next_step_s <= self.now_s:
             self._step_plant()
         wanted = request_w[0] if request_w else 0.0
@@ -137,25 +194,14 @@ class ClosedLoop:
             )
         step, step_ms = (None, 0.0) if missed else self._step_gateway(orders)
         self._step_plant()
-        if self._load:
-            self._load.step(step.frames if step else (), wanted, unit)
+        if inverter := self.plant.pack.inverter:
+            inverter(wanted, unit)
+        elif self._load:
+            self._load.step(self._limits.latest(step.frames if step else ()), wanted, unit)
         self.steps += 1
         self._run_until(self._tick_s(self.steps))
-        operation, violations = self.plant.last_period
-        return Sample(
-            number=self.steps - 1,
-            time_s=(self.steps - 1) * self._period_us / 1e6,
-            request_w=wanted if unit == "w" else wanted * operation.pack_voltage_v,
-            step=step,
-            step_ms=step_ms,
-            operation=operation,
-            after=self.plant.pack.state,
-            violations=violations,
-            node_mode=self.plant.mode,
-            node_faults=self.plant.faults,
-            request_a=wanted if unit == "a" else None,
-            led=self._load is not None,
-        )
+        plant = self.plant
+        return self._sample(wanted, unit, step, step_ms, *plant.last_period, plant.mode, plant.faults)
 
     def _tick_s(self, step: int) -> float:
         # A plant whose state comes late starts that much earlier, so that the first tick has one.

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from controller.control.step import Controller, Unit
 from controller.engines.supervisor import open_solver
@@ -10,8 +10,10 @@ from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Floats
 from firmware_bridge.runtime.ticker import Ticker
 from hil.config import SimConfig
-from hil.sim.loop import ClosedLoop, Sample, requests
+from hil.plant.state_file import keep_state
+from hil.sim.loop import ClosedLoop, Loop, Sample, requests
 from hil.sim.metrics import Metrics, Summary
+from hil.sim.quick import QuickLoop
 
 PATIENT_TIMEOUT_S = 60.0
 """Simulated time waits for the worker, so that a busy machine cannot change a decision."""
@@ -19,19 +21,34 @@ PATIENT_TIMEOUT_S = 60.0
 
 @contextmanager
 def open_loop(
-    config: SimConfig, cells: CellStates, *, realtime: bool = False, policy: Controller | None = None
-) -> Iterator[ClosedLoop]:
-    """A loop on `policy` or the configured engine. With `realtime`, the worker is held to the deadline."""
-    with (
-        open_solver(config, timeout_s=None if realtime else PATIENT_TIMEOUT_S) as solver,
-        ClosedLoop(config, cells, policy or Controller(config, solver)) as loop,
-    ):
+    config: SimConfig,
+    cells: CellStates,
+    *,
+    realtime: bool = False,
+    policy: Controller | None = None,
+    quick: bool = False,
+    learned: object = None,
+    state_file: bool = False,
+) -> Iterator[Loop]:
+    """A loop on `policy` or the configured engine. With `realtime`, the worker is held to the deadline.
+
+    The estimator starts from `learned`, as its `saved` gave it. With `state_file`, it starts from
+    `plant.estimator.state_file` and is saved there at the end, which only one loop at a time may ask for.
+    """
+    with ExitStack() as stack:
+        solver = stack.enter_context(open_solver(config, timeout_s=None if realtime else PATIENT_TIMEOUT_S))
+        loop = (QuickLoop if quick else ClosedLoop)(config, cells, policy or Controller(config, solver))
         loop.supervisor = solver
-        yield loop
+        if learned is not None and loop.pack.estimator:
+            loop.pack.estimator.load(learned)
+            loop.pack.first_reading()
+        if state_file:
+            stack.enter_context(keep_state(loop.pack, config))
+        yield stack.enter_context(loop)
 
 
 def run(
-    loop: ClosedLoop,
+    loop: Loop,
     demand_w: Floats,
     *,
     steps: int | None = None,
