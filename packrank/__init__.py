@@ -14,12 +14,17 @@ from packrank._shadowing import refuse_shadows
 
 if TYPE_CHECKING:
     from firmware_bridge.errors import InputError
+    from hil.ageing.laws import AgeingLaw
     from hil.cells.base import Cells
     from packrank._api import Config, Controller, Decision, load_config
 
-__all__ = ["Cells", "Config", "Controller", "Decision", "InputError", "load_config"]
+__all__ = ["AgeingLaw", "Cells", "Config", "Controller", "Decision", "InputError", "load_config"]
 
-_ELSEWHERE = {"Cells": "hil.cells.base", "InputError": "firmware_bridge.errors"}
+_ELSEWHERE = {
+    "AgeingLaw": "hil.ageing.laws",
+    "Cells": "hil.cells.base",
+    "InputError": "firmware_bridge.errors",
+}
 
 if not TYPE_CHECKING:
 

@@ -17,16 +17,15 @@ from controller.cli.options import engine_option
 from controller.config.control import RankingKind
 from controller.service.places import CONFIG_NAME
 from firmware_bridge.cell.mismatches import mismatches
-from firmware_bridge.config.loader import override
 from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.options import FRACTION, positive_option
+from firmware_bridge.inputs.options import FRACTION
 from firmware_bridge.inputs.sign import Positive
 from firmware_bridge.logs import printable
 from firmware_bridge.progress import progress
 from firmware_bridge.runtime.stop import stop_on_signal
-from hil.cli.options import PATH, chosen_cells, pack_options
+from hil.cli.options import PATH, chosen_cells, chosen_config, demand_options, pack_options, set_option
 from hil.cli.progress import INTERRUPTED
-from hil.config import SimConfig, load_sim_config
+from hil.config import SimConfig
 from hil.fixed_string import Outcome, gain, open_fixed_string, without_switches
 from hil.inputs.demand import load_demand
 from hil.sim import Metrics, Summary, open_loop, run
@@ -41,10 +40,9 @@ STUDY = "the built-in study pack"
 
 @click.command()
 @pack_options
+@set_option
 @click.option("--soc", type=FRACTION, help="Start every cell at this SOC, from 0 to 1.")
-@click.option("--demand", type=PATH, metavar="CSV", help="Power, current or speed over time. Default: WLTC.")
-@click.option("--hold", is_flag=True, help="Let each row of the demand hold until the next, however far.")
-@positive_option
+@demand_options
 @click.option("--steps", type=click.IntRange(min=1), help="Run this many steps, repeating the demand.")
 @click.option("--cycles", type=click.IntRange(min=1), help="Run the demand this many times.")
 @click.option("--compare", is_flag=True, help="Run a fixed string beside it, and say what bypassing gained.")
@@ -65,6 +63,7 @@ def simulate(
     config_path: Path | None,
     initial: Path | None,
     seed: int | None,
+    settings: tuple[str, ...],
     soc: float | None,
     demand: Path | None,
     hold: bool,
@@ -91,7 +90,7 @@ def simulate(
             raise InputError(f"--record and --engine are for the ranked prefix, not for --policy {policy}")
         engine = "search"  # so that no worker is started
     chosen = {"control.engine": engine, "control.ranking.kind": ranking}
-    config = override(load_sim_config(config_path), {key: value for key, value in chosen.items() if value})
+    config = chosen_config(config_path, settings, chosen)
     cells = chosen_cells(config, initial, seed, soc)
     asked = load_demand(demand, config, positive, hold)
     steps = steps or (cycles or 1) * len(asked.values)
