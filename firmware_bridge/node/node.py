@@ -265,7 +265,7 @@ class PackNode:
         target = self._target()
         overdue = now_us - self._settled_us >= self.settings.converter_wait_us
         waiting = outputs.current and not overdue and self._step_must_wait(target, set_point[0])
-        switches.move(target, not self._relays.isolated, now_us, keep_count=waiting)
+        switches.move(target, not self._relays.isolated, now_us, waiting, self._readings.measured.current_a)
         if (switches.settled or waiting or overdue) and switches.engaged and not switches.stuck:
             self._set_converter(set_point)
 

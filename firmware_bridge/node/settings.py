@@ -48,6 +48,7 @@ class Settings:
 
     cells: int
     load_leads: bool
+    holds_count: bool
     state_period_us: int
     command_timeout_us: int
     measurement_timeout_us: int
@@ -125,6 +126,7 @@ class Settings:
         return cls(
             cells=cells,
             load_leads=config.load.leads,
+            holds_count=config.load.cells is not None,
             state_period_us=state_period_us,
             command_timeout_us=microseconds(node.command_timeout_periods * period_s),
             measurement_timeout_us=given(node.measurement_timeout_s, 2 * period_s),

@@ -25,6 +25,8 @@ class Switches:
         self._all = (1 << settings.cells) - 1
         self._written: tuple[int, int] | None = None
         self._in_dead_time = 0
+        self._follower = 0
+        """The cell of a swap that breaks as the other makes."""
         self._make_at_us: float | None = -math.inf
         self._wrong_since_us: int | None = None
         self._wave_at_us = -math.inf
@@ -53,7 +55,9 @@ class Switches:
     def forget_failures(self) -> None:
         self.lost = self.stuck = 0
 
-    def move(self, target: int, live: bool, now_us: int, keep_count: bool = False) -> None:
+    def move(
+        self, target: int, live: bool, now_us: int, keep_count: bool = False, current_a: float = 0.0
+    ) -> None:
         """Go as far towards `target` as time and feedback allow.
 
         `live`: the string may be on the DC link. With `keep_count`, cells only change places.
@@ -71,12 +75,10 @@ class Switches:
             wave = self._next_wave(target & ~self.lost, live, keep_count, now_us)
             if not wave:
                 return
-            self._wave_at_us = now_us
-            self.engaged ^= wave
-            self._in_dead_time = wave
+            self._follower = self._follower_in(wave, current_a) if live else 0
+            self._break(wave ^ self._follower, now_us)
             self._write(live)
             if self._settings.dead_time_us:
-                self._make_at_us = None
                 return
             self._in_dead_time = 0
 
@@ -97,6 +99,29 @@ class Switches:
             self._make_at_us = now_us + self._settings.dead_time_us
         if self._make_at_us is not None and now_us >= self._make_at_us:
             self._in_dead_time = 0
+            if self._follower:
+                self._break(self._follower, now_us)
+                self._follower = 0
+
+    def _break(self, cells: int, now_us: int) -> None:
+        self._wave_at_us = now_us
+        self.engaged ^= cells
+        self._in_dead_time = cells
+        if self._settings.dead_time_us:
+            self._make_at_us = None
+
+    def _follower_in(self, wave: int, current_a: float) -> int:
+        """In its dead time a cell's diodes leave it out of a discharge, and put it into a charge.
+
+        So a swap keeps the string's voltage if the cell that is already so goes first, and the other follows.
+        """
+        settings = self._settings
+        leaving, joining = wave & self.engaged, wave & ~self.engaged
+        if not (settings.holds_count and settings.dead_time_us and leaving and joining):
+            return 0
+        if current_a > settings.idle_current_a:
+            return leaving
+        return joining if current_a < -settings.idle_current_a else 0
 
     def _would_short(self, live: bool) -> bool:
         return interlocks.shorts_link(live, self._series_closed & ~self._bypass_closed)

@@ -14,13 +14,13 @@ CELL_V = 3.3
 STUDY = load_config().model_dump(include={"cell", "pack", "limits"})
 
 
-def pack_config(cells=8, period_s=1.0, limits=None, leads=False, **node):
+def pack_config(cells=8, period_s=1.0, limits=None, leads=False, held=None, **node):
     return PackConfig.model_validate(
         STUDY
         | {
             "pack": STUDY["pack"] | {"cells": cells},
             "limits": STUDY["limits"] | {"pack_voltage_v": (3.0, 3.4 * cells)} | (limits or {}),
-            "load": {"leads": leads},
+            "load": {"leads": leads, "cells": held},
             "control": {"period_s": period_s},
             "node": node,
         }
@@ -30,7 +30,7 @@ def pack_config(cells=8, period_s=1.0, limits=None, leads=False, **node):
 # Each of these costs a build of the C node.
 FAST = pack_config(period_s=0.05, dead_time_s=0.0, wave_interval_s=0.0, relay_time_s=0.0, arc_time_s=0.0)
 SLOW = pack_config(period_s=60.0)
-LEADING = pack_config(leads=True)
+LEADING = pack_config(leads=True, held=4)
 RATED = pack_config(
     limits={
         "pack_voltage_v": (11.0, 21.0),

@@ -41,6 +41,34 @@ def test_a_live_string_moves_by_one_cell_each_way_at_a_time(running, new):
     assert np.diff(waves_s) == pytest.approx(0.005)
 
 
+@pytest.mark.parametrize("current_a", [5.0, -2.0, 0.1])
+def test_a_held_string_keeps_its_voltage_through_a_swap(new_bench, current_a):
+    """An open cell's diodes leave it out of a discharge, and put it into a charge."""
+    bench = new_bench(LEADING).connect()
+    bench.rig.converter = lambda _: current_a
+    bench.run(1, [2, 3, 4, 5])
+    assert bench.rig.engaged == {2, 3, 4, 5}
+    assert bench.untroubled
+    steps = writes(bench.rig)
+    in_string = {int((series if current_a > 0 else ~bypass).sum()) for _, series, bypass in steps}
+    assert in_string == ({3, 4} if current_a == 0.1 else {4})  # at rest the capacitor holds the voltage
+    for cell in (0, 1, 4, 5):
+        is_open = [not (series[cell] or bypass[cell]) for _, series, bypass in steps]
+        broke, made = is_open.index(True), len(steps) - is_open[::-1].index(True)
+        assert steps[made][0] - steps[broke][0] >= 0.001
+
+
+def test_a_stop_in_the_middle_of_a_swap_finishes_it(new_bench):
+    bench = new_bench(LEADING, relay_lag_s=0.05).connect()
+    bench.rig.converter = lambda _: 5.0
+    bench.send([1, 2, 3, 4])
+    bench.wait(0.0005)
+    bench.send(connect=False)
+    bench.wait(0.02)
+    assert bench.rig.live
+    assert bench.rig.engaged == {1, 2, 3, 4}
+
+
 def test_a_string_that_is_off_the_link_moves_all_at_once(running):
     running.run(1, connect=False)
     assert len(writes(running.rig)) == 2

@@ -130,7 +130,8 @@ extern packrank_string_state packrank_string;
 void packrank_switches_start(void);
 void packrank_switches_read(void);
 void packrank_switches_adopt(void);
-void packrank_switches_move(const packrank_cells *target, bool live, bool keep_count, packrank_time now);
+void packrank_switches_move(const packrank_cells *target, bool live, bool keep_count, int32_t current_ua,
+                            packrank_time now);
 packrank_time packrank_switches_timer(packrank_time now);
 bool packrank_switches_awaiting_feedback(void);
 

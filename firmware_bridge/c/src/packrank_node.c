@@ -251,7 +251,7 @@ static void drive(void)
     packrank_cells wanted = target();
     bool overdue = node.now - node.settled_at >= PACKRANK_CONVERTER_WAIT_US;
     bool waiting = outputs->current && !overdue && step_must_wait(&wanted, current_ua);
-    packrank_switches_move(&wanted, !packrank_relays.isolated, waiting, node.now);
+    packrank_switches_move(&wanted, !packrank_relays.isolated, waiting, node.pack.current_ua, node.now);
     bool sound = packrank_any(&packrank_string.engaged) && !packrank_any(&packrank_string.stuck);
     if (sound && (packrank_string.settled || waiting || overdue)) set_converter(current_ua, power_uw);
 }

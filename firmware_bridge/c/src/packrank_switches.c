@@ -4,6 +4,7 @@
 packrank_string_state packrank_string;
 
 static packrank_cells series, bypass, in_dead_time;
+static packrank_cells follower; /* the cell of a swap that breaks as the other makes */
 static packrank_time broke_at, make_at, give_up_at, next_wave_at;
 static int old_count;
 static bool written;
@@ -11,7 +12,7 @@ static bool written;
 void packrank_switches_start(void)
 {
     packrank_string = (packrank_string_state){0};
-    in_dead_time = (packrank_cells){{0}};
+    in_dead_time = follower = (packrank_cells){{0}};
     make_at = next_wave_at = 0;
     give_up_at = PACKRANK_NEVER;
     written = false;
@@ -131,13 +132,44 @@ static bool stands(const packrank_cells *target)
     return true;
 }
 
-/* With `keep_count`, cells only change places. */
-void packrank_switches_move(const packrank_cells *wanted, bool live, bool keep_count, packrank_time now)
+/* In its dead time a cell's diodes leave it out of a discharge, and put it into a charge. So a swap keeps the
+ * string's voltage if the cell that is already so goes first, and the other follows.
+ */
+static packrank_cells follower_in(const packrank_cells *wave, int32_t current_ua)
 {
+    packrank_cells joining = packrank_without(*wave, &packrank_string.engaged);
+    packrank_cells leaving = packrank_without(*wave, &joining), none = {{0}};
+    if (!packrank_any(&leaving) || !packrank_any(&joining) || current_ua == PACKRANK_NOT_MEASURED) return none;
+    if (current_ua > PACKRANK_IDLE_CURRENT_UA) return leaving;
+    return current_ua < -PACKRANK_IDLE_CURRENT_UA ? joining : none;
+}
+
+static void break_cells(packrank_cells cells, packrank_time now)
+{
+    next_wave_at = now + PACKRANK_WAVE_INTERVAL_US;
+    PACKRANK_EACH_WORD(w) packrank_string.engaged.word[w] ^= cells.word[w];
+    in_dead_time = cells;
+    if (PACKRANK_DEAD_TIME_US != 0) {
+        make_at = PACKRANK_NEVER;
+        broke_at = now;
+    }
+}
+
+/* With `keep_count`, cells only change places. */
+void packrank_switches_move(const packrank_cells *wanted, bool live, bool keep_count, int32_t current_ua,
+                            packrank_time now)
+{
+    const bool staggers = PACKRANK_HOLDS_COUNT && PACKRANK_DEAD_TIME_US != 0;
     packrank_string.settled = false;
     /* Dead time counts from the step after the break, as the break came some time after its step's `now`. */
     if (make_at == PACKRANK_NEVER && now > broke_at) make_at = now + PACKRANK_DEAD_TIME_US;
-    if (now >= make_at) in_dead_time = (packrank_cells){{0}};
+    if (now >= make_at) {
+        in_dead_time = (packrank_cells){{0}};
+        if (staggers && packrank_any(&follower)) {
+            break_cells(follower, now);
+            follower = (packrank_cells){{0}};
+        }
+    }
     for (;;) {
         write_switches(live);
         if (packrank_any(&in_dead_time) || !confirmed(live, now)) return;
@@ -147,16 +179,15 @@ void packrank_switches_move(const packrank_cells *wanted, bool live, bool keep_c
             packrank_string.settled = true;
             return;
         }
-        in_dead_time = next_wave(&target, live, keep_count, now);
-        if (!packrank_any(&in_dead_time)) return;
-        next_wave_at = now + PACKRANK_WAVE_INTERVAL_US;
-        PACKRANK_EACH_WORD(w) packrank_string.engaged.word[w] ^= in_dead_time.word[w];
-        write_switches(live);
-        if (PACKRANK_DEAD_TIME_US != 0) {
-            make_at = PACKRANK_NEVER;
-            broke_at = now;
-            return;
+        packrank_cells wave = next_wave(&target, live, keep_count, now);
+        if (!packrank_any(&wave)) return;
+        if (staggers && live) {
+            follower = follower_in(&wave, current_ua);
+            wave = packrank_without(wave, &follower);
         }
+        break_cells(wave, now);
+        write_switches(live);
+        if (PACKRANK_DEAD_TIME_US != 0) return;
         in_dead_time = (packrank_cells){{0}};
     }
 }
