@@ -155,10 +155,10 @@ def string_ah(cell_ah: Floats, count: int | None) -> float:
 
 
 class Summariser:
-    """`count` is the number of cells that the string always holds, if that is fixed."""
+    """With `load.cells`, charge and energy are what a string of that many cells can use."""
 
-    def __init__(self, config: PackConfig, count: int | None = None) -> None:
-        self._limits, self._count = config.limits, count
+    def __init__(self, config: PackConfig) -> None:
+        self._limits, self._count = config.limits, config.load.cells
         self._rated_ah = config.cell.per_cell(config.pack.cells)["capacity_ah"]
         # The energy in one Ah of a cell's capacity, from its floor up to each SOC.
         self._soc = np.linspace(*config.limits.soc, 201)

@@ -1,73 +1,71 @@
-"""What the converter is told, as signals of its own DBC: a current set-point, limits, or both."""
+"""What the converter is told, as signals of its own DBC: a current set-point, limits, the pack's summary."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from cantools.database.can import Message, Signal
 
 from firmware_bridge.bms.dbc import Dbc, Place, SignalRef, multiplexers
-from firmware_bridge.bms.units import conversion
-from firmware_bridge.config.bms import Converter
+from firmware_bridge.bms.outputs import (
+    FLAGS,
+    KEY,
+    VALUES,
+    FlagOutput,
+    OrderOutput,
+    Output,
+    Target,
+    ValueOutput,
+    orders_of,
+    refuse_unknown,
+)
+from firmware_bridge.bms.outputs import Orders as Orders
+from firmware_bridge.config.converter import Converter
 from firmware_bridge.config.pack import Limits
 from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.text import quoted
 from firmware_bridge.protocol.messages import Frame, LoadLimits
 
-KEY = "bridge.converter"
 
-
-class Orders(NamedTuple):
-    current_a: float
-    """Positive for discharge."""
-    enabled: bool
-    limits: LoadLimits
-
-
-Span = tuple[float, float]
-_Allowed = Callable[[Orders], tuple[float, Span]]
-"""Gives a value, and the span that rounding it must not leave."""
-
-
-class _Output(NamedTuple):
-    signal: Signal
-    per_unit: float
-    allowed: _Allowed
+class _Text(NamedTuple):
+    number: int
 
     def value(self, orders: Orders) -> float:
-        wanted, span = self.allowed(orders)
-        lowest, highest = sorted(end * self.per_unit for end in span)
-        value = min(max(wanted * self.per_unit, lowest), highest)
-        if self.signal.is_float:
-            return value
-        step = abs(self.signal.scale)
-        value = self.signal.offset + step * round((value - self.signal.offset) / step)
-        if highest - lowest >= step:
-            value += step * ((value < lowest - 1e-6 * step) - (value > highest + 1e-6 * step))
-        elif lowest <= 0 <= highest:
-            value = self.signal.offset + step * round(-self.signal.offset / step)
-        return value
+        return self.number
 
 
 class _Page:
     """One frame: a message, under one setting of its multiplexers."""
 
-    def __init__(self, message: Message, selection: dict[str, int]) -> None:
+    def __init__(self, message: Message, selection: dict[str, int], length: int) -> None:
         self.message = message
         self.fixed: dict[str, float | str] = dict(selection)
-        self.outputs: list[_Output] = []
+        self.outputs: dict[str, Output] = {}
         self.counter: Signal | None = None
         self.count = 0
+        self._length = length
 
-    def frame(self, orders: Orders) -> Frame:
-        values = self.fixed | {output.signal.name: output.value(orders) for output in self.outputs}
+    def frame(self, orders: Orders) -> Frame | None:
+        """None while it would have to pass off some value for one that is not known."""
+        values = dict(self.fixed)
+        for name, output in self.outputs.items():
+            if (value := output.value(orders)) is None:
+                return None
+            values[name] = value
         if self.counter is not None:
             values[self.counter.name] = self.count
             highest = self.counter.maximum or 2**self.counter.length - 1
             self.count = self.count + 1 if self.count < highest else 0
         message = self.message
-        data = message.encode(message.gather_signals(values))
-        return Frame(message.frame_id, data, message.is_extended_frame)
+        # Not strict, as "unknown" may lie outside a signal's range. `check` has seen to the rest.
+        data = message.encode(message.gather_signals(values), strict=False)
+        return Frame(message.frame_id, data.ljust(self._length, b"\0"), message.is_extended_frame)
+
+    def check(self, orders: Orders) -> None:
+        """Raise whatever cantools has against it. The summary's values are within range by construction."""
+        values = self.fixed | ({self.counter.name: 0} if self.counter else {})
+        for name, output in self.outputs.items():
+            values[name] = output.example if isinstance(output, ValueOutput) else output.value(orders) or 0
+        self.message.encode(self.message.gather_signals(values))
 
 
 class ConverterEncoder:
@@ -76,16 +74,16 @@ class ConverterEncoder:
     def __init__(self, config: Converter, limits: Limits) -> None:
         self._dbc = Dbc(config.dbc)
         self._named = any(isinstance(value, str) for value in config.constants.values())
+        self._length = 8 if config.pad else 0
         self._pages: dict[tuple[Place, tuple[tuple[str, int], ...]], _Page] = {}
-        for key, (name, kind, sign, allowed) in _outputs(config, limits).items():
-            if name is not None:
-                found = self._find(name, key)
-                signal = self._message(found.message).get_signal_by_name(found.name)
-                unit = (config.unit if kind == "A" else None) or signal.unit
-                place = f"{found.message}: signal {quoted(found.name)}"
-                factor = 1.0 if kind is None else _factor(unit, kind, place)
-                for page in self._pages_with(found) or [self._new_page(found.message, signal)]:
-                    page.outputs.append(_Output(signal, sign / factor, allowed))
+        self._keys: dict[SignalRef, str] = {}
+        self.spans: dict[str, tuple[float, float]] = {}
+        """For each key with an order, what its signal can carry."""
+        for found, key, output in self._outputs(config, limits):
+            if self._keys.setdefault(found, key) != key:
+                raise InputError(f"{self._target(found).place}: both {self._keys[found]} and {key} set it")
+            for page in self._pages_with(found) or [self._new_page(found)]:
+                page.outputs[found.name] = output
         for name, value in config.constants.items():
             for page, signal in self._beside(name, "constants"):
                 page.fixed[signal.name] = value
@@ -98,7 +96,34 @@ class ConverterEncoder:
         return frozenset(page.message.frame_id for page in self._pages.values())
 
     def frames(self, orders: Orders) -> list[Frame]:
-        return [page.frame(orders) for page in self._pages.values()]
+        return [frame for page in self._pages.values() if (frame := page.frame(orders))]
+
+    def _outputs(self, config: Converter, limits: Limits) -> Iterator[tuple[SignalRef, str, Output]]:
+        for key, order in orders_of(config, limits):
+            if order.signal is not None:
+                found = self._find(order.signal, key)
+                unit = order.unit or (config.unit if order.kind == "A" else None)
+                output = OrderOutput(self._target(found), order, unit)
+                self.spans[key] = output.span
+                yield found, key, output
+        for name, tables in config.summary.items():
+            refuse_unknown(name, VALUES, "summary")
+            for table in () if (key := f"summary.{name}") in self.spans else tables:
+                found = self._find(table.signal, key)
+                yield found, key, ValueOutput(self._target(found), name, table)
+        flags: dict[SignalRef, FlagOutput] = {}
+        for group, mapped in (("alarms", config.alarms), ("warnings", config.warnings)):
+            for name, tables in mapped.items():
+                refuse_unknown(name, FLAGS, group)
+                for table in tables:
+                    found = self._find(table.signal, key := f"{group}.{name}")
+                    if found not in flags:
+                        flags[found] = FlagOutput(self._target(found), table, f"{KEY}.{key}")
+                        yield found, key, flags[found]
+                    flags[found].watched[group] |= FLAGS[name]
+        for name, text in config.texts.items():
+            found = self._find(name, "texts")
+            yield found, "texts", _Text(_as_number(text, self._target(found)))
 
     def _find(self, name: str, key: str) -> SignalRef:
         return self._dbc.find(name, f"{KEY}.{key}", near={place for place, _ in self._pages})
@@ -106,19 +131,24 @@ class ConverterEncoder:
     def _message(self, place: Place) -> Message:
         return self._dbc.message(place, choices=self._named, raw_multiplexers=True)
 
+    def _target(self, found: SignalRef) -> Target:
+        signal = self._message(found.message).get_signal_by_name(found.name)
+        place = f"{found.message}: signal {quoted(found.name)}"
+        return Target(signal, place, self._dbc.is_j1939(found.message))
+
     def _pages_with(self, found: SignalRef) -> list[_Page]:
-        message = self._message(found.message)
-        needed = multiplexers(message, message.get_signal_by_name(found.name))
+        needed = multiplexers(self._message(found.message), self._target(found).signal)
         return [
             page
             for (place, _), page in self._pages.items()
             if place == found.message and all(page.fixed.get(name) in ids for name, ids in needed.items())
         ]
 
-    def _new_page(self, place: Place, signal: Signal) -> _Page:
-        message = self._message(place)
-        selection = {name: ids[0] for name, ids in multiplexers(message, signal).items()}
-        return self._pages.setdefault((place, tuple(selection.items())), _Page(message, selection))
+    def _new_page(self, found: SignalRef) -> _Page:
+        message = self._message(found.message)
+        selection = {name: ids[0] for name, ids in multiplexers(message, self._target(found).signal).items()}
+        page = _Page(message, selection, self._length)
+        return self._pages.setdefault((found.message, tuple(selection.items())), page)
 
     def _beside(self, name: str, key: str) -> list[tuple[_Page, Signal]]:
         found = self._find(name, key)
@@ -133,51 +163,31 @@ class ConverterEncoder:
         for (place, _), page in self._pages.items():
             for orders in (idle, *(Orders(current_a, True, widest) for current_a in limits.current_a)):
                 try:
-                    page.frame(orders)
+                    page.check(orders)
                 except Exception as error:  # cantools raises EncodeError, KeyError or OverflowError
                     raise InputError(
                         f"{place}: cannot encode {orders.current_a:g} A: {quoted(str(error), 200)}. "
                         f"The signals must span [limits], and {KEY}.constants must set all the others"
                     ) from error
-            page.count = 0
+            unknown = [name for name, output in page.outputs.items() if output.value(idle) is None]
+            if unknown and any(isinstance(each, OrderOutput | FlagOutput) for each in page.outputs.values()):
+                raise InputError(
+                    f"{place}: this frame must go out even when nothing is known of the pack, "
+                    f"so {KEY}.{self._keys[SignalRef(place, unknown[0])]} needs `unknown`"
+                )
+        for key, (low, high) in self.spans.items():
+            if key.endswith("_a") and not low <= 0 < high:
+                raise InputError(
+                    f"{KEY}.{key}: its signal runs from {low:g} A to {high:g} A, and must reach zero; "
+                    f"if it takes negative numbers, set {KEY}.limits.negative"
+                )
 
 
-def _factor(unit: str | None, kind: str, place: str) -> float:
-    """DBCs often leave a voltage's unit out, and there is no key for it."""
-    return conversion(unit or ("V" if kind == "V" else None), kind, place, KEY)[0]
-
-
-def _outputs(config: Converter, limits: Limits) -> dict[str, tuple[str | None, str | None, int, _Allowed]]:
-    """For each key: its signal, its kind of unit, its sign, and its value."""
-    (charge_a, discharge_a), (floor_v, ceiling_v) = limits.current_a, limits.pack_voltage_v
-
-    def up_to(limit_a: float, most_a: float) -> tuple[float, Span]:
-        return math.inf, (0.0, min(max(limit_a, 0.0), most_a))
-
-    def window(orders: Orders) -> Span:
-        lowest_v, highest_v = (min(max(end_v, floor_v), ceiling_v) for end_v in orders.limits.voltage_v)
-        return lowest_v, highest_v
-
-    sign = 1 if config.positive == "discharge" else -1
-    outputs: dict[str, tuple[str | None, str | None, int, _Allowed]] = {
-        "signal": (config.signal, "A", sign, lambda o: (o.current_a, limits.current_a))
-    }
-    if names := config.limits:
-        charge, discharge = (-1 if names.negative == way else 1 for way in ("charge", "discharge"))
-        outputs |= {
-            "limits.charge_a": (
-                names.charge_a,
-                "A",
-                charge,
-                lambda o: up_to(-o.limits.current_a[0], -charge_a),
-            ),
-            "limits.discharge_a": (
-                names.discharge_a,
-                "A",
-                discharge,
-                lambda o: up_to(o.limits.current_a[1], discharge_a),
-            ),
-            "limits.lowest_v": (names.lowest_v, "V", 1, lambda o: (0.0, window(o))),
-            "limits.highest_v": (names.highest_v, "V", 1, lambda o: (math.inf, window(o))),
-        }
-    return outputs | {"enable": (config.enable, None, 1, lambda o: (float(o.enabled), (0.0, 1.0)))}
+def _as_number(text: str, target: Target) -> int:
+    signal = target.signal
+    size, spare_bits = divmod(signal.length, 8)
+    if spare_bits or signal.is_float or (signal.scale, signal.offset) != (1, 0):
+        raise InputError(f"{target.place}: {KEY}.texts needs an unscaled signal of whole bytes")
+    if len(text) > size or not text.isascii():
+        raise InputError(f"{target.place}: takes up to {size} ASCII characters, not {quoted(text)}")
+    return int.from_bytes(text.ljust(size).encode(), "big" if signal.byte_order == "big_endian" else "little")

@@ -14,12 +14,16 @@ _SPELLINGS: dict[str, dict[str, tuple[float, float]]] = {
         "f degf fahrenheit": (5 / 9, -160 / 9),
     },
     "%": {"% percent pct": (0.01, 0), "fraction pu 1": (1, 0)},
+    "W": {"w watt watts": (1, 0), "kw": (1e3, 0)},
+    "Ah": {"ah": (1, 0), "mah": (1e-3, 0)},
+    "kWh": {"kwh": (1, 0), "wh": (1e-3, 0)},
 }
 _EXAMPLES = {"V": "V or mV", "A": "A or mA", "degC": "degC, K or degF", "%": "% or fraction"}
+_EXAMPLES |= {"W": "W or kW", "Ah": "Ah or mAh", "kWh": "Wh or kWh"}
 
 
 def conversion(unit: str | None, kind: str, place: str, key: str) -> tuple[float, float]:
-    """Return (factor, offset) from `unit` to volts, amperes, degrees Celsius or a fraction."""
+    """Return (factor, offset) from `unit` to the unit that `kind` names, or for "%" to a fraction."""
     word = (unit or "").translate({0xB5: "u", 0x3BC: "u", 0x2103: "c", 0x2109: "f"}).lower()
     # The degree sign comes in many code pages, and is often mangled on the way.
     word = re.sub(r"[^a-z0-9%]" if kind == "degC" else r"[\s\[\]()]", "", word)

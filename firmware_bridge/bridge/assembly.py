@@ -11,6 +11,7 @@ import structlog
 
 from firmware_bridge.bms.converter import ConverterEncoder
 from firmware_bridge.bms.reader import BmsReader
+from firmware_bridge.bridge.battery import Battery
 from firmware_bridge.bridge.config import RigConfig
 from firmware_bridge.bridge.converter import ConverterPort, OrderSink
 from firmware_bridge.bridge.devices import Wire, read_devices, wire_of
@@ -65,6 +66,9 @@ def open_rig(
     sensing = Sensing(config, reader, estimator or _new_estimator(config), clock())
     from_gateway = CommandAssembler().can_ids | relay.can_ids | sensing.learning.can_ids
     wanted = [(gateway_bus, from_gateway), (bms_bus, reader.can_ids)]
+    battery = Battery(config, settings) if settings and settings.presents else None
+    if battery:
+        wanted.append((gateway_bus, battery.can_ids))
     if status:
         wanted.append((converter_bus, status.can_ids))
     opener = equipment.open_link or partial(open_link, send_budget_s=config.control.period_s)
@@ -83,6 +87,8 @@ def open_rig(
             return buses[wire]
 
         join(gateway_bus).feeds.extend([relay.feed, sensing.learning.feed])
+        if battery:
+            join(gateway_bus).feeds.append(battery.feed)
         join(bms_bus).feeds.append(sensing.feed)
         converter: OrderSink | None = None
         if equipment.converter:
@@ -92,7 +98,7 @@ def open_rig(
             converter = ConverterPort(settings, encoder, status, links[wire_of(converter_bus)])
             listeners.feeds.append(converter.feed)
         switchgear = Switchgear(bridge.gpio, lines, config.pack.cells, clock)
-        rig = Rig(switchgear, sensing, converter, relay, list(buses.values()), clock)
+        rig = Rig(switchgear, sensing, converter, relay, battery, list(buses.values()), clock)
         stack.callback(rig.let_go)
         yield Assembled(rig, links[wire_of(gateway_bus)], withheld)
 
@@ -109,6 +115,8 @@ def open_bridge(config: RigConfig, equipment: Equipment) -> Iterator[NodeLoop]:
         node = PackNode(_paced_by_bms(config, rig.sensing.reader), rig, sender=equipment.sender)
 
         def after(now_s: float) -> None:
+            if rig.battery:
+                rig.battery.look(node, now_s)
             rig.after(now_s, connected=node.mode is NodeMode.CONNECTED)
             rig.sensing.voltages.distrusted = node.distrusted
             if keeper:

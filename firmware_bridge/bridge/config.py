@@ -39,7 +39,8 @@ class RigConfig(PackConfig):
     def _converter_suits_load(self) -> Self:
         converter = self.bridge.converter
         if converter and converter.limits and not self.load.leads:
-            raise KeyProblem("bridge.converter.limits", "is only for load.leads = true")
+            key = "profile" if converter.profile else "limits"
+            raise KeyProblem(f"bridge.converter.{key}", "is only for load.leads = true")
         return self
 
 

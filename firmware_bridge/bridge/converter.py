@@ -6,8 +6,9 @@ from typing import Protocol
 from firmware_bridge.bms.conditions import Conditions
 from firmware_bridge.bms.converter import ConverterEncoder, Orders
 from firmware_bridge.bus import FrameLink
-from firmware_bridge.config.bms import Converter
+from firmware_bridge.config.converter import Converter
 from firmware_bridge.protocol import Frame
+from firmware_bridge.summary import PackSummary
 
 
 class OrderSink(Protocol):
@@ -31,10 +32,10 @@ class ConverterPort:
         self._encoder = encoder
         self._status = status
         self._link = link
-        self._period_s = config.period_s
+        self._period_s, self._gap_s = config.period_s, config.gap_s
         self._startup_s = config.status and config.status.startup_s
         self._sent: Orders | None = None
-        self._repeat_s = -math.inf
+        self._sent_s = self._due_s = -math.inf
         self._judged_from_s = math.inf if self._startup_s else -math.inf
 
     def feed(self, frame: Frame, now_s: float) -> None:
@@ -46,9 +47,13 @@ class ConverterPort:
             self._judged_from_s = (
                 min(self._judged_from_s, now_s + self._startup_s) if orders.enabled else math.inf
             )
-        if orders != self._sent or now_s >= self._repeat_s:
+        if self._sent and orders != self._sent:
+            self._due_s = min(
+                self._due_s, now_s if _stops(self._sent, orders) else self._sent_s + self._gap_s
+            )
+        if now_s >= self._due_s:
             self._link.send(self._encoder.frames(orders), urgent=True)
-            self._sent, self._repeat_s = orders, now_s + self._period_s
+            self._sent, self._sent_s, self._due_s = orders, now_s, now_s + self._period_s
 
     def problems(self, now_s: float) -> list[str]:
         health = self._link.health
@@ -57,4 +62,12 @@ class ConverterPort:
         return [] if now_s < self._judged_from_s or self._status.hold(now_s) else self._status.problems(now_s)
 
     def due_s(self) -> list[float]:
-        return [self._repeat_s, self._judged_from_s, self._status.expires_s]
+        return [self._due_s, self._judged_from_s, self._status.expires_s]
+
+
+def _stops(before: Orders, now: Orders) -> bool:
+    def active(orders: Orders) -> bool:
+        return bool(orders.current_a or any(orders.limits.current_a))
+
+    gone = now.summary == PackSummary() != before.summary
+    return (active(before) and not active(now)) or (before.enabled and not now.enabled) or gone

@@ -1,5 +1,6 @@
 """The BMS and the converter, as their DBCs and mappings describe them. Nothing here touches hardware."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from firmware_bridge.bms.conditions import Conditions
@@ -9,6 +10,7 @@ from firmware_bridge.bms.reader import BmsReader
 from firmware_bridge.bridge.config import RigConfig
 from firmware_bridge.bridge.limits import LimitsRelay
 from firmware_bridge.config.bus import Bus
+from firmware_bridge.config.converter import Converter
 from firmware_bridge.errors import InputError
 from firmware_bridge.protocol import can_ids, optional_ids
 
@@ -60,7 +62,31 @@ def read_devices(config: RigConfig) -> Devices:
                 withheld |= ours
                 clash = f"the {device} has identifier {min(clashes):#x}"
                 doubts.append(f"{clash}, so the gateway is not sent {lost}; {advice}")
+    if converter and encoder:
+        doubts += _converter_doubts(config, converter, encoder)
     return Devices(reader, relay, encoder, status, withheld, doubts)
+
+
+def _converter_doubts(config: RigConfig, converter: Converter, encoder: ConverterEncoder) -> Iterator[str]:
+    """A voltage that its signal cannot carry is sent as far as the signal goes, which may be unsafe."""
+    low_v, high_v = config.load.voltage_v or config.limits.pack_voltage_v
+    if count := config.load.cells:
+        high_v = min(high_v, count * config.limits.cell_voltage_v[1])
+    for key, (least_v, most_v) in encoder.spans.items():
+        carries = f"bridge.converter.{key} can only be sent as {least_v:g} V to {most_v:g} V"
+        if key.endswith("_v") and least_v >= high_v:
+            raise InputError(f"{carries}, and the string stays under {high_v:g} V")
+        if key in ("limits.highest_v", "summary.high_limit_v") and most_v < high_v - 1e-6:
+            yield f"{carries}, so the load will not charge the string to {high_v:g} V"
+        if key in ("limits.lowest_v", "summary.low_limit_v") and most_v < low_v - 1e-6:
+            yield f"{carries}, so only the current limit will stop a discharge at {low_v:g} V"
+    others = {wire_of(config.bus), wire_of(config.bridge.bms.bus or config.bus)}
+    if converter.profile and wire_of(converter.bus or config.bus) in others:
+        yield "an inverter expects no other frames on its bus; give it its own, with [bridge.converter.bus]"
+    if converter.profile and not count:
+        yield "each change of the cell count sends a surge into the inverter's capacitors; set load.cells"
+    if count and not config.bridge.gpio.bypass and config.node.dead_time_s:
+        yield "with one line a cell, a swap leaves the string a cell short unless node.dead_time_s is 0"
 
 
 def wire_of(bus: Bus) -> Wire:

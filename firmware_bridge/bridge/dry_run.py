@@ -40,11 +40,11 @@ class ShownOrders:
         self._encoder = encoder
         self._leads = leads
         self._show = show
-        self._shown: Orders | None = None
+        self._shown: object = None
 
     def update(self, orders: Orders, now_s: float) -> None:
-        if orders != self._shown:
-            self._shown = orders
+        if (shown := (*orders[:3], orders.summary.alarms, orders.summary.warnings)) != self._shown:
+            self._shown = shown
             text = f"{orders.current_a:.3f} A"
             if self._leads:
                 text = "{:z.2f} to {:z.2f} A, {:.1f} to {:.1f} V".format(

@@ -10,6 +10,7 @@ import structlog
 
 from firmware_bridge.arrays import Bools
 from firmware_bridge.bms.converter import Orders
+from firmware_bridge.bridge.battery import Battery
 from firmware_bridge.bridge.converter import OrderSink
 from firmware_bridge.bridge.limits import LimitsRelay
 from firmware_bridge.bridge.sensing import Sensing
@@ -41,11 +42,13 @@ class Rig:
         sensing: Sensing,
         converter: OrderSink | None,
         relay: LimitsRelay,
+        battery: Battery | None,
         buses: Sequence[Listeners],
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.switchgear = switchgear
         self.sensing = sensing
+        self.battery = battery
         self.clock = clock
         self._converter = converter
         self._relay = relay
@@ -64,6 +67,7 @@ class Rig:
         """When something next happens here without a frame or a change on an input line."""
         due_s = [self.sensing.expires_s, self.sensing.reader.alarms.expires_s, self._relay.expires_s]
         due_s += self.switchgear.due_s() + (self._converter.due_s() if self._converter else [])
+        due_s += [self.battery.due_s] if self.battery else []
         return min((at_s for at_s in due_s if at_s >= self._stepped_s), default=math.inf) + JUST_AFTER_S
 
     def before(self, arrivals: list[Arrival], now_s: float) -> None:
@@ -116,6 +120,8 @@ class Rig:
 
     def unload(self) -> None:
         self._current_a, self._connected = 0.0, False
+        if self.battery:
+            self.battery.forget()
         self._order(enabled=False)
 
     def let_go(self) -> None:
@@ -136,7 +142,8 @@ class Rig:
         if self._converter is not None:
             now_s = self.clock()
             limits = self._relay.limits(self._connected, self._bms_limit_a, now_s)
-            self._converter.update(Orders(self._current_a, enabled, limits), now_s)
+            orders = Orders(self._current_a, enabled, limits)
+            self._converter.update(self.battery.present(orders, now_s) if self.battery else orders, now_s)
 
     def _note_switches(self, now_s: float) -> None:
         if self._engaged is not None:

@@ -1,4 +1,4 @@
-"""The [bridge.bms] and [bridge.converter] tables."""
+"""The [bridge.bms] table."""
 
 import re
 import tomllib
@@ -201,65 +201,3 @@ class Bms(Section):
             else:
                 merged[key] = value
         return merged
-
-
-class ConverterLimits(Section):
-    """Signals that tell a leading load what it may do."""
-
-    charge_a: str | None = None
-    """The signal for the charge current limit."""
-    discharge_a: str | None = None
-    """The signal for the discharge current limit."""
-    lowest_v: str | None = None
-    """The signal for the bottom of the voltage range."""
-    highest_v: str | None = None
-    """The signal for the top of the voltage range."""
-    negative: Direction | None = None
-    """The current limit that is sent as a negative number. Default: neither."""
-
-    @model_validator(mode="after")
-    def _limits_a_current(self) -> Self:
-        if self.charge_a is None and self.discharge_a is None:
-            raise ValueError("give charge_a, discharge_a or both")
-        return self
-
-
-class ConverterStatus(Condition):
-    startup_s: Positive | None = None
-    """For a converter that needs the DC link to run: judge it only this long after connecting."""
-
-
-class Converter(Section):
-    dbc: FilePath | Annotated[tuple[FilePath, ...], Field(min_length=1)]
-    """The converter's DBC, or a list of them."""
-    signal: str | None = None
-    """The current set-point's `Signal` or `Message.Signal`. Needed unless the load leads."""
-    positive: Direction | None = None
-    """What a positive set-point does to the battery."""
-    unit: str | None = None
-    """A or mA, for the set-point and the current limits. Default: the DBC's."""
-    limits: ConverterLimits | None = None
-    """Where the limits go, when the load leads."""
-    enable: str | None = None
-    """A signal that is 1 while the contactor is closed."""
-    counter: str | None = None
-    """A signal that counts its frames."""
-    constants: dict[str, Number | str] = Field(default_factory=dict)
-    """A number or value name for every other signal of these messages, except their multiplexers."""
-    period_s: Annotated[Number, Field(ge=0.01)] = 0.1
-    """The frames go out this often, and at once on a change."""
-    status: ConverterStatus | None = None
-    """Signals from the converter. The pack stops while they are missing or report a fault."""
-    bus: Bus | None = None
-    """The converter's own bus, with the keys of [bus]. Default: that bus."""
-
-    def idle_keys(self) -> Idle:
-        yield from idle_without("signal", self.signal, "positive")
-
-    @model_validator(mode="after")
-    def _has_something_to_send(self) -> Self:
-        if self.signal is None and self.limits is None:
-            raise KeyProblem("signal", "is needed, or limits for a load that leads")
-        if self.signal is not None and self.positive is None:
-            raise KeyProblem("positive", 'is needed: "discharge" or "charge"')
-        return self

@@ -5,7 +5,8 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from firmware_bridge.config.bms import Bms, Converter, Index, as_list
+from firmware_bridge.config.bms import Bms, Index, as_list
+from firmware_bridge.config.converter import Converter
 from firmware_bridge.config.estimator import Estimator
 from firmware_bridge.config.section import Idle, KeyProblem, Number, Positive, Section, idle_without
 

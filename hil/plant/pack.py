@@ -67,6 +67,12 @@ class SimulatedPack(CellString):
         return Feedback(*self._switches.driven, self._contactor.driven, self._precharge.driven)
 
     @property
+    def terminal_v(self) -> float:
+        """What the converter measures now, if the contactor is closed."""
+        self._catch_up()
+        return self._now().pack_voltage_v
+
+    @property
     def asked(self) -> Draw:
         """What the converter was last told, which it may not have reached."""
         return self._converter.asked

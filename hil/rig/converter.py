@@ -2,6 +2,7 @@
 
 import errno
 from collections import deque
+from typing import Protocol
 
 import can
 
@@ -14,6 +15,13 @@ QUEUED_FRAMES = 4
 """What SocketCAN and the controller hold of the bridge's frames while nobody acknowledges them."""
 
 
+class Device(Protocol):
+    def hear(self, frame: Frame) -> None: ...
+
+    def status(self) -> Frame | None:
+        """What it sends at this tick."""
+
+
 class CanConverter:
     """It stops when its frames do, as the manual demands of a real one."""
 
@@ -22,8 +30,11 @@ class CanConverter:
         self._timeout_s = timeout_s
         self._heard = 0
 
-    def hear(self, data: bytes) -> None:
+    def hear(self, frame: Frame) -> None:
         """Its current is positive into the battery."""
+        if frame.can_id != SET_POINT_ID:
+            return
+        data = frame.data
         milliamperes = int.from_bytes(data[:3], "little", signed=True) if data[3] & 1 else 0
         self._pack.set_converter(-milliamperes / 1000, 0.0)
         self._heard = heard = self._heard + 1
@@ -41,24 +52,24 @@ class Cable:
     """As SocketCAN shows it. With the plug out, the controller goes error-passive and never bus-off, and
     the frames that it was given are sent, however old, when the plug is back."""
 
-    def __init__(self, pack: SimulatedPack, converter: CanConverter) -> None:
+    def __init__(self, pack: SimulatedPack, converter: Device) -> None:
         self.inbox: deque[can.Message] = deque()
         self._pack = pack
         self._converter = converter
-        self._queued: list[bytes] = []
+        self._queued: list[Frame] = []
 
     def open(self) -> can.BusABC:
         return _Socket(self)
 
-    def send(self, data: bytes) -> None:
+    def send(self, frame: Frame) -> None:
         if len(self._queued) == QUEUED_FRAMES:
             raise can.CanOperationError("Transmit buffer full", errno.ENOBUFS)
         if not (self._pack.defects.converter_unplugged or self._queued):
-            self._converter.hear(data)
+            self._converter.hear(frame)
             return
         if not self._queued:
             self._report(TX_PASSIVE)
-        self._queued.append(data)
+        self._queued.append(frame)
 
     def tick(self) -> None:
         """Carry the converter's status, and whatever has been waiting."""
@@ -68,8 +79,10 @@ class Cable:
             self._report(ACTIVE_AGAIN)
         while self._queued:
             self._converter.hear(self._queued.pop(0))
-        status = self._converter.status()
-        self.inbox.append(can.Message(arbitration_id=status.can_id, is_extended_id=False, data=status.data))
+        if status := self._converter.status():
+            self.inbox.append(
+                can.Message(arbitration_id=status.can_id, is_extended_id=False, data=status.data)
+            )
 
     def _report(self, state: int) -> None:
         self.inbox.append(can.Message(arbitration_id=ERROR_CONTROLLER, is_error_frame=True, data=[0, state]))
@@ -81,8 +94,7 @@ class _Socket(can.BusABC):
         super().__init__("converter")
 
     def send(self, msg: can.Message, timeout: float | None = None) -> None:
-        if msg.arbitration_id == SET_POINT_ID:
-            self._cable.send(bytes(msg.data))
+        self._cable.send(Frame(msg.arbitration_id, bytes(msg.data)))
 
     def _recv_internal(self, timeout: float | None) -> tuple[can.Message | None, bool]:
         return self._cable.inbox.popleft() if self._cable.inbox else None, False

@@ -13,6 +13,7 @@ from firmware_bridge.config.estimator import Estimator
 from hil.config import SimConfig
 from hil.plant.timing import Timing
 from hil.rig.bms import GROUP
+from hil.rig.settings import Inverter
 
 DBC = Path(__file__).parent / "rig.dbc"
 BMS_CHANNEL, CONVERTER_CHANNEL = "simulated-bms", "simulated-converter"
@@ -20,6 +21,7 @@ LOST_TICKS = 5
 """A frame that comes at every tick of the BMS is missed after this many."""
 SET_POINT_TICKS = 3
 """The set-point is repeated after this many of the BMS's periods."""
+INVERTER_PERIOD_S = 1.0
 
 
 def unwired(config: SimConfig) -> set[str]:
@@ -29,7 +31,17 @@ def unwired(config: SimConfig) -> set[str]:
         missing |= {*OUTPUT_ROLES, *INPUT_ROLES} - own.gpio.pins().keys()
         missing |= {name for name in ("pack_voltage", "link_voltage") if not getattr(own.bms, name)}
         missing |= set() if own.converter and own.converter.status else {"converter_status"}
+    missing |= {"converter_status"} if inverter(config) else set()
     return missing | ({"precharge_feedback"} if "precharge" in missing else set())
+
+
+def inverter(config: SimConfig) -> Inverter | None:
+    """The stock inverter that takes the converter's place, if one does, with its profile filled in."""
+    own = config.bridge.converter.profile if config.bridge and config.bridge.converter else None
+    if not (config.load.leads and (own or config.plant.inverter)):
+        return None
+    settings = config.plant.inverter or Inverter()
+    return settings.model_copy(update={"profile": settings.profile or own or "pylontech"})
 
 
 def sensors(config: SimConfig) -> list[int]:
@@ -39,25 +51,36 @@ def sensors(config: SimConfig) -> list[int]:
 
 
 def bridge_config(config: SimConfig, cells: CellStates) -> RigConfig:
-    missing, timing = unwired(config), Timing.from_config(config)
-    status = {"signal": "Status.Fault", "ok_when": 0, "timeout_s": LOST_TICKS * timing.bms_period_s}
+    missing = unwired(config)
     tables = {
         "gpio": _gpio(config, missing),
         "bms": _bms(config, missing),
-        "converter": {
-            "dbc": DBC,
-            "bus": {"interface": "virtual", "channel": CONVERTER_CHANNEL},
-            "signal": "SetPoint.BatteryCurrent",
-            "positive": "charge",
-            "enable": "Enable",
-            "period_s": SET_POINT_TICKS * timing.bms_period_s,
-            "status": None if "converter_status" in missing else status,
-        },
+        "converter": _converter(config, missing)
+        | {"bus": {"interface": "virtual", "channel": CONVERTER_CHANNEL}},
         "estimator": _estimator(config, cells),
     }
     shared: dict[str, Any] = {key: getattr(config, key) for key in PackConfig.model_fields}
     shared["bridge"] = Bridge.model_validate(tables)
     return RigConfig.model_construct(**shared)
+
+
+def _converter(config: SimConfig, missing: set[str]) -> dict[str, Any]:
+    tick_s = Timing.from_config(config).bms_period_s
+    if stock := inverter(config):
+        own = config.bridge and config.bridge.converter
+        table: dict[str, Any] = {"profile": stock.profile}
+        table |= own.model_dump(exclude={"status"}) if own and own.profile else {}
+        # A long run with a slow BMS is spared most of the frames.
+        return table | {"period_s": max(table.get("period_s", INVERTER_PERIOD_S), tick_s)}
+    status = {"signal": "Status.Fault", "ok_when": 0, "timeout_s": LOST_TICKS * tick_s}
+    return {
+        "dbc": DBC,
+        "signal": "SetPoint.BatteryCurrent",
+        "positive": "charge",
+        "enable": "Enable",
+        "period_s": SET_POINT_TICKS * tick_s,
+        "status": None if "converter_status" in missing else status,
+    }
 
 
 def _gpio(config: SimConfig, missing: set[str]) -> dict[str, Any]:

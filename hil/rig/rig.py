@@ -10,13 +10,14 @@ from firmware_bridge.bridge.assembly import Equipment, open_bridge
 from firmware_bridge.bus import FrameLink, Link
 from firmware_bridge.config.bus import Bus
 from firmware_bridge.errors import InputError
-from firmware_bridge.node import PackNode
+from firmware_bridge.node import Measurements, PackNode
 from firmware_bridge.protocol import Command, CommandEncoder, Frame, NodeFault, NodeMode
 from hil.config import SimConfig
 from hil.plant.pack import SimulatedPack
 from hil.rig import description
 from hil.rig.bms import Bms, Sweeping
 from hil.rig.converter import Cable, CanConverter
+from hil.rig.inverter import StockInverter
 from hil.rig.lines import WiredLines
 
 CONVERTER_TIMEOUT_FRAMES = 3
@@ -34,15 +35,17 @@ class SimulatedRig:
         self, config: SimConfig, pack: SimulatedPack, *, sender: int | None, connected: Command | None
     ) -> None:
         timing, bridge = pack.timing, description.bridge_config(config, pack.state)
-        firmware = Sweeping(config.pack.cells, timing.sweep_ticks, description.sensors(config))
-        timeout_s = CONVERTER_TIMEOUT_FRAMES * description.SET_POINT_TICKS * timing.bms_period_s
+        assert bridge.bridge.converter
+        period_s, stock = bridge.bridge.converter.period_s, description.inverter(config)
+        self.inverter = stock and StockInverter(config, stock, pack, period_s)
+        self._sweeping = Sweeping(config.pack.cells, timing.sweep_ticks, description.sensors(config))
         pack.charges_own_link = (
             bridge.bridge.gpio.precharge is None and bridge.bridge.bms.link_voltage is not None
         )
         self._pack = pack
         self._lines = WiredLines(bridge.bridge.gpio.pins(), pack)
-        self._bms = Bms(pack, firmware, timing.bms_period_s, timing.bms_delay_s)
-        self._cable = Cable(pack, CanConverter(pack, timeout_s))
+        self._bms = Bms(pack, self._firmware, timing.bms_period_s, timing.bms_delay_s)
+        self._cable = Cable(pack, self.inverter or CanConverter(pack, CONVERTER_TIMEOUT_FRAMES * period_s))
         self._resources = ExitStack()
         equipment = Equipment(nullcontext(self._lines), self._open_link, self._clock, sender=sender)
         self._loop = self._resources.enter_context(open_bridge(bridge, equipment))
@@ -78,6 +81,9 @@ class SimulatedRig:
         sent = self.node.step(frames, now_s)
         loop.after(now_s)
         return sent
+
+    def _firmware(self, measured: Measurements, tick: int) -> list[Frame]:
+        return self._sweeping(self.inverter.rippled(measured) if self.inverter else measured, tick)
 
     def _due_s(self) -> float:
         return min(

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from firmware_bridge.config.converter import Profile
 from firmware_bridge.config.section import Fraction, Number, Positive, Section
 
 Quirk = Literal["silent", "ignores_zero", "ignores_discharge_limit", "holds_last", "victron"]
@@ -12,7 +13,7 @@ Quirk = Literal["silent", "ignores_zero", "ignores_discharge_limit", "holds_last
 class Inverter(Section):
     """A stock inverter in place of the rig's converter. It needs `hardware = "rig"` and `load.leads`."""
 
-    profile: Literal["pylontech", "sma"] | None = None
+    profile: Profile | None = None
     """The frames that it understands. Default: `bridge.converter.profile`, or else `pylontech`."""
     late_s: Annotated[Number, Field(ge=0, le=3600)] | None = None
     """From a frame to the start of its response. Default: half of `load.response_s`."""

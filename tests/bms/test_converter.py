@@ -3,7 +3,7 @@ import struct
 import pytest
 
 from firmware_bridge.bms.converter import ConverterEncoder, Orders
-from firmware_bridge.config.bms import Converter
+from firmware_bridge.config.converter import Converter
 from firmware_bridge.errors import InputError
 from firmware_bridge.protocol import Frame, LoadLimits
 from tests.bridge.bench import rig_config

@@ -9,7 +9,8 @@ import pytest
 from firmware_bridge.bms.converter import Orders
 from firmware_bridge.bms.dbc import MAX_MEGABYTES, Dbc
 from firmware_bridge.bms.reader import BmsReader, Quantity
-from firmware_bridge.config.bms import Bms, Converter
+from firmware_bridge.config.bms import Bms
+from firmware_bridge.config.converter import Converter
 from firmware_bridge.errors import InputError
 from firmware_bridge.protocol import Frame
 from tests.bms.test_converter import MULTIPLEXED, NO_LIMITS, encoder
