@@ -20,6 +20,7 @@ EXTRAS = {
         "paho": "paho-mqtt>=2.1",
         "prometheus_client": "prometheus-client>=0.20",
     },
+    "sunspec": {"pymodbus": "pymodbus>=3.16"},
     "xlsx": {"openpyxl": "openpyxl>=3.1"},
     "cluster": {"distributed": "distributed>=2025.1"},
 }
