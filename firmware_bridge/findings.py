@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass
 
-LIMIT_KINDS = frozenset({"temperature", "voltage", "soc"})
-"""A finding of one of these kinds says that a cell is outside a limit now, so the pack is not healthy."""
-
 
 @dataclass(frozen=True)
 class Finding:

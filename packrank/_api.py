@@ -17,6 +17,8 @@ from controller.control import step
 from controller.engines.supervisor import open_solver
 from controller.gateway.plausibility import SOC, SOH, Plausibility
 from controller.mpc.model import PackModel
+from controller.scoring import Function, Scored, scorer_for
+from controller.scoring.function import finite
 from firmware_bridge.arrays import Bools, Floats
 from firmware_bridge.config import load
 from firmware_bridge.config.estimator import Estimator
@@ -29,7 +31,7 @@ from firmware_bridge.findings import Finding
 from firmware_bridge.learning import Learning
 from firmware_bridge.outside_limits import all_findings
 from firmware_bridge.protocol.messages import NodeFault, NodeMode, PackState
-from packrank._arguments import file_path, indices, number, per_cell, preview
+from packrank._arguments import each_cell, file_path, indices, number, per_cell, preview
 
 __all__ = ["Config", "Controller", "Decision", "load_config"]
 
@@ -75,7 +77,7 @@ class Decision:
 
 
 class Controller:
-    """Call `step` once a period. As a context manager, or with `close`, it ends Gurobi's worker.
+    """Call `step` once a period. As a context manager, or with `close`, it ends its worker processes.
 
     `initial_soc` and `initial_soh`, one value or one for each cell, start the estimator. Without them it goes
     by `[bridge.estimator]`, or else by the first voltages and new cells.
@@ -98,6 +100,7 @@ class Controller:
         self._estimator = StringEstimator(config.cell, cells, validate(settings, Estimator, "Controller"))
         self._learning = Learning(self._estimator)
         self._described_ohm = config.cell.per_cell(cells)["r0_ohm"]
+        self._scorer = scorer_for(config)
         resources = ExitStack()
         self._release = weakref.finalize(self, resources.close)
         solver = resources.enter_context(open_solver(config, WORKER_TIMEOUT_S))
@@ -105,7 +108,7 @@ class Controller:
         self._plausibility = Plausibility(config.limits, PackModel.from_config(config))
         self._memory = self._controller.start()
         self._engaged = np.zeros(cells, bool)
-        self._elapsed_s = 0.0
+        self._elapsed_s = self._time_s = 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -115,11 +118,13 @@ class Controller:
 
     def close(self) -> None:
         self._release()
+        self._scorer = None  # whose worker ends with it
 
     def replace(self, cell: int) -> None:
         """Forget what was learned of the cell with this index, as another has been put in its place."""
         (index,) = indices("replace", [cell], self.config.pack.cells)
         self._estimator.replace(index)
+        self._memory = self._controller.forget(self._memory, index)
 
     def save(self, path: str | PathLike[str] | None = None) -> dict[str, Any]:
         """Return what has been learned of the cells, as versioned JSON data, and write it to `path` if given.
@@ -161,6 +166,7 @@ class Controller:
         soc: ArrayLike | None = None,
         soh: ArrayLike | None = None,
         exclude: Iterable[int] = (),
+        score: ArrayLike | Function | None = None,
     ) -> Decision:
         """Decide, one period after the last call, from readings taken now under the last decision.
 
@@ -168,6 +174,9 @@ class Controller:
         for each cell, or one for all; a cell with a NaN is left out, like those whose indices are in
         `exclude`. `soc` and `soh` are estimated unless given. The request, in watts or in amperes, is one
         value or a list of one for each period from now. A call that raises `InputError` changes nothing.
+
+        `score` is your own ranking: a number for each cell, highest first, or a function of the pack that
+        returns them. If it raises or is not finite, the built-in ranking stands, and `findings` says so.
         """
         if not self._release.alive:
             raise InputError("this Controller has been closed")
@@ -181,6 +190,7 @@ class Controller:
             raise InputError("give either request_w or request_a")
         cells = self.config.pack.cells
         excluded = indices("exclude", exclude, cells)
+        given = None if score is None or callable(score) else finite(each_cell("score", score, cells))
         state = self._estimate(
             per_cell("voltage_v", voltage_v, cells, VOLTAGE_V, "in volts"),
             per_cell("temperature_c", temperature_c, cells, TEMPERATURE_C, "in °C"),
@@ -190,9 +200,11 @@ class Controller:
         )
         believed, _ = self._plausibility.patched(state)
         self._memory = self._controller.observe(self._memory, believed, self._elapsed_s, excluded)
-        made = self._controller.decide(
-            self._memory, believed, request, excluded, "w" if request_a is None else "a"
-        )
+        unit: step.Unit = "w" if request_a is None else "a"
+        self._time_s += self._elapsed_s
+        scorer = scorer_for(self.config, score) if callable(score) else self._scorer
+        scored = given or (scorer.score(believed, request, unit, self._time_s) if scorer else Scored())
+        made = self._controller.decide(self._memory, believed, request, excluded, unit, scored.values)
         self._memory = self._controller.after(self._memory, made)
         self._engaged, self._elapsed_s = made.engaged.copy(), self.config.control.period_s
         learned = state.learned
@@ -208,7 +220,7 @@ class Controller:
             soc=state.soc.copy(),
             soh=state.soh.copy(),
             soc_sigma=None if state.soc_sigma is None else state.soc_sigma.copy(),
-            findings=all_findings(believed, self.config.limits),
+            findings=all_findings(believed, self.config.limits) + scored.findings,
             soh_sigma=learned.soh_sigma.copy() if learned and soh is None else None,
             resistance_ohm=learned.resistance * self._described_ohm if learned else None,
         )

@@ -15,16 +15,20 @@ from firmware_bridge.errors import InputError
 def per_cell(name: str, given: ArrayLike, cells: int, span: tuple[float, float], unit: str) -> Floats:
     """One value for each cell, or one for all. NaN stands for a reading that is missing."""
     values = _numbers(name, given)
-    if values.ndim and values.shape != (cells,):
-        raise InputError(
-            f"{name} has {' × '.join(map(str, values.shape))} values, but the pack has {cells} cells"
-        )
-    values = np.full(cells, values)
+    values = each_cell(name, values, cells) if values.ndim else np.full(cells, values)
     if (outside := (values < span[0]) | (values > span[1])).any():
         cell = int(outside.argmax())
         raise InputError(
             f"{name}[{cell}] is {values[cell]:g}; it must be {unit}, from {span[0]:g} to {span[1]:g}"
         )
+    return values
+
+
+def each_cell(name: str, given: ArrayLike, cells: int) -> Floats:
+    values = _numbers(name, given)
+    if values.shape != (cells,):
+        count = f"{' × '.join(map(str, values.shape))} values" if values.ndim else "one value"
+        raise InputError(f"{name} has {count}, but the pack has {cells} cells")
     return values
 
 

@@ -18,6 +18,7 @@ from controller.gateway.replacing import Replacing
 from controller.gateway.sequencer import Sequencer
 from controller.gateway.step import Inputs, Start, Step
 from controller.mpc.plan import PlanStatus
+from controller.scoring import Scorer, scorer_for
 from firmware_bridge.findings import Finding
 from firmware_bridge.outside_limits import all_findings
 from firmware_bridge.protocol import (
@@ -43,16 +44,23 @@ def _no_mark(_stage: str) -> None:
 class Gateway:
     """The same inputs from the same snapshot always give the same step.
 
-    `sender` tells this gateway's commands from another controller's; a service draws it at random.
+    `sender` tells this gateway's commands from another controller's; a service draws it at random. The
+    `scorer` gives the user's ranking. Without one, a score that is configured is loaded as for a simulation.
     """
 
     def __init__(
-        self, config: Config, controller: Controller, sender: int = 1, start: Start | None = None
+        self,
+        config: Config,
+        controller: Controller,
+        sender: int = 1,
+        start: Start | None = None,
+        scorer: Scorer | None = None,
     ) -> None:
         self.config = config
         self.sender = sender
         self.steps = 0
         self._controller = controller
+        self._scorer = scorer or scorer_for(config)
         self._memory = controller.start()
         self._observed_s: float | None = None
         self._intake = Intake(config, sender)
@@ -85,11 +93,13 @@ class Gateway:
         pack = newest.state if newest else None
         overrun = pack is not None and news.fresh and self._load.overrun(pack.current_a)
         sequencer.judge_inputs(news, pack, inputs.link_up, overrun, time_s)
-        decision = None
+        decision, scored = None, None
         if sequencer.mode in ENERGISED:
             state = self._planning_state(news)
             wanted = request if sequencer.mode in SERVING else NOTHING
-            decision = self._controller.decide(self._memory, state, wanted, sequencer.excluded, unit)
+            scored = self._scorer.score(state, wanted, unit, time_s) if self._scorer else None
+            score = scored.values if scored else None
+            decision = self._controller.decide(self._memory, state, wanted, sequencer.excluded, unit, score)
             self._memory = self._controller.after(self._memory, decision)
             sequencer.judge_plan(self._plan_faults(decision, state), time_s)
         mark("decide")
@@ -104,6 +114,8 @@ class Gateway:
         if command and self.config.load.leads:
             self._load.published(time_s, limits.current_a)
         frames += self._replacing.step(pack if news.fresh else None, sequencer.speaking)
+        if self._replacing.ended is not None:
+            self._memory = self._controller.forget(self._memory, self._replacing.ended)
         mark("encode")
 
         self.steps += 1
@@ -125,8 +137,9 @@ class Gateway:
             source=source,
             request_a=request_a,
             limits=limits,
-            findings=self._findings(news),
+            findings=self._findings(news) + (scored.findings if scored else ()),
             replacements=self._replacing.progress,
+            scored=scored,
         )
 
     def abort(self) -> list[Frame]:

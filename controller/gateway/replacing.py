@@ -45,6 +45,8 @@ class Replacing:
 
     def __init__(self, config: Config, sender: int) -> None:
         self.progress: tuple[Progress, ...] = ()
+        self.ended: int | None = None
+        """The cell whose order has ended in this step, in whatever way."""
         self._encoder = ReplaceEncoder(sender)
         self._patience = max(WAIT_STEPS, math.ceil(WAIT_S / config.control.period_s))
         self._sets_to_hear = 2 * sets_to_hear(config.pack.cells)
@@ -61,7 +63,7 @@ class Replacing:
 
     def step(self, pack: PackState | None, speaking: bool) -> list[Frame]:
         """`pack` is this step's state set, if a fresh one came."""
-        learned = pack.learned if pack else None
+        learned, self.ended = pack.learned if pack else None, None
         if pack:
             self._unlearned_sets = 0 if learned else self._unlearned_sets + 1
         if not self.progress or (oldest := self._first_waiting()) is None:
@@ -87,7 +89,7 @@ class Replacing:
         self.progress = tuple(
             each._replace(result=result) if each is ended else each for each in self.progress
         )
-        self._waited, self._sent = 0, False
+        self.ended, self._waited, self._sent = ended.cell, 0, False
 
     def snapshot(self) -> list[Any]:
         progress = [[cell, step, result.value] for cell, step, result in self.progress]

@@ -8,6 +8,7 @@ from controller.gateway.faults import Fault
 from controller.gateway.machine import Mode
 from controller.gateway.orders import Order, Source
 from controller.gateway.replacing import Progress
+from controller.scoring import Scored
 from firmware_bridge.findings import Finding
 from firmware_bridge.protocol import Command, Frame, LoadLimits, PackState, Status
 
@@ -64,3 +65,5 @@ class Step:
     """What the owner should know, most urgent first. Empty while the readings are too old to plan on."""
     replacements: tuple[Progress, ...] = ()
     """What has become of the latest `Replace` of each cell."""
+    scored: Scored | None = None
+    """The user's ranking, if one was asked for. Like the solver's answer, it is an input to the decision."""

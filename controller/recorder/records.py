@@ -13,6 +13,8 @@ from controller.gateway.account import CELL_READINGS, outcome, pack_summary
 from controller.gateway.orders import order_from_dict, order_to_dict
 from controller.recorder.build import this_build
 from controller.recorder.segment import VERSION
+from controller.scoring import Scored
+from controller.scoring.wire import scored_from_dict, scored_to_dict
 from firmware_bridge.protocol import Frame
 
 _LOCAL_KEYS = {"state_dir", "socket", "power_file", "realtime_priority", "cpus", "recorder", "tcp"}
@@ -41,6 +43,8 @@ class RecordedStep:
     """The newest state set, under the same keys as in telemetry. Each cell reading is an array."""
     data_problem: str | None
     timings_ms: dict[str, float]
+    scored: Scored | None = None
+    """The user's ranking: its `values`, or else the `problem` with it."""
 
 
 def head_record(gateway: Gateway, run: str) -> dict[str, Any]:
@@ -69,6 +73,7 @@ def step_record(step: Step, wall_time_s: float, timings_ms: Mapping[str, float])
         "received": [(float(received_s), *frame) for received_s, frame in inputs.frames],
         "orders": [order_to_dict(order) for order in inputs.orders],
         "proposal": step.decision.proposal if step.decision else None,
+        **({"score": scored_to_dict(step.scored)} if step.scored else {}),
         "outcome": outcome(step),
         "sent": step.frames,
         "pack": pack,
@@ -107,6 +112,7 @@ def parse_step(record: dict[str, Any], run: str, cells: int) -> RecordedStep:
         pack=pack,
         data_problem=record["data_problem"],
         timings_ms={stage: float(ms) for stage, ms in record["timings_ms"].items()},
+        scored=scored_from_dict(record["score"], cells) if "score" in record else None,
     )
 
 

@@ -12,6 +12,7 @@ from controller.gateway.account import outcome
 from controller.recorder.build import this_build
 from controller.recorder.reader import Recording, Segment
 from controller.recorder.records import RecordedStep
+from controller.scoring import Scored
 
 TOLERANCE = 1e-9
 """Another processor may round differently in the last digits. This is far below the bus's resolution."""
@@ -41,13 +42,19 @@ class Replay:
     """The builds of packrank, other than this one, that recorded. They may have decided differently."""
 
 
-class _RecordedSolver:
-    """Answers what the solver answered at the time, so that replay needs no licence and no luck in timing."""
+class _Recorded:
+    """Answers what the solver and the user's score answered at the time.
 
-    proposal: dict[str, Any] | None = None
+    So replay needs no licence and no luck in timing, and never runs a file that a recording names.
+    """
+
+    step: RecordedStep
 
     def propose(self, task: dict[str, Any]) -> dict[str, Any] | None:
-        return self.proposal
+        return self.step.proposal
+
+    def score(self, *_: object, **__: object) -> Scored:
+        return self.step.scored or Scored()
 
 
 def replay(path: Path, progress: Callable[[int, int], object] = lambda *_: None) -> Replay:
@@ -57,16 +64,16 @@ def replay(path: Path, progress: Callable[[int, int], object] = lambda *_: None)
     for segment in recording.segments():
         if segment.build not in (this_build(), *result.other_versions):
             result.other_versions.append(segment.build)
-        solver = _RecordedSolver()
+        answers = _Recorded()
         try:
-            gateway = _gateway(segment, solver)
+            gateway = _gateway(segment, answers)
         except Exception:  # a checksum does not vouch for what was put under it
             recording.note_damage(segment.path, "its snapshot cannot be restored")
             continue
         for recorded in segment.steps:
             if last is not None and last.run == recorded.run:
                 result.dropped_steps += max(0, recorded.number - last.number - 1)
-            last, solver.proposal = recorded, recorded.proposal
+            last = answers.step = recorded
             try:
                 difference = _difference(recorded, gateway.step(recorded.inputs))
             except Exception as error:
@@ -85,9 +92,9 @@ def replay(path: Path, progress: Callable[[int, int], object] = lambda *_: None)
     return result
 
 
-def _gateway(segment: Segment, solver: _RecordedSolver) -> Gateway:
-    controller = Controller(segment.config, solver if segment.config.control.engine == "gurobi" else None)
-    gateway = Gateway(segment.config, controller, segment.sender)
+def _gateway(segment: Segment, answers: _Recorded) -> Gateway:
+    controller = Controller(segment.config, answers if segment.config.control.engine == "gurobi" else None)
+    gateway = Gateway(segment.config, controller, segment.sender, scorer=answers)
     gateway.restore(segment.snapshot)
     return gateway
 

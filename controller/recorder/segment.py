@@ -9,7 +9,7 @@ from typing import Any
 
 import msgpack
 
-VERSION = 2
+VERSION = 3
 MAGIC = b"packrank recording\n"
 SUFFIX = ".prec"
 MAX_RECORD_BYTES = 16 << 20

@@ -20,6 +20,7 @@ from controller.operator.desk import Desk
 from controller.operator.server import Server
 from controller.recorder import Recorder
 from controller.recorder.disk import Opener, create
+from controller.scoring import Scorer, open_live_scorer
 from controller.service.loop import Attachments, Loop
 from controller.service.places import Places
 from controller.service.power_file import PowerFile
@@ -50,6 +51,7 @@ def open_loop(
     *,
     desk: Desk | None = None,
     attachments: Attachments | None = None,
+    scorer: Scorer | None = None,
     sender: int | None = None,
     clock: Callable[[], float] = time.monotonic,
     wall_clock: Callable[[], float] = time.time,
@@ -61,7 +63,7 @@ def open_loop(
     if settings.enable_at_start and saved.disabled:
         log.warning("staying disabled, as before the restart; `packrank enable` connects the pack")
     start = Start(settings.enable_at_start and not saved.disabled, False, saved.latched, saved.excluded)
-    gateway = Gateway(config, controller, new_sender() if sender is None else sender, start)
+    gateway = Gateway(config, controller, new_sender() if sender is None else sender, start, scorer)
     with ExitStack() as stack:
         attached = replace(
             attachments or Attachments(), saver=stack.enter_context(Saver(state_dir / STATE_FILE, saved))
@@ -89,6 +91,7 @@ def serve(config: Config, places: Places) -> None:
     with ExitStack() as stack:
         stop = stack.enter_context(stop_on_signal())
         stack.enter_context(_sole_use(places))
+        scorer = stack.enter_context(open_live_scorer(config))
         rank_below(settings.realtime_priority, 0)  # for the first worker to inherit
         with background_logging():
             solver = stack.enter_context(open_solver(config))
@@ -110,10 +113,14 @@ def serve(config: Config, places: Places) -> None:
         def after_step(telemetry: dict[str, Any]) -> None:
             server.publish(telemetry)
             rank_below(settings.realtime_priority, solver.pid if solver else None)  # it may be a new one
+            if scorer:
+                scorer.tend()
 
         attachments = Attachments(publish=after_step, solver=solver, notifier=notifier)
         loop = stack.enter_context(
-            open_loop(config, controller, link, places.state_dir, desk=desk, attachments=attachments)
+            open_loop(
+                config, controller, link, places.state_dir, desk=desk, attachments=attachments, scorer=scorer
+            )
         )
         log.info("ready", engine=trial.plan.engine, socket=str(places.socket))
         loop.poll()  # so that whoever waits for READY finds a status

@@ -16,13 +16,15 @@ from controller.gateway.faults import flag_names
 from controller.gateway.intake import Intake
 from controller.mpc.plan import PlanStatus
 from controller.operator.keys import read_client_keys, read_key
+from controller.scoring import open_live_scorer
 from controller.service.places import Places
-from controller.service.trial import trial_decision
+from controller.service.trial import trial_decision, trial_request_w, trial_state
 from firmware_bridge import compiled
 from firmware_bridge.bridge.wiring import wiring_problems
 from firmware_bridge.bus import BusHealth, open_link
 from firmware_bridge.cell.mismatches import mismatches
 from firmware_bridge.errors import InputError
+from firmware_bridge.estimator.flaws import finding
 from firmware_bridge.protocol import LATCHED, REFUSALS, Frame, NodeFault, PackState, StateAssembler
 
 LISTEN_PERIODS = 2.5
@@ -51,6 +53,7 @@ def findings(config: Config, places: Places, listen_s: float | None = None) -> I
     yield check_build()
     yield from check_files(config, places)
     yield check_licence(config)
+    yield from check_score(config)
     yield from check_bus(config, listen_s or max(LISTEN_PERIODS * config.control.period_s, 1.0))
 
 
@@ -123,6 +126,20 @@ def check_licence(config: Config) -> Finding:
     return Finding(
         "licence", Verdict.OK, "Gurobi decided a trial step (its trial licence is for evaluation only)"
     )
+
+
+def check_score(config: Config) -> Iterator[Finding]:
+    try:
+        with open_live_scorer(config) as scorer:
+            scored = scorer and scorer.score(trial_state(config), trial_request_w(config), "w", 0.0)
+    except InputError as error:
+        yield Finding("score", Verdict.FAILED, str(error), "mend the function, or remove the key")
+        return
+    if scored and scored.problem:
+        fix = "mend the function; whenever it fails, the built-in ranking stands in"
+        yield Finding("score", Verdict.WARNING, f"on a trial step, the score {scored.problem}", fix)
+    elif scored:
+        yield Finding("score", Verdict.OK, f"{config.control.ranking.score} ranked a trial step in time")
 
 
 def check_bus(config: Config, listen_s: float) -> Iterator[Finding]:
@@ -200,6 +217,8 @@ def _readings(config: Config, state: PackState) -> Iterator[Finding]:
             f"{decision.available_charge_w:.0f} W charge available"
         )
         yield Finding("pack", Verdict.OK, text)
+    for found in map(finding, state.learned.flaws if state.learned else ()):
+        yield Finding("cells", Verdict.WARNING, found.text)
     troubles = {"lost": state.lost}
     for key, values in (
         ("cell_voltage_v", state.voltage_v),

@@ -166,7 +166,7 @@ class Loop:
         attached.notifier.status(" ".join((step.mode.value, *flag_names(step.faults))))
         if recorder:
             recorder.record(step, timings_ms)
-        telemetry = self._teller.telemetry(step) | {
+        telemetry: dict[str, Any] = self._teller.telemetry(step) | {
             "energy": self._energy.count(step),
             "state_file": attached.saver.report() if attached.saver else None,
             "timings_ms": timings_ms,

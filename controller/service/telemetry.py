@@ -34,7 +34,7 @@ class Teller:
         limits = config.limits
         self._summariser = Summariser(config)
         self._described_ohm = config.cell.per_cell(config.pack.cells)["r0_ohm"]
-        self._constant = {
+        self._constant: dict[str, Any] = {
             "load_leads": config.load.leads,
             "period_s": config.control.period_s,
             "deadline_s": config.control.deadline_s,

@@ -8,14 +8,14 @@ from controller.mpc.model import PackModel
 from firmware_bridge.protocol import NodeFault, NodeMode, PackState
 
 
-def trial_decision(config: Config, controller: Controller) -> Decision:
-    """Decide a light discharge of a healthy, half-full pack at rest."""
+def trial_state(config: Config) -> PackState:
+    """A healthy, half-full pack at rest."""
     limits, cells = config.limits, config.pack.cells
     soc = np.full(cells, np.mean(limits.soc))
     voltage_v = PackModel.from_config(config).ocv(soc)
     temperature_c = np.full(cells, np.mean(limits.temperature_c))
     none = np.zeros(cells, bool)
-    state = PackState(
+    return PackState(
         voltage_v,
         soc,
         np.ones(cells),
@@ -28,5 +28,15 @@ def trial_decision(config: Config, controller: Controller) -> Decision:
         NodeMode.SAFE,
         NodeFault(0),
     )
-    memory = controller.observe(controller.start(), state, 0.0)
-    return controller.decide(memory, state, [0.1 * limits.current_a[1] * limits.pack_voltage_v[0]])
+
+
+def trial_request_w(config: Config) -> list[float]:
+    """A light discharge."""
+    return [0.1 * config.limits.current_a[1] * config.limits.pack_voltage_v[0]]
+
+
+def trial_decision(config: Config, controller: Controller) -> Decision:
+    state = trial_state(config)
+    return controller.decide(
+        controller.observe(controller.start(), state, 0.0), state, trial_request_w(config)
+    )

@@ -142,8 +142,8 @@ class LearnedAssembler(Assembler[None]):
                     _WIDEST_SIGMA if math.isnan(soh_sigma) else soh_sigma,
                     wanted_end if wanted_end <= 1 else 0.0,
                 )
-            if code in _KINDS:
-                flaws.append(Flaw(cell, _KINDS[code], float(f"{digits}e{exponent:.0f}")))
+            if kind := _KINDS.get(int(code)):
+                flaws.append(Flaw(cell, kind, float(f"{digits}e{exponent:.0f}")))
         flaws += [flaw for flaw in self._flaws if flaw.cell not in told]
         self._flaws = sorted(flaws, key=lambda flaw: (_CODES[flaw.kind], flaw.cell or 0))
         self._trailer, self._whole = words[-1], None

@@ -32,13 +32,17 @@ def controller(changes=None, **start):
 def test_the_manuals_examples_run_on_what_init_writes(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert CliRunner().invoke(main, ["init", "."]).exit_code == 0
-    loop, cells, keys = EXAMPLES
+    loop, keeping, ranking, ranking_key, cells, keys = EXAMPLES
     exec(loop, names := {})
     assert re.fullmatch(r"optimal \d+ 1(19|20)\n", capsys.readouterr().out)
     np.testing.assert_allclose(names["decision"].soc, names["soc"], atol=0.01)
+    exec(keeping, names)
 
+    Path("mine.py").write_text(ranking)
     Path("my_cells.py").write_text(cells)
-    Path("own.toml").write_text(Path("packrank.toml").read_text().partition("[plant]")[0] + keys)
+    written = Path("packrank.toml").read_text().replace("[control.ranking]\n", ranking_key)
+    Path("own.toml").write_text(written.partition("[plant]")[0] + keys)
+    assert packrank.load_config("own.toml").control.ranking.score
     done = CliRunner().invoke(
         main, ["simulate", "--config", "own.toml", "--engine", "search", "--steps", "30"]
     )

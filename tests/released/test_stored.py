@@ -101,6 +101,9 @@ def test_a_recording_exports_the_same_and_replays_to_its_end(release, name, step
     assert (result["steps"], result["damaged"], result["cut"]) == (steps, {}, [])
     assert [found for found in result["first_mismatches"] if found["field"] == "step"] == []
     assert [build.partition("+")[0] for build in result["other_versions"]] == ["0.1.0"]
+    said = packrank("replay", release.stored / name, code=int(result["mismatches"] > 0)).stdout
+    assert f"Made by another version of packrank: {result['other_versions'][0]}, while this is" in said
+    assert ("decides differently" in said) == (result["mismatches"] > 0)
 
 
 def test_the_papers_problem_is_still_decided_as_it_was_recorded(release):
