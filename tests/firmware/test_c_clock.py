@@ -58,3 +58,20 @@ def test_a_counter_that_wraps_at_no_power_of_two_still_times_out(c_node):
         bench.wait(0.01)
         bench.step()
     assert bench.node.faults == NodeFault.COMMAND_TIMEOUT
+
+
+def test_a_step_back_just_after_a_wrap_is_not_taken_for_another_wrap(c_node):
+    bench = Bench(c_node, pack_config())
+    bench.node.clock = true = lambda us: (us - 9_000_000 + DEAD_TIME_US // 2) % 2**24
+    bench.connect(current_a=1.0)
+    while bench.now_s < 8:
+        bench.run(1, [0, 1, 2, 3], 1.0)
+    bench.wait(9 - bench.now_s)
+    bench.send([0, 1, 2, 4], 1.0)
+    bench.wait(2e-6)
+    bench.step()
+    bench.node.clock = lambda us: true(us) - 1
+    bench.step()
+    bench.wait(0.5)
+    made_s = next(at for at, name, value in bench.rig.calls if name == "switches" and value[0][4])
+    assert round(1e6 * (made_s - 9)) >= DEAD_TIME_US

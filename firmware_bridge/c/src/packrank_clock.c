@@ -6,18 +6,18 @@
 /* A longer gap between two steps could not be told from a counter that has gone back. */
 #define LONGEST_GAP_US (UINT32_MAX / 2)
 
-static uint32_t last_us, expected_us, behind_us;
+static uint32_t last_us, seen_bits, expected_us, behind_us;
 
 void packrank_clock_start(uint32_t now_us)
 {
-    last_us = now_us;
+    last_us = seen_bits = now_us;
     behind_us = 0;
 }
 
-/* The time that has passed if the counter is just wide enough for its last value, and has wrapped. */
+/* The time that has passed if the counter is just wide enough for its values so far, and has wrapped. */
 static uint32_t across_a_wrap(uint32_t now_us)
 {
-    uint32_t top = last_us;
+    uint32_t top = seen_bits;
     for (unsigned shift = 1; shift < 32; shift *= 2) top |= top >> shift;
     return (now_us - last_us) & top;
 }
@@ -37,6 +37,7 @@ uint32_t packrank_clock_elapsed(uint32_t now_us)
         behind_us = 0;
     }
     last_us = now_us;
+    seen_bits |= now_us;
     return elapsed_us;
 }
 
