@@ -52,6 +52,8 @@ def fit(logs: tuple[Path, ...], output: Path, check: tuple[Path, ...], positive:
     lines = [
         f"{cell.capacity_ah:.4g} Ah. The error of the model's voltage:",
         *(f"  {line}" for line in found.errors()),
+        fitting.SCALE,
+        *(f"Warning: {warning}" for warning in found.warnings()),
         "Not determined:",
         *(f"  {note}" for note in found.unknowns),
         f"Wrote {output} and {plots}",

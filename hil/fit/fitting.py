@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from operator import itemgetter
+from typing import Literal
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.cycler import CellLog
 from firmware_bridge.inputs.ocv import MAX_CELL_V
 from hil.fit.heat import fit_heat
+from hil.fit.loads import is_rest, loaded, unlogged_steps
 from hil.fit.solve import Run, predict, solve
 from hil.fit.sweeps import Sweep, Sweeps, find_sweeps
 from hil.fit.unknowns import unknowns
@@ -22,6 +24,15 @@ from hil.fit.unknowns import unknowns
 SIGNATURE = "packrank fit"
 LEAST_SWING_V = 0.15
 """Between full and empty."""
+GOOD_V, FAIR_V = 0.025, 0.05
+"""The largest rms errors that earn these grades. Measured cells fit to 5 to 25 mV at room temperature."""
+SCALE = f"Up to {1e3 * GOOD_V:g} mV rms is good, up to {1e3 * FAIR_V:g} mV is fair, and more is poor."
+
+Grade = Literal["good", "fair", "poor"]
+
+
+def grade(run: Run) -> Grade:
+    return "good" if run.rms_v <= GOOD_V else "fair" if run.rms_v <= FAIR_V else "poor"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,19 +48,44 @@ class Fit:
         if run in self.checks:
             return "not fitted"
         sweeps = [s for s in (self.sweeps.main, self.sweeps.charge) if s and s.trace is run.trace]
-        return " and ".join(map(_name, sweeps)) or "load"
+        if sweeps:
+            return " and ".join(map(_name, sweeps))
+        if is_rest(run.trace, self.sweeps.capacity_ah):
+            return "rest"
+        return "load" if loaded(run.trace, self.sweeps.capacity_ah).any() else "low current"
 
     def errors(self) -> list[str]:
         """A line for each log."""
         return [
-            f"{run.trace.log.path.name} ({self.role(run)}, {run.trace.temperature_c.mean():.0f} °C): "
-            f"{1e3 * run.rms_v:.1f} mV rms, {1e3 * np.abs(run.error_v).max():.0f} mV at worst"
+            f"{run.trace.log.path.name} ({self.role(run)}, {run.trace.temperature_c.mean():z.0f} °C): "
+            f"{1e3 * run.rms_v:.1f} mV rms, {1e3 * np.abs(run.error_v).max():.0f} mV at worst: {grade(run)}"
             for run in (*self.runs, *self.checks)
         ]
 
+    def warnings(self) -> list[str]:
+        """For each poor fit, and for a log that was kept out and fits worse than all that were not."""
+        same = "Is it of the same cell, with its current in the unit that its header names?"
+        found = [
+            f"{run.trace.log.path.name} fits poorly, to {1e3 * run.rms_v:.0f} mV rms. {same}"
+            for run in self.runs
+            if grade(run) == "poor"
+        ]
+        fitted_v = max(GOOD_V, *(run.rms_v for run in self.runs))
+        for run in self.checks:
+            if run.rms_v > min(fitted_v, FAIR_V):
+                how = "poorly" if grade(run) == "poor" else "worse than any fitted log"
+                found.append(
+                    f"The check log {run.trace.log.path.name} fits {how}, to {1e3 * run.rms_v:.0f} mV rms, "
+                    f"so do not rely on the cell file for such use. {same} If so, fit one like it too."
+                )
+        return found
+
     def text(self) -> str:
         heading = f'A cell, as "{SIGNATURE}" found it. The error of its voltage on each log:'
-        return cell_file_text(self.file, [heading, *self.errors(), "Not determined:", *self.unknowns])
+        warnings = [f"Warning: {warning}" for warning in self.warnings()]
+        return cell_file_text(
+            self.file, [heading, *self.errors(), *warnings, "Not determined:", *self.unknowns]
+        )
 
 
 def fit_cell(logs: Sequence[CellLog], checks: Sequence[CellLog] = ()) -> Fit:
@@ -59,6 +95,11 @@ def fit_cell(logs: Sequence[CellLog], checks: Sequence[CellLog] = ()) -> Fit:
     traces = [Trace.of(log) for log in logs]
     sweeps = find_sweeps(traces)
     _refuse_flat(sweeps.main)
+    if unlogged_steps(sweeps.main.trace, sweeps.capacity_ah).size and not sweeps.main.is_slow:
+        raise InputError(
+            f"{sweeps.main.trace.log.path}: the steps between its pulses are not logged, so it does not "
+            "show the capacity; add a slow discharge"
+        )
     solution = solve(traces, sweeps)
     heat = fit_heat(solution, sweeps.capacity_ah)
     cell = solution.cell.model_dump() | heat._asdict()

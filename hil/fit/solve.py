@@ -12,6 +12,7 @@ from firmware_bridge.cell.model import replay
 from firmware_bridge.cell.trace import Trace
 from firmware_bridge.config.cell import Cell
 from firmware_bridge.progress import progress
+from hil.fit.loads import is_pulse_test, responding, unlogged_steps
 from hil.fit.parameters import BELIEFS, cell_keys
 from hil.fit.sweeps import GRID, Sweeps
 
@@ -55,9 +56,13 @@ class Solution:
 
 
 def run_along(cell: Cell, trace: Trace, soc: Floats) -> Run:
-    side = 1.0 if soc[0] >= FULL else -1.0 if soc[0] <= EMPTY else 0.0
-    modelled = replay(cell, trace.dt_s, trace.held_a, trace.log.current_a, soc, trace.temperature_c, side)
-    return Run(trace, soc, modelled.voltage_v)
+    """Where the SOC jumps with no current, the cell was taken there and rested while nothing was logged."""
+    change = np.diff(soc)
+    jumps = np.flatnonzero((np.abs(change) > SOC_ERROR) & (trace.held_a[1:] == 0))
+    sides = [1.0 if soc[0] >= FULL else -1.0 if soc[0] <= EMPTY else 0.0, *np.sign(change[jumps])]
+    columns = (trace.dt_s, trace.held_a, trace.log.current_a, soc, trace.temperature_c)
+    parts = zip(*(np.split(column, jumps + 1) for column in columns), sides, strict=True)
+    return Run(trace, soc, np.concatenate([replay(cell, *part).voltage_v for part in parts]))
 
 
 def predict(cell: Cell, trace: Trace, sweeps: Sweeps) -> Run:
@@ -69,7 +74,7 @@ def solve(traces: Sequence[Trace], sweeps: Sweeps) -> Solution:
     typical = _cell(np.zeros(len(BELIEFS)), sweeps)
     socs, fixed = zip(*(_first_soc(typical, trace, sweeps) for trace in traces), strict=True)
     free = np.flatnonzero(~np.array(fixed))
-    compared = [_compared_rows(trace) for trace in traces]
+    compared = [_compared_rows(trace, sweeps.capacity_ah) for trace in traces]
 
     ocv_v = np.array(typical.ocv_table)[:, 1]
     miscounted_v = [
@@ -85,11 +90,11 @@ def solve(traces: Sequence[Trace], sweeps: Sweeps) -> Solution:
     def residuals(unknowns: Floats) -> Floats:
         reached(next(evaluations))
         parts = [unknowns]
-        for run, rows, scale_v in zip(
+        for run, (rows, weight), scale_v in zip(
             runs(_cell(unknowns, sweeps), unknowns), compared, expected_v, strict=True
         ):
             error = run.error_v[rows] / scale_v[rows]
-            parts.append(error / (1 + error**2) ** 0.25 * np.sqrt(INDEPENDENT_ROWS / len(error)))
+            parts.append(error / (1 + error**2) ** 0.25 * np.sqrt(INDEPENDENT_ROWS * weight))
         return np.concatenate(parts)
 
     bounds = [(b.deviations(b.lowest), b.deviations(b.highest)) for b in BELIEFS.values()]
@@ -131,14 +136,30 @@ def _first_soc(cell: Cell, trace: Trace, sweeps: Sweeps) -> tuple[Floats, bool]:
         return soc, True
     ohmic_v = np.mean(cell.r0_ohm) * trace.log.current_a[0]
     read = np.interp(trace.log.voltage_v[0] + ohmic_v, np.array(cell.ocv_table)[:, 1], GRID)
+    if (steps := unlogged_steps(trace, sweeps.capacity_ah)).size:
+        return _read_after_steps(cell, trace, counted + read, steps), True
     if read >= FULL or read <= EMPTY:
         return counted + round(read), True
     starts = np.linspace(-counted.min(), 1 - counted.max(), 101)
     return counted + min(starts, key=lambda start: run_along(cell, trace, counted + start).rms_v), False
 
 
-def _compared_rows(trace: Trace) -> slice | Ints:
-    rows = len(trace.dt_s)
-    if rows <= COMPARED_ROWS:
-        return slice(None)
-    return np.sort(np.random.default_rng(0).choice(rows, COMPARED_ROWS, replace=False))
+def _read_after_steps(cell: Cell, trace: Trace, soc: Floats, steps: Ints) -> Floats:
+    """Where the log leaves out how the cell got there, its resting voltage gives the SOC."""
+    voltage_v, ocv_v = trace.log.voltage_v, np.array(cell.ocv_table)[:, 1]
+    half_v = np.array(cell.hysteresis_v)[:, 1] if cell.hysteresis_v else 0.0
+    branch_v = ocv_v + half_v * np.sign(voltage_v[steps[-1]] - voltage_v[0])
+    for row in steps:
+        soc[row:] += np.interp(voltage_v[row], branch_v, GRID) - soc[row]
+    return soc
+
+
+def _compared_rows(trace: Trace, capacity_ah: float) -> tuple[Ints, Floats]:
+    """A sample of the rows, and their weights. Pulses count for half at least, beside hours of rest."""
+    groups, pulses = [np.arange(len(trace.dt_s))], responding(trace, capacity_ah)
+    if is_pulse_test(trace, capacity_ah) and pulses.mean() < 0.5:
+        groups = [np.flatnonzero(pulses), np.flatnonzero(~pulses)]
+    most = COMPARED_ROWS // len(groups)
+    groups = [np.sort(np.random.default_rng(0).choice(g, min(len(g), most), replace=False)) for g in groups]
+    weights = [np.full(len(rows), 1 / len(rows) / len(groups)) for rows in groups]
+    return np.concatenate(groups), np.concatenate(weights)

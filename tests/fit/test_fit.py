@@ -9,6 +9,7 @@ import pytest
 from firmware_bridge.cell.model import replay
 from firmware_bridge.cell.trace import Trace
 from firmware_bridge.config.cell import read_cell_file
+from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.cycler import CellLog
 from hil.fit.fitting import fit_cell
 from tests.cell.presets import NMC
@@ -18,6 +19,11 @@ CELL = NMC.model_copy(
     update={"hysteresis_v": ((0.0, 0.0), (0.1, 0.012), (0.9, 0.012), (1.0, 0.0)), "diffusion_lag_s": 150.0}
 )
 AH, HEAT_CAPACITY, CONDUCTANCE = CELL.capacity_ah, 80.0, 0.1
+FIELD = Path(__file__).parent / "field"
+HPPC = [
+    (0.0, 60, 1),
+    *[(1.0, 10, 1), (0.0, 40, 1), (-0.75, 10, 1), (0.0, 600, 2), (1.0, 330, 2), (0.0, 3600, 4)] * 10,
+]
 DOWN, UP = [(0.0, 600, 60), (0.05, 72000, 120)], [(0.0, 3600, 60), (-0.05, 72000, 120)]
 PULSES = [(0.0, 20, 2), *[(1.0, 300, 4), (0.0, 600, 10), (2.0, 20, 1), (-1.0, 20, 1)] * 10]
 
@@ -82,6 +88,52 @@ def test_one_log_gives_a_cell_and_says_what_it_lacks(steps, soc, expected):
     fit = fit_cell([logged("only", steps, soc)])
     assert subjects(fit) >= expected
     assert fit.runs[0].rms_v < 0.02
+
+
+def test_a_load_at_one_temperature_is_said_to_be_too_little(tmp_path):
+    logs = [FIELD / name for name in ("slow-25c.csv", "drive-cold.csv", "rest-25c.csv")]
+    cell, warm = tmp_path / "cell.toml", FIELD / "drive-25c.csv"
+    printed = packrank("fit", "-o", cell, *logs, "--check", warm).stdout
+    assert "rest-25c.csv (rest, 25 °C)" in printed
+    for said in (
+        "A load at a second temperature is needed",
+        "Warning: The check log drive-25c.csv fits worse",
+    ):
+        assert said in printed
+        assert said in " ".join(cell.read_text().replace("#", "").split())
+    assert "r0_ohm and r1_ohm, which are stated for 25 °C, may be far off" in printed
+
+    printed = packrank("fit", "-o", cell, *logs, warm).stdout
+    assert "second temperature" not in printed
+    assert read_cell_file(cell).cell.r0_ohm == pytest.approx(0.018, rel=0.15)  # Rows are 2 s apart.
+
+
+def without_steps(log):
+    """As some laboratories save an HPPC test: each set of pulses, but not the discharge to the next."""
+    phase_s = (log.time_s - 60) % 4590
+    kept = (phase_s < 600) | (phase_s > 4560)
+    return CellLog(
+        log.path, log.time_s[kept], log.current_a[kept], log.voltage_v[kept], log.temperature_c[kept]
+    )
+
+
+@pytest.mark.parametrize("saved_as", [lambda log: log, without_steps])
+def test_an_hppc_test_is_a_pulse_test(saved_as):
+    other = logged("other", PULSES[:25])
+    other.current_a[:] /= 2.5
+    fit = fit_cell(
+        [logged("cycle", DOWN + UP), saved_as(logged("hppc", HPPC))], [other, logged("same", PULSES)]
+    )
+    assert fit.file.cell.r0_ohm == pytest.approx(CELL.r0_ohm, rel=0.03)
+    assert fit.runs[1].rms_v < 0.005
+    assert not subjects(fit) & {"Resistance", "Fast polarisation"}
+    (warning,) = fit.warnings()
+    assert warning.startswith("The check log other fits poorly")
+
+
+def test_pulses_alone_give_no_capacity():
+    with pytest.raises(InputError, match="steps between its pulses are not logged"):
+        fit_cell([without_steps(logged("hppc", HPPC))])
 
 
 def test_a_glitch_in_a_sweep_spoils_neither_the_curve_nor_the_limits():
