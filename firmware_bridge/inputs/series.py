@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
+import structlog
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.errors import InputError
@@ -19,8 +20,12 @@ from firmware_bridge.inputs.sign import EVIDENCE, Positive, discharging
 from firmware_bridge.inputs.signals import open_signals
 from firmware_bridge.inputs.table import Table
 
+log = structlog.get_logger()
+
 MAX_STEPS = 20_000_000
 DECIMALS = 6
+MOST_LOST = 0.05
+"""The share of the flow that may cancel within control periods before that is worth a warning."""
 GAP_RATIO = 1.5
 """An interval this many times the usual one means that rows are missing..."""
 RATE_CHANGE_ROWS = 5
@@ -97,8 +102,26 @@ def requests_in(profile: Profile, period_s: float, positive: Positive | None = N
         if is_energy:
             values = _watts(table, edges_s, risen(time_s, values) if totals else np.nan_to_num(values))
         flow += (signal.role.sign if len(profile.signals) > 1 or not positive else 1) * _held(values)
-    values = resample(edges_s, _discharging(profile, table, time_s, flow, positive), period_s, table.path)
+    flow = _discharging(profile, table, time_s, flow, positive)
+    values = resample(edges_s, flow, period_s, table.path)
+    warn_if_smoothed(edges_s, flow, values, period_s, table.path)
     return Demand(values, "a" if profile.quantity is CURRENT else "w")
+
+
+def warn_if_smoothed(edges_s: Floats, values: Floats, means: Floats, period_s: float, source: Path) -> None:
+    """A period that is longer than the load's swings asks less of the pack than the load does."""
+    intervals = np.diff(edges_s)
+    if not (flowed := np.abs(values) @ intervals) or period_s <= _usual(intervals[intervals > 0]):
+        return
+    lost = 1 - np.abs(means) @ np.diff(np.append(np.arange(len(means)) * period_s, edges_s[-1])) / flowed
+    peak, left = float(np.quantile(np.abs(values), 0.99)), float(np.abs(means).max())
+    if lost > MOST_LOST or left < peak / 2:
+        log.warning(
+            f"control.period_s = {period_s:g} is too long for this demand: averaging over it hides "
+            f"{100 * lost:z.0f} % of what flows in and out, and lowers its peak from "
+            f"{np.abs(values).max():,.1f} to {left:,.1f}; use a shorter period",
+            file=str(source),
+        )
 
 
 def _watts(table: Table, edges_s: Floats, energy_wh: Floats) -> Floats:

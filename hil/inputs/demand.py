@@ -10,7 +10,14 @@ import structlog
 from firmware_bridge.arrays import Floats
 from firmware_bridge.inputs.columns import SOC, evidence
 from firmware_bridge.inputs.quantities import CURRENT, ENERGY, POWER, SPEED
-from firmware_bridge.inputs.series import Profile, read_profile, requests_in, resample, timeline
+from firmware_bridge.inputs.series import (
+    Profile,
+    read_profile,
+    requests_in,
+    resample,
+    timeline,
+    warn_if_smoothed,
+)
 from firmware_bridge.inputs.sign import Positive
 from hil.config import DATA, SimConfig
 from hil.inputs.vehicle import battery_power, fitting_scale
@@ -67,6 +74,7 @@ def _demand(profile: Profile, config: SimConfig, name: str, positive: Positive |
     peaks_w = np.concatenate((wltc_w, resample(time_s, car_w, 1.0, table.path)))
     scale = config.vehicle.scale or fitting_scale(config, peaks_w)
     power_w = resample(time_s, scale * car_w, period_s, table.path)
+    warn_if_smoothed(time_s, scale * car_w, power_w, period_s, table.path)
     why = "as vehicle.scale says" if config.vehicle.scale else "to fit the pack's current limits"
     car = f"{scale:.3g} times the power of a {config.vehicle.mass_kg:,.0f} kg car"
     return SimDemand(power_w, "w", f"{name}: {_span(power_w, 'W')}, which is {car}, {why}", scale)

@@ -218,6 +218,19 @@ def test_a_drive_says_how_it_was_scaled():
     )
 
 
+@pytest.mark.parametrize(
+    ("pattern", "said"),
+    [([100, -50], "hides 67 % of what flows"), ([900, *[0] * 9], "from 900.0 to 90.0"), ([100, 60], "")],
+)
+def test_a_period_too_long_for_the_load_is_said(read, pattern, said):
+    text = "time_s,power_w\n" + "".join(f"{k},{pattern[k % len(pattern)]}\n" for k in range(120))
+    read(text, 1)
+    assert not read.notes
+    read(text, 60)
+    assert said in read.notes
+    assert ("control.period_s = 60 is too long" in read.notes) == bool(said)
+
+
 def test_a_long_read_shows_its_progress(read, monkeypatch, capsys):
     monkeypatch.setattr(progress, "LINE_EVERY_S", 0)
     read("last-row.csv")
