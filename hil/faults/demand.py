@@ -3,7 +3,7 @@
 from typing import Literal
 
 from controller.gateway import Power
-from firmware_bridge.protocol import Frame, PowerRequest, RequestEncoder
+from firmware_bridge.protocol import Frame, LimitsAssembler, PowerRequest, RequestEncoder
 from hil.config import SimConfig
 from hil.faults.pack import PackEnd
 from hil.faults.service import Service
@@ -19,7 +19,9 @@ class Consumer:
         """How many faults keep it from asking."""
         self._period_s = config.control.period_s
         self._pack = pack
-        self._load = LeadingLoad(config, pack.plant.pack) if config.load.leads else None
+        string = pack.plant.pack
+        self._load = LeadingLoad(config, string, string.timing.converter_s) if config.load.leads else None
+        self._limits = LimitsAssembler()
         self._adapter = wire.attach("pack") if route == "can" else None
         self._encoder = RequestEncoder(sender=1)
         self._heard: list[Frame] = []
@@ -42,5 +44,9 @@ class Consumer:
         """After it, when a load that leads has heard its limits."""
         if self._load:
             self._pack.catch_up()
-            self._load.step(self._heard, 0.0 if self.silenced else power_w, "w")
+            wanted_w = 0.0 if self.silenced else power_w
+            if inverter := self._pack.plant.pack.inverter:
+                inverter(wanted_w, "w")
+            else:
+                self._load.step(self._limits.latest(self._heard), wanted_w, "w")
             self._heard = []
