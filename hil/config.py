@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from controller.config import STUDY_PACK, Config
 from firmware_bridge.config import PackConfig, load
 from firmware_bridge.config.loader import override
-from firmware_bridge.config.section import Fraction, KeyProblem, NonNegative, Number, Positive, Section
+from firmware_bridge.config.section import Fraction, Idle, KeyProblem, NonNegative, Number, Positive, Section
 from hil.cell_config import OTHER_CHEMISTRY_V, PlantCells
 from hil.rig.settings import Inverter
 
@@ -99,6 +99,11 @@ class Plant(PlantCells):
     """Likewise for each temperature."""
     delay_steps: int = Field(default=0, ge=0, le=1)
     """With 1, each state set reaches the gateway a period late."""
+
+    def idle_keys(self) -> Idle:
+        yield from super().idle_keys()
+        if self.hardware == "rig":
+            yield "estimator.state_file", "on a simulated rig"
 
     @property
     def lists(self) -> dict[str, tuple[float, ...]]:

@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
 
 
 def without_switches(config: SimConfig) -> SimConfig:
-    """Each doubt goes the fixed string's way, so that a gain is not overstated.
+    """The fixed string gets the benefit of every doubt, so that a gain is not overstated.
 
     It has no switches to heat, its SOC is known exactly, and its converter takes any voltage that it has.
     """
@@ -33,6 +33,7 @@ def without_switches(config: SimConfig) -> SimConfig:
         "load.voltage_v": None,
         "control.margins.pack_voltage_v": 0.0,
         "control.ranking.min_dwell_s": 0.0,
+        "control.ranking.score": None,
         "control.spread.bound": [1.0, 1.0],
         "control.engine": "search",
         "plant.hide_state": False,

@@ -10,6 +10,7 @@ from typing import Any
 import structlog
 
 from controller.config import STUDY_PACK
+from firmware_bridge.config.explain import all_keys
 from firmware_bridge.config.loader import MAX_DEPTH, idle_settings, read_toml, validate
 from firmware_bridge.errors import InputError
 from hil.config import SimConfig, load_sim_config
@@ -76,7 +77,7 @@ def _put(table: dict[str, Any], dotted: str, value: object, source: str) -> None
         table = table.setdefault(section, {})
         if not isinstance(table, dict):
             raise InputError(f"{source}: {dotted}: {section} is a value, and has no keys")
-    if value is None and key in table:
-        del table[key]
+    if value is None and (*sections, key) in all_keys(SimConfig):
+        table.pop(key, None)
     else:
         table[key] = value

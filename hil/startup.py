@@ -21,6 +21,7 @@ from firmware_bridge.errors import InputError
 from firmware_bridge.estimator.store import load_state
 from firmware_bridge.node.settings import Settings
 from hil.config import SimConfig
+from hil.period import period_warnings
 
 Reader = Callable[[type[Section]], Any]
 """Gives the file as one of its schemas."""
@@ -38,6 +39,8 @@ def startup_findings(
         yield _refusal("simulator", Verdict.WARNING, error, "`packrank plant` and `packrank simulate`")
     for sentence in dict.fromkeys(idle):
         yield Finding("configuration", Verdict.WARNING, sentence, "remove the key, or set what it needs")
+    for sentence, longest_s in period_warnings(config):
+        yield Finding("configuration", Verdict.WARNING, sentence, f"use a period of at most {longest_s:g} s")
     try:
         Settings.from_config(config)
     except InputError as error:

@@ -17,13 +17,26 @@ if TYPE_CHECKING:
     from hil.ageing.laws import AgeingLaw
     from hil.cells.base import Cells
     from packrank._api import Config, Controller, Decision, load_config
+    from packrank._simulate import Simulated, simulate
 
-__all__ = ["AgeingLaw", "Cells", "Config", "Controller", "Decision", "InputError", "load_config"]
+__all__ = [
+    "AgeingLaw",
+    "Cells",
+    "Config",
+    "Controller",
+    "Decision",
+    "InputError",
+    "Simulated",
+    "load_config",
+    "simulate",
+]
 
 _ELSEWHERE = {
     "AgeingLaw": "hil.ageing.laws",
     "Cells": "hil.cells.base",
     "InputError": "firmware_bridge.errors",
+    "Simulated": "packrank._simulate",
+    "simulate": "packrank._simulate",
 }
 
 if not TYPE_CHECKING:
@@ -33,7 +46,9 @@ if not TYPE_CHECKING:
         if name not in __all__:
             raise AttributeError(f"module 'packrank' has no attribute {name!r}")
         module = _ELSEWHERE.get(name, "packrank._api")
-        refuse_shadows("firmware_bridge", "controller", *["hil"] * module.startswith("hil."))
+        refuse_shadows(
+            "firmware_bridge", "controller", *["hil"] * module.startswith(("hil.", "packrank._simulate"))
+        )
         value = globals()[name] = getattr(import_module(module), name)
         return value
 

@@ -1,6 +1,7 @@
 """The controller for a notebook or another simulator: readings in, a decision out, and no bus."""
 
 import json
+import warnings
 import weakref
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
@@ -22,7 +23,7 @@ from controller.scoring.function import finite
 from firmware_bridge.arrays import Bools, Floats
 from firmware_bridge.config import load
 from firmware_bridge.config.estimator import Estimator
-from firmware_bridge.config.loader import validate
+from firmware_bridge.config.loader import read_toml, validate
 from firmware_bridge.errors import InputError
 from firmware_bridge.estimator.store import MAX_BYTES
 from firmware_bridge.estimator.string import StringEstimator
@@ -42,8 +43,21 @@ TEMPERATURE_C = (-100.0, 200.0)
 
 
 def load_config(path: str | PathLike[str] = STUDY_PACK) -> Config:
-    """Read a configuration file; by default, the study pack's."""
-    return load(Path(path).expanduser(), Config)
+    """Read a configuration file; by default, the study pack's.
+
+    The sections that only `simulate` uses are kept too, unless they cannot be read.
+    """
+    file = Path(path).expanduser()
+    table, text = read_toml(file)
+    config = load(file, Config)
+    if table.keys() & {"plant", "vehicle"}:
+        try:
+            from hil.config import SimConfig
+
+            return validate(table, SimConfig, str(file), text=text, folder=file.absolute().parent)
+        except (InputError, ImportError) as error:
+            warnings.warn(f"{error}; [plant] and [vehicle] are left out", stacklevel=2)
+    return config
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import sys
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,8 +22,8 @@ T = TypeVar("T")
 
 
 def outside_cells(config: SimConfig, soc: Floats, soh: Floats) -> Cells:
-    name, base = config.plant.cells, cast(type[Cells], Cells)
-    kind = SpmeCells if name in PYBAMM else users_class(name, base, "plant.cells")
+    name = config.plant.cells
+    kind = SpmeCells if name in PYBAMM else users_class(name, Cells, "plant.cells")  # type: ignore[type-abstract]
     return kind(config, soc.copy(), soh.copy())
 
 

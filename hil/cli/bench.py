@@ -13,15 +13,13 @@ from rich.progress import Progress
 
 from controller.cli.options import engine_option
 from controller.service.places import CONFIG_NAME, SYSTEM_CONFIG, default_config
-from firmware_bridge.config.loader import override
 from firmware_bridge.logs import printable
 from hil.bench import summary
 from hil.bench.hard import KINDS
 from hil.bench.measure import measure
 from hil.bench.result import FORMAT, Result, read_result
-from hil.cli.options import PATH
+from hil.cli.options import PATH, chosen_config, set_option
 from hil.cli.output import check_output, write_output
-from hil.config import load_sim_config
 from hil.study.result import Table
 
 COUNT = click.IntRange(1, 1_000_000)
@@ -37,6 +35,7 @@ REDRAW_S = 0.5
     envvar="PACKRANK_CONFIG",
     help=f"Default: $PACKRANK_CONFIG, ./{CONFIG_NAME}, {SYSTEM_CONFIG}, or else the study pack.",
 )
+@set_option
 @engine_option
 @click.option("--steps", type=COUNT, default=1800, help="WLTC steps, back to back.")
 @click.option("--ticks", type=COUNT, default=100, help="Further steps on real ticks, 50 ms apart.")
@@ -47,6 +46,7 @@ REDRAW_S = 0.5
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 def bench(
     config_path: Path | None,
+    settings: tuple[str, ...],
     engine: str | None,
     steps: int,
     ticks: int,
@@ -62,7 +62,7 @@ def bench(
     """
     if config_path is None and os.access(default_config(), os.F_OK):
         config_path = default_config()
-    config = override(load_sim_config(config_path), {"control.engine": engine} if engine else {})
+    config = chosen_config(config_path, settings, {"control.engine": engine})
     saved = read_result(compare) if compare else None
     if output:
         check_output(output, FORMAT, "a benchmark")

@@ -8,7 +8,7 @@ import click
 
 from controller.mpc.model import CellStates
 from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.options import positive_option
+from firmware_bridge.inputs.options import column_option, positive_option
 from hil.config import SimConfig
 from hil.inputs.cells import initial_cells
 from hil.settings import load_with, parse_settings
@@ -27,10 +27,11 @@ _PACK_OPTIONS = (
 
 _DEMAND_OPTIONS = (
     click.option(
-        "--demand", type=PATH, metavar="CSV", help="Power, current or speed over time. Default: WLTC."
+        "--demand", type=PATH, metavar="CSV", help="Power, current, energy or speed over time. Default: WLTC."
     ),
     click.option("--hold", is_flag=True, help="Let each row of the demand hold until the next, however far."),
     positive_option,
+    column_option,
 )
 
 set_option = click.option(

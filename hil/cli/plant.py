@@ -8,20 +8,21 @@ import click
 import structlog
 
 from firmware_bridge.bus import open_link
-from firmware_bridge.config.loader import override
 from firmware_bridge.logs import background_logging
 from firmware_bridge.protocol import CommandAssembler, ReplaceAssembler
 from firmware_bridge.runtime.node_loop import NodeLoop
 from firmware_bridge.runtime.stop import stop_on_signal
-from hil.cli.options import chosen_cells, pack_options
-from hil.config import load_sim_config
+from hil.cli.options import chosen_cells, chosen_config, pack_options, set_option
 from hil.plant import Plant
+from hil.plant.pace import Pace
+from hil.plant.state_file import keep_state
 
 log = structlog.get_logger()
 
 
 @click.command()
 @pack_options
+@set_option
 @click.option("--interface", help="A python-can interface, in place of bus.interface.")
 @click.option("--channel", help="In place of bus.channel.")
 @click.option("--json", "as_json", is_flag=True, help="Print the final state as JSON.")
@@ -29,6 +30,7 @@ def plant(
     config_path: Path | None,
     initial: Path | None,
     seed: int | None,
+    settings: tuple[str, ...],
     interface: str | None,
     channel: str | None,
     as_json: bool,
@@ -37,14 +39,17 @@ def plant(
 
     It starts in the safe state, and runs the safe sequence before it ends.
     """
-    chosen = {"bus.interface": interface, "bus.channel": channel}
-    changes = {key: value for key, value in chosen.items() if value}
-    config = override(load_sim_config(config_path), changes, "command line")
+    config = chosen_config(config_path, settings, {"bus.interface": interface, "bus.channel": channel})
     device = Plant(config, chosen_cells(config, initial, seed))
     violations = device.pack.violations
     reported = set(violations)
 
-    def report_new(_now_s: float) -> None:
+    def before(_arrivals: object, now_s: float) -> None:
+        pace.step(device.next_step_s, now_s)
+
+    def after(now_s: float) -> None:
+        if keeper:
+            keeper.keep(now_s)
         for violation in violations.keys() - reported:
             log.error("the simulated pack saw a violation", kind=violation.value)
             reported.add(violation)
@@ -52,6 +57,7 @@ def plant(
     with (
         background_logging(),
         stop_on_signal() as stop,
+        keep_state(device.pack, config) as keeper,
         open_link(
             config.bus,
             wanted=CommandAssembler().can_ids | ReplaceAssembler().can_ids,
@@ -61,12 +67,20 @@ def plant(
         log.info(
             "simulating", cells=config.pack.cells, interface=config.bus.interface, channel=config.bus.channel
         )
-        safe = NodeLoop(device, link, after=report_new).run(stop)
+        pace = Pace(config.pack.cells, config.control.period_s, lambda: link.health)
+        safe = NodeLoop(device, link, before=before, after=after).run(stop)
 
     soc, mode = device.pack.state.soc, device.mode.name.lower()
     if as_json:
-        click.echo(json.dumps({"version": 1, "mode": mode, "soc": soc.tolist(), "violations": violations}))
+        final = {
+            "mode": mode,
+            "soc": soc.tolist(),
+            "violations": violations,
+            "late_periods": pace.late_periods,
+        }
+        click.echo(json.dumps({"version": 1} | final))
     else:
         seen = ", ".join(f"{kind} {periods}" for kind, periods in violations.items()) or "none"
-        click.echo(f"Mode {mode}; SOC {soc.min():.4f} to {soc.max():.4f}; violations: {seen}")
+        late = f"; late periods: {pace.late_periods}" * bool(pace.late_periods)
+        click.echo(f"Mode {mode}; SOC {soc.min():.4f} to {soc.max():.4f}; violations: {seen}{late}")
     sys.exit(0 if safe else 1)

@@ -20,6 +20,10 @@ POWER_ROUNDS, POWER_TOLERANCE_A = 8, 1e-7
 
 
 class TrueCells:
+    state: CellStates
+    true_soh: Floats
+    _series_ohm: Floats
+
     def __init__(self, config: SimConfig, state: CellStates, rng: np.random.Generator) -> None:
         plant, count = config.plant, config.pack.cells
         self.described_ah = described_ah = config.cell.per_cell(count)["capacity_ah"]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from firmware_bridge.estimator.store import StateKeeper
+from hil.cli.output import check_output
 from hil.config import SimConfig
 from hil.plant.string import CellString
 
@@ -15,6 +16,7 @@ def keep_state(pack: CellString, config: SimConfig) -> Iterator[StateKeeper | No
     if not (pack.estimator and settings and settings.state_file):
         yield None
         return
+    check_output(settings.state_file, "version", "an estimator's state")
     with StateKeeper(pack.estimator, settings.state_file, settings.save_every_s) as keeper:
         pack.first_reading()
         yield keeper

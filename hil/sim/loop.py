@@ -12,6 +12,7 @@ from controller.control.step import Controller, Decision, Unit
 from controller.engines.supervisor import Supervisor
 from controller.gateway import Gateway, Inputs, Order, Start, Step
 from controller.mpc.model import CellStates
+from controller.scoring import Scorer
 from firmware_bridge.arrays import Floats
 from firmware_bridge.node import PackNode
 from firmware_bridge.node.settings import microseconds
@@ -50,14 +51,14 @@ class Sample:
     """From frames in to frames out of the gateway, on this machine."""
     operation: Operation
     after: CellStates
+    true_soh: Floats
+    """Each cell's capacity over the described one, with the errors that `after.soh` does not show."""
     violations: frozenset[Violation]
     node_mode: NodeMode
     node_faults: NodeFault
     request_a: float | None = None
     led: bool = False
     """The load set its own current, so the gateway never saw the request."""
-    true_soh: Floats | None = None
-    """Each cell's capacity over the described one, with the errors that `after.soh` does not show."""
 
     @property
     def decision(self) -> Decision | None:
@@ -82,10 +83,17 @@ class Loop(ABC):
     """A gateway and a pack in simulated time. It keeps no history. Use it as a context manager."""
 
     def __init__(
-        self, config: SimConfig, pack: CellString, controller: Controller, *, connected: bool = True
+        self,
+        config: SimConfig,
+        pack: CellString,
+        controller: Controller,
+        scorer: Scorer | None,
+        connected: bool = True,
     ) -> None:
         self.config, self.pack = config, pack
-        self.gateway = Gateway(config, controller, SENDER, Start(enabled=True, connected=connected))
+        self.gateway = Gateway(
+            config, controller, SENDER, Start(enabled=True, connected=connected), scorer=scorer
+        )
         self.supervisor: Supervisor | None = None
         """The controller's worker, if it has one, for a real-time driver to tell of each deadline."""
         self.steps = 0
@@ -152,12 +160,13 @@ class ClosedLoop(Loop):
         config: SimConfig,
         cells: CellStates,
         controller: Controller,
+        scorer: Scorer | None = None,
         *,
         connected: bool = True,
         make_node: NodeFactory = PackNode,
     ) -> None:
         self.plant = Plant(config, cells, connected=connected, sender=SENDER, make_node=make_node)
-        super().__init__(config, self.plant.pack, controller, connected=connected)
+        super().__init__(config, self.plant.pack, controller, scorer, connected)
         self.to_pack: Tamper = list
         self.to_gateway: Tamper = list
         self.now_s = 0.0

@@ -3,7 +3,7 @@
 from array import array
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 from controller.config import Config
 from controller.gateway.faults import flag_names
 from controller.mpc.plan import Costs, Plan, PlanStatus
-from hil.config import SimConfig
+from firmware_bridge.findings import Finding
 from hil.plant import Operation
 from hil.sim.loop import Sample
+from hil.sim.tallies import BusiestSwitch, CellTallies
 
 SUMMARY_VERSION = 1
 CURTAILED_A = 0.01
 """The paper's threshold on the slack."""
 RESOLUTION_W = 1e-6
-BATCH_STEPS = 256
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,13 @@ class Summary:
     """Between the fullest and the emptiest cell."""
     soc_error_pp: Distribution | None
     """Of the worst cell's estimate at each step. None unless SOC is estimated."""
+    capacity_error_pp: Distribution | None
+    """Likewise, in points of the described capacity."""
+    final_capacity_error_pp: float | None
+    round_trip_pct: float | None
+    busiest_switch: BusiestSwitch | None
+    findings: list[dict[str, Any]]
+    """The latest of each cell and kind, with when it was `first_s` seen and whether it stood `at_end`."""
 
 
 def fault_names(sample: Sample) -> list[str]:
@@ -106,11 +113,10 @@ def switch_loss_w(config: Config, operation: Operation) -> float:
 
 
 class Metrics:
-    """Keeps 24 bytes a step, for the percentiles."""
+    """Keeps 28 bytes a step, for the percentiles."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._estimated = isinstance(config, SimConfig) and config.plant.hide_state
         self._deadline_ms, self._hours = 1e3 * config.control.deadline_s, config.control.period_s / 3600
         self._counts: Counter[str] = Counter()
         self._engines: Counter[str] = Counter()
@@ -121,29 +127,26 @@ class Metrics:
         self._costs = [0.0] * len(Costs._fields)
         self._shortfall_wh = 0.0
         self._energy = Energy()
-        self._soc_std, self._errors, self._step_ms = array("f"), array("f"), array("f")
-        self._transitions, self._nodes, self._soc_errors = array("f"), array("f"), array("f")
+        self._errors, self._step_ms, self._transitions, self._nodes = (array("f") for _ in range(4))
+        self._cells = CellTallies(config)
+        self._standing: tuple[Finding, ...] = ()
+        self._findings: dict[tuple[int | None, str, bool], tuple[float, Finding]] = {}
         self._engaged: int | None = None
         """One bit set for each engaged cell."""
-        self._soc = np.empty((BATCH_STEPS, config.pack.cells))
-        """The latest steps' SOC. NumPy takes as long over one row as over all."""
         self._steps = 0
 
     def add(self, sample: Sample) -> None:
-        step, row = sample.step, self._steps % BATCH_STEPS
+        step = sample.step
         plan = step.decision.plan if step and step.decision else None
         self._engines[plan.engine if plan else "none"] += 1
         self._statuses[plan.status.value if plan else "none"] += 1
-        if self._estimated and self._steps and step and step.pack:
-            errors = np.abs(step.pack.soc - self._soc[row - 1])
-            self._soc_errors.append(100 * np.fmax.reduce(errors, initial=0.0))
-        self._soc[row] = sample.after.soc
+        self._cells.add(sample)
         self._steps += 1
-        if row == BATCH_STEPS - 1:
-            self._soc_std.extend(self._deviations_pp(BATCH_STEPS))
         if step:
             self._step_ms.append(sample.step_ms)
             self._counts["late"] += sample.step_ms > self._deadline_ms
+            if step.findings != self._standing:
+                self._add_findings(step.findings, sample.time_s)
         if sample.violations:
             self._counts["broken"] += 1
             self._violations.update(sorted(violation.value for violation in sample.violations))
@@ -156,9 +159,11 @@ class Metrics:
             self._add_active(sample, plan, engaged)
         self._engaged = engaged
 
-    def _deviations_pp(self, rows: int) -> list[float]:
-        deviations: list[float] = (100 * self._soc[:rows].std(axis=1)).tolist()
-        return deviations
+    def _add_findings(self, findings: tuple[Finding, ...], time_s: float) -> None:
+        self._standing = findings
+        for finding in findings:
+            key = finding.cell, finding.kind, finding.outside_limit
+            self._findings[key] = self._findings.get(key, (time_s,))[0], finding
 
     def _add_energy(self, operation: Operation) -> None:
         energy, energy_wh = self._energy, operation.power_w * self._hours
@@ -191,7 +196,13 @@ class Metrics:
         counts, active, cells = self._counts, len(self._errors), self._config.pack.cells
         steps, totals = self._steps, zip(Costs._fields, self._costs, strict=True)
         costs = {name: float(total) / counts["planned"] for name, total in totals if counts["planned"]}
-        soc_std_pp = self._soc_std + array("f", self._deviations_pp(steps % BATCH_STEPS))
+        tallies = self._cells
+        tallies.flush()
+        round_trip = tallies.round_trip(self._energy.out_wh, self._energy.in_wh)
+        findings = [
+            finding.to_dict() | {"first_s": first_s, "at_end": finding in self._standing}
+            for first_s, finding in self._findings.values()
+        ]
         return Summary(
             version=SUMMARY_VERSION,
             cells=cells,
@@ -207,7 +218,7 @@ class Metrics:
             objective=sum(costs.values()) if costs else None,
             costs=costs,
             curtailed_steps=counts["curtailed"],
-            soc_std_pp=Distribution.of(soc_std_pp),
+            soc_std_pp=Distribution.of(tallies.soc_std_pp),
             tracking_error_pct=Distribution.of(self._errors),
             engaged_fraction=counts["engaged"] / (cells * active) if active else None,
             transitions=Distribution.of(self._transitions),
@@ -221,6 +232,11 @@ class Metrics:
             faults=dict(self._faults),
             fault_steps=counts["faulty"],
             energy=replace(self._energy),
-            final_spread_pp=100 * float(np.ptp(self._soc[(steps - 1) % BATCH_STEPS])) if steps else None,
-            soc_error_pp=Distribution.of(self._soc_errors),
+            final_spread_pp=100 * float(np.ptp(tallies.last.after.soc)) if tallies.last else None,
+            soc_error_pp=Distribution.of(tallies.soc_error_pp),
+            capacity_error_pp=Distribution.of(tallies.capacity_error_pp),
+            final_capacity_error_pp=tallies.capacity_error_pp[-1] if tallies.capacity_error_pp else None,
+            round_trip_pct=None if round_trip is None else 100 * round_trip,
+            busiest_switch=tallies.busiest_switch(),
+            findings=sorted(findings, key=lambda finding: not finding["at_end"]),
         )

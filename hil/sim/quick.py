@@ -7,6 +7,7 @@ from controller.control.step import Controller, Unit
 from controller.gateway import Inputs, Order
 from controller.gateway.orders import REQUESTS, Source
 from controller.mpc.model import CellStates
+from controller.scoring import Scorer
 from hil.config import SimConfig
 from hil.plant.direct import NO_FAULTS, DirectPack
 from hil.plant.plant import resting_pattern
@@ -22,9 +23,13 @@ class QuickLoop(Loop):
 
     pack: DirectPack
 
-    def __init__(self, config: SimConfig, cells: CellStates, controller: Controller) -> None:
+    def __init__(
+        self, config: SimConfig, cells: CellStates, controller: Controller, scorer: Scorer | None = None
+    ) -> None:
         config = config.model_copy(update={"plant": config.plant.model_copy(update=LEFT_OUT)})
-        super().__init__(config, DirectPack(config, cells, resting_pattern(config, cells)), controller)
+        super().__init__(
+            config, DirectPack(config, cells, resting_pattern(config, cells)), controller, scorer
+        )
         self._load = LeadingLoad(config, self.pack, 0.0) if config.load.leads else None
         self._expiry_s = config.service.power_timeout_periods * config.control.period_s
 

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from controller.control.step import Controller, Unit
 from controller.engines.supervisor import open_solver
 from controller.mpc.model import CellStates
+from controller.scoring import Function, scorer_for
 from firmware_bridge.arrays import Floats
 from firmware_bridge.runtime.ticker import Ticker
 from hil.config import SimConfig
@@ -26,6 +27,7 @@ def open_loop(
     *,
     realtime: bool = False,
     policy: Controller | None = None,
+    score: Function | None = None,
     quick: bool = False,
     learned: object = None,
     state_file: bool = False,
@@ -37,7 +39,8 @@ def open_loop(
     """
     with ExitStack() as stack:
         solver = stack.enter_context(open_solver(config, timeout_s=None if realtime else PATIENT_TIMEOUT_S))
-        loop = (QuickLoop if quick else ClosedLoop)(config, cells, policy or Controller(config, solver))
+        controller, scorer = policy or Controller(config, solver), scorer_for(config, score)
+        loop = (QuickLoop if quick else ClosedLoop)(config, cells, controller, scorer)
         loop.supervisor = solver
         if learned is not None and loop.pack.estimator:
             loop.pack.estimator.load(learned)

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 
 from hil.sim.metrics import Distribution, Summary
 
+MOST_FINDINGS = 8
+
 
 def describe(summary: Summary, facts: Mapping[str, str] | None = None) -> str:
     """`facts` are rows to put first."""
@@ -16,15 +18,21 @@ def describe(summary: Summary, facts: Mapping[str, str] | None = None) -> str:
         **(facts or {}),
         "Energy": f"out {watt_hours(energy.out_wh)}, in {watt_hours(energy.in_wh)}",
         "Losses": f"{watt_hours(energy.loss_wh)} ({losses(energy.cell_loss_wh, energy.switch_loss_wh)})",
+        "Round trip": _figure(summary.round_trip_pct, "{:.1f} %"),
         "Shortfall": shortfall if summary.shortfall_steps else "none",
         "Limits broken": _steps(summary.limits_broken, summary.violations),
         "Faults": _steps(summary.fault_steps, summary.faults),
+        "Findings": f"{len(summary.findings)}, below" if summary.findings else "none",
         "SOC standard deviation": _spread(summary.soc_std_pp, "{:.3f} pp", "mean", "p95", "max"),
     }
     if summary.soc_error_pp:
         rows["SOC estimate's error"] = _spread(summary.soc_error_pp, "{:.3f} pp", "mean", "p95", "max")
+    if summary.capacity_error_pp:
+        worst_pp, final_pp = summary.capacity_error_pp.max, summary.final_capacity_error_pp
+        rows["Capacity's error"] = f"{final_pp:.2f} pp at the end, max {worst_pp:.2f} pp"
     rows |= {
         "Transitions per step": _spread(summary.transitions, "{:.3g}", "mean", "p95", "max"),
+        "Busiest switch": _busiest(summary),
         "Engaged fraction": _figure(summary.engaged_fraction, "{:.4f}"),
         "Tracking error": _spread(summary.tracking_error_pct, "{:.4f} %", "p50", "p99", "max"),
         "Decided by": _counts(summary.engines),
@@ -37,7 +45,8 @@ def describe(summary: Summary, facts: Mapping[str, str] | None = None) -> str:
     }
     width = max(map(len, rows))
     title = f"{summary.cells} cells, {summary.steps:,} steps of {summary.period_s:g} s"
-    return "\n".join([title, "", *(f"{name:<{width}}  {text}" for name, text in rows.items())])
+    table = (f"{name:<{width}}  {text}" for name, text in rows.items())
+    return "\n".join([title, "", *table, *_findings(summary)])
 
 
 def watt_hours(energy_wh: float) -> str:
@@ -61,6 +70,22 @@ def percent(share_pct: float) -> str:
 
 def in_steps(steps: int) -> str:
     return f"in {steps:,} step{'s' * (steps > 1)}" if steps else "none"
+
+
+def _busiest(summary: Summary) -> str:
+    if not (switch := summary.busiest_switch):
+        return "none moved"
+    return f"cell {switch.cell}, {switch.operations:,} times ({switch.per_day:,.0f} a day)"
+
+
+def _findings(summary: Summary) -> list[str]:
+    lines = [
+        f"From {finding['first_s']:,.0f} s{'' if finding['at_end'] else ', for a time'}: {finding['text']}"
+        for finding in summary.findings
+    ]
+    if len(lines) > MOST_FINDINGS:
+        lines[MOST_FINDINGS:] = [f"There are {len(lines) - MOST_FINDINGS} more, which --json lists."]
+    return ["", *lines] if lines else []
 
 
 def _figure(value: float | None, form: str) -> str:
