@@ -18,8 +18,7 @@ from firmware_bridge.protocol.shape import Shape
 
 ITEMS_PER_SET = 9
 """A set takes no further cell once it has this many items."""
-ROUND_SETS = 16
-"""A round starts after this many state sets, or at once when there is news."""
+FEWEST_SETS_BETWEEN_ROUNDS = 16
 
 _ITEM = message("LearnedItem")
 _SHAPE = Shape("Learned", range(1, _ITEM["Index"].mask + 2), {"LearnedItem": 1})
@@ -34,9 +33,14 @@ _LEAST_EXPONENT = int(_ITEM["Exponent"].span[0])
 _WIDEST_SIGMA = _ITEM["SohSigma"].span[1]
 
 
+def sets_between_rounds(cells: int) -> int:
+    """News starts a round at once. Otherwise only one state set in three has a learned set, at the most."""
+    return max(FEWEST_SETS_BETWEEN_ROUNDS, 3 * math.ceil((cells + 1) / ITEMS_PER_SET))
+
+
 def sets_to_hear(cells: int) -> int:
     """The most state sets that pass before a newcomer has heard of every cell, if few have flaws."""
-    return ROUND_SETS + math.ceil((cells + 1) / ITEMS_PER_SET)
+    return sets_between_rounds(cells) + math.ceil((cells + 1) / ITEMS_PER_SET)
 
 
 class LearnedEncoder(Encoder[PackState]):
@@ -57,7 +61,7 @@ class LearnedEncoder(Encoder[PackState]):
         kinds = [flaw[:2] for flaw in learned.flaws]
         news = (value.mode, kinds, learned.wanted_end.tobytes(), learned.replaced, learned.unsaved)
         self._sets_since_round += 1
-        if news != self._news or self._sets_since_round >= ROUND_SETS:
+        if news != self._news or self._sets_since_round >= sets_between_rounds(cells):
             self._news, self._turns_left, self._sets_since_round = news, cells + 1, 0
         items: list[tuple[float, ...]] = []
         while self._turns_left and len(items) < ITEMS_PER_SET:

@@ -3,6 +3,7 @@
 import json
 import pickle
 import re
+import shutil
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
@@ -74,8 +75,11 @@ def test_this_gateway_drives_a_released_node(release, config):
         work_together(gateway, node)
 
 
-def test_a_released_gateway_drives_this_node(release, config):
-    with peer(release, "gateway", config) as gateway, peer(THIS, "node", config) as node:
+def test_a_released_gateway_drives_this_node(release, config, tmp_path):
+    """The node estimates, so it sends every optional set."""
+    estimating = shutil.copytree(config.parent, tmp_path / "node") / config.name
+    estimating.write_text(f"{config.read_text()}\n[plant]\nhide_state = true\n")
+    with peer(release, "gateway", config) as gateway, peer(THIS, "node", estimating) as node:
         work_together(gateway, node)
 
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from controller.gateway import Replace
+from controller.gateway import Power, Replace
 from controller.gateway.replacing import Result
 from controller.recorder.replay import replay
 from firmware_bridge.config.loader import override
@@ -71,13 +71,24 @@ def test_an_order_is_repeated_until_it_is_confirmed_and_is_carried_out_once(tmp_
         learning.keeper = SimpleNamespace(saved=None)
         world.loop.desk.submit(Replace(1))
         assert world.result(4, 4) is Result.WAITING
-        snapshot = world.loop._gateway.snapshot()
-        world.loop._gateway._replacing.progress = ()
-        world.loop._gateway.restore(snapshot)
         learning.keeper.saved = True
         assert [each.result for each in world.run(5).replacements] == [Result.DONE] * 2
         assert world.result(4, 3) is Result.DONE
         assert (forgotten, world.asked > 5) == ([1, 4, 4], True)
+
+
+def test_replay_can_start_at_any_step(tmp_path, monkeypatch):
+    with Estimating(tmp_path) as world:
+        learning = world.plant.pack.learning
+        learning._estimator = Watched(learning._estimator, flaws=lambda: (Flaw(4, "resistance", 0.02),))
+        learning.keeper = SimpleNamespace(saved=None)
+        monkeypatch.setattr(world.loop.recorder, "_segment_bytes", 0)  # a segment for each step
+        world.loop.recorder._start_segment()
+        world.run(4, Replace(1), Replace(2), Power((30.0,), 60.0))
+        learning.keeper.saved = True
+        assert [each.result for each in world.run(6).replacements] == [Result.DONE] * 2
+    result = replay(tmp_path / "recording")
+    assert (result.segments, result.steps, result.mismatches, result.damaged) == (11, 18, 0, {})
 
 
 def test_a_node_that_cannot_save_says_so(tmp_path):
