@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 
 import structlog
@@ -11,6 +12,7 @@ import structlog
 from controller.config.monitor import MonitorConfig
 from controller.monitor.board import Board
 from controller.monitor.energy import Meter
+from controller.monitor.history import History
 from controller.monitor.mqtt import Publisher
 from controller.monitor.web import serving
 from controller.operator.client import Heard, follow
@@ -21,20 +23,22 @@ from firmware_bridge.runtime.systemd import Notifier
 log = structlog.get_logger()
 
 ENERGY_FILE = "energy.json"
-SAVE_S = 10.0
-START_S = 10.0
-"""A service that is started with the monitor may take this long, and is no cause for a warning."""
+HISTORY_FILE = "history.sqlite"
+HISTORY_SAVE_S = 10.0
+ENERGY_SAVE_S = 60.0
+"""Longer, as each save waits for the disk, and the service's own count makes up for one that is missed."""
 TICK_S = 0.2
 
 
 def run_monitor(config: MonitorConfig, socket: Path, state_dir: Path, ready: Callable[[str], object]) -> None:
     """Run until a signal comes. `ready` is given the page's address."""
-    board = Board(config, Meter(state_dir / ENERGY_FILE))
     with stop_on_signal() as stop, background_logging():
-        try:
-            asyncio.run(monitor(board, socket, stop, ready))
-        finally:
-            board.meter.save()
+        meter = Meter(state_dir / ENERGY_FILE)
+        with contextlib.closing(History(state_dir / HISTORY_FILE)) as history:
+            try:
+                asyncio.run(monitor(Board(config, meter, history=history), socket, stop, ready))
+            finally:
+                meter.save()
 
 
 async def monitor(board: Board, socket: Path, stop: Stop, ready: Callable[[str], object]) -> None:
@@ -57,7 +61,10 @@ async def monitor(board: Board, socket: Path, stop: Stop, ready: Callable[[str],
     async with serving(board) as address:
         listener = threading.Thread(target=listen, name="follower", daemon=True)
         listener.start()
-        saver = asyncio.create_task(_keep_saving(board.meter))
+        savers = [
+            asyncio.create_task(_every(ENERGY_SAVE_S, partial(asyncio.to_thread, board.meter.save))),
+            asyncio.create_task(_every(HISTORY_SAVE_S, board.history.save)),
+        ]
         with publisher or contextlib.nullcontext():
             ready(address)
             notifier.ready()
@@ -66,14 +73,15 @@ async def monitor(board: Board, socket: Path, stop: Stop, ready: Callable[[str],
                 if not listener.is_alive():
                     raise RuntimeError("the thread that follows the service has failed")
                 notifier.watchdog()
-                if board.trouble != logged and (board.last or board.age_s > START_S):
+                if board.trouble != logged and not board.starting:
                     logged = board.trouble
                     _report(logged, notifier)
                 if publisher:
                     publisher.update()
                 await asyncio.sleep(TICK_S)
             notifier.stopping()
-        saver.cancel()
+        for saver in savers:
+            saver.cancel()
 
 
 def _report(trouble: str | None, notifier: Notifier) -> None:
@@ -84,7 +92,7 @@ def _report(trouble: str | None, notifier: Notifier) -> None:
         log.info("following the service")
 
 
-async def _keep_saving(meter: Meter) -> None:
+async def _every(interval_s: float, action: Callable[[], Awaitable[None]]) -> None:
     while True:
-        await asyncio.sleep(SAVE_S)
-        await asyncio.to_thread(meter.save)
+        await asyncio.sleep(interval_s)
+        await action()

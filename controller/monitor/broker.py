@@ -105,7 +105,7 @@ def packet_bytes(where: str, payload: bytes) -> int:
 class Link:
     """Connects again whenever it has to, with MQTT 5 if the broker speaks it, and otherwise with 3.1.1."""
 
-    def __init__(self, settings: Mqtt, receive: Callable[[MQTTMessage, bool], object]) -> None:
+    def __init__(self, settings: Mqtt, receive: Callable[[MQTTMessage, bool], None]) -> None:
         self.connection: Connection | None = None
         """The newest one that the broker accepted. It may have ended."""
         self._settings, self._receive = settings, receive

@@ -23,6 +23,7 @@ FRACTION = Unit("%", None, 1, "ratio")
 AMPERE_HOURS = Unit("Ah", None, 2, "coulombs", 3600.0)
 KILOWATT_HOURS = Unit("kWh", "energy", 3, "joules", 3.6e6)
 STORED_KWH = KILOWATT_HOURS._replace(device_class="energy_storage", decimals=2)
+OHMS = Unit("Ω", None, 6, "ohms")
 COUNT = Unit("", None, 0, "")
 NUMBER = Unit("", None, 0, "number")
 """Which cell, counted from 1."""
@@ -82,6 +83,7 @@ CELL = {
     "soc_sigma": Quantity("cell_soc_sigma", "SOC uncertainty", FRACTION),
     "soh": Quantity("cell_soh", "SOH", FRACTION),
     "capacity_ah": Quantity("cell_capacity", "capacity", AMPERE_HOURS),
+    "resistance_ohm": Quantity("cell_resistance", "resistance", OHMS),
     "temperature_c": Quantity("cell_temperature", "temperature", CELSIUS),
     "engaged": Quantity("cell_engaged", "engaged", COUNT),
     "lost": Quantity("cell_lost", "lost", COUNT),

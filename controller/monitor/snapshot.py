@@ -52,10 +52,14 @@ class Snapshot:
 
 
 def take_snapshot(telemetry: Message, config: PackConfig) -> Snapshot:
-    summary, rated_ah = (
-        _summary(telemetry, config),
-        config.cell.per_cell(config.pack.cells)["capacity_ah"].tolist(),
-    )
+    summary = _summary(telemetry, config)
+    rated_ah = config.cell.per_cell(config.pack.cells)["capacity_ah"].tolist()
+    told = summary.to_dict()
+    windows = {
+        "temperature_c": config.limits.temperature_c,
+        "charge_temperature_c": config.limits.charge_window_c,
+    }
+    telemetry = {"summary": told, "pack_limits": windows} | telemetry  # an earlier release sends neither
     pack, limits = telemetry["pack"], telemetry.get("limits")
     control: Values = {key: telemetry.get(key) for key in CONTROL}
     control["excluded_cells"] = len(telemetry["excluded"])
@@ -67,7 +71,6 @@ def take_snapshot(telemetry: Message, config: PackConfig) -> Snapshot:
         ActiveFault(origin, name, REACTIONS.get((origin, name), "stop"), *words)
         for origin, name, words in advise(telemetry)
     ]
-    told = summary.to_dict()
     values = {key: told[key] for key in PACK}
     return Snapshot(
         telemetry,

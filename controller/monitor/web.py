@@ -3,7 +3,8 @@
 import asyncio
 import logging
 import os
-from collections.abc import AsyncIterator, Callable
+import re
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -15,13 +16,15 @@ from controller.config.monitor import Monitor, split_address
 from controller.monitor.board import Board
 from controller.monitor.hosts import Hosts
 from controller.monitor.metrics import Metrics
-from controller.monitor.page import page_state
+from controller.monitor.page import page_history, page_state
 from controller.monitor.snapshot import to_json
 from firmware_bridge.errors import InputError
 
 ASSETS = Path(__file__).with_name("assets")
 MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 METRICS_TYPE = "text/plain; version=0.0.4"
+JSON_TYPE = "application/json"
+SPANS_S = {"10min": 600.0, "hour": 3600.0, "day": 86_400.0}
 HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'",
@@ -34,21 +37,40 @@ CONNECTION_LIFE_S = 10.0
 SWEEP_S = 0.2
 
 
-def _routes(board: Board) -> dict[str, tuple[str, Callable[[], bytes]]]:
-    def history(span: str) -> bytes:
-        return to_json(board.histories[span].table(board.clock()))
+Query = Mapping[str, str]
+Route = tuple[str, Callable[[Query], bytes]]
 
-    routes: dict[str, tuple[str, Callable[[], bytes]]] = {
-        f"/{path.name}": (MEDIA_TYPES[path.suffix], partial(bytes, path.read_bytes()))
+
+def _routes(board: Board) -> dict[str, Route]:
+    def asset(content: bytes, _: Query) -> bytes:
+        return content
+
+    def history(span_s: float, query: Query) -> bytes:
+        until_s = _unix_time(query, "until_s") or board.wall_clock()
+        from_s = _unix_time(query, "from_s") or until_s - span_s
+        return to_json(page_history(board, min(from_s, until_s), until_s))
+
+    metrics = Metrics(board)
+    routes: dict[str, Route] = {
+        f"/{path.name}": (MEDIA_TYPES[path.suffix], partial(asset, path.read_bytes()))
         for path in ASSETS.iterdir()
         if path.suffix in MEDIA_TYPES
     }
     return routes | {
         "/": routes["/page.html"],
-        "/metrics": (METRICS_TYPE, Metrics(board).text),
-        "/state": ("application/json", lambda: to_json(page_state(board))),
-        **{f"/history/{span}": ("application/json", partial(history, span)) for span in board.histories},
+        "/metrics": (METRICS_TYPE, lambda _: metrics.text()),
+        "/state": (JSON_TYPE, lambda _: to_json(page_state(board))),
+        "/history/cells": (JSON_TYPE, lambda _: to_json(board.history.ageing.table())),
+        **{f"/history/{name}": (JSON_TYPE, partial(history, span_s)) for name, span_s in SPANS_S.items()},
     }
+
+
+def _unix_time(query: Query, key: str) -> float | None:
+    if key not in query:
+        return None
+    if not re.fullmatch(r"\d{1,11}(\.\d{1,9})?", query[key], re.ASCII):
+        raise InputError(f"{key} takes a Unix time in seconds.")
+    return float(query[key])
 
 
 def _our_own_failure(record: logging.LogRecord) -> bool:
@@ -75,7 +97,10 @@ async def serving(board: Board) -> AsyncIterator[str]:
         else:
             media_type, body = routes[request.path]
             headers = HEADERS | {"Content-Type": f"{media_type}; charset=utf-8"}
-            response = web.Response(body=body(), headers=headers)
+            try:
+                response = web.Response(body=body(request.query), headers=headers)
+            except InputError as error:
+                response = web.Response(status=400, text=f"{error}\n")
         response.force_close()
         return response
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from controller.operator.reasons import CELLS_NAMED, cells_are, holds, why_out
 from controller.operator.wire import Message
 
 
@@ -53,8 +54,7 @@ GATEWAY = {
         "Usually nothing: they are evened out as the pack works. If it lasts, look for a weak cell.",
     ),
     "cells_out": Advice(
-        "Some cells are lost or excluded. The rest carry the load.",
-        "Inspect lost cells, their switches and sensors. `packrank include` lets an excluded one back in.",
+        "Some cells are lost or excluded. The rest carry the load.", "`packrank status` names them."
     ),
     "load_overrun": Advice(
         "The load ignored the limits that it was given, so the pack stays disconnected.",
@@ -149,7 +149,43 @@ UNKNOWN = Advice("This fault is from a newer packrank.", "Look it up in that ver
 def advise(telemetry: Message) -> list[tuple[str, str, Advice]]:
     """Each active fault as (origin, name, advice). The node's come first, as they name the cause."""
     node_faults = telemetry["pack"]["faults"] if telemetry["pack"] else []
+    words = GATEWAY | {"cells_out": _cells_out(telemetry)}
     return [
         *(("node", name, NODE.get(name, UNKNOWN)) for name in node_faults),
-        *(("gateway", name, GATEWAY.get(name, UNKNOWN)) for name in telemetry["faults"]),
+        *(("gateway", name, words.get(name, UNKNOWN)) for name in telemetry["faults"]),
     ]
+
+
+def _cells_out(telemetry: Message) -> Advice:
+    lost, excluded = telemetry["pack"]["lost"] if telemetry["pack"] else [], telemetry["excluded"]
+    parts = []
+    if lost:
+        happened = f"{cells_are(lost)} lost, through a missing or absurd reading or a switch that failed."
+        parts.append((happened, "Inspect each lost cell, its switch and its sensors."))
+    if excluded:
+        undo = " ".join(map(str, excluded)) if len(excluded) <= CELLS_NAMED else "CELL"
+        do = f"Run `packrank include {undo}` to undo that."
+        parts.append((f"{cells_are(excluded)} excluded by an operator.", do))
+    return Advice(*map(" ".join, zip(*parts, strict=True))) if parts else GATEWAY["cells_out"]
+
+
+def notes(telemetry: Message) -> list[Advice]:
+    """What is no fault, yet keeps the pack or some of its cells from working."""
+    found = [Advice(hold.happened, hold.do) for hold in holds(telemetry) if hold.stopped]
+    if not found:  # or else the whole pack's reason covers them
+        found += _out_for_temperature(telemetry)
+    if telemetry["state"] == "standby" and not telemetry["enabled"]:
+        found.append(Advice("The pack is not enabled.", "Run `packrank enable` to connect it."))
+    if (excluded := telemetry["excluded"]) and "cells_out" not in telemetry["faults"]:
+        found.append(_cells_out({"pack": None, "excluded": excluded}))
+    return found
+
+
+def _out_for_temperature(telemetry: Message) -> list[Advice]:
+    groups: dict[str, list[int]] = {}
+    named = {each["cell"] for each in telemetry.get("findings", ()) if each.get("outside_limit")}
+    for number, words in why_out(telemetry).items():
+        if words.startswith("too ") and number not in named:
+            groups.setdefault(words, []).append(number)
+    do = "A cell is bypassed while that matters, and returns by itself once its temperature allows."
+    return [Advice(f"{cells_are(numbers)} {words}.", do) for words, numbers in groups.items()]

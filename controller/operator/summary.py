@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from controller.operator.advice import advise
+from controller.operator.advice import advise, notes
 from controller.operator.freshness import is_stale, why_old
 from controller.operator.wire import Message
 from firmware_bridge.logs import printable
@@ -75,8 +75,8 @@ def summary(telemetry: Message) -> dict[str, str]:
         findings.append(unsaved)
     if findings:
         texts["findings"] = NEXT_LINE.join(map(printable, findings))
-    if advice := [" ".join(words) for *_, words in advise(t)]:
-        texts["advice"] = NEXT_LINE.join(advice)
+    if advice := [*(words for *_, words in advise(t)), *([] if why else notes(t))]:
+        texts["advice"] = NEXT_LINE.join(printable(" ".join(words)) for words in advice)
     return texts
 
 

@@ -20,6 +20,8 @@ from controller.gateway import Power
 from controller.monitor.assembly import monitor
 from controller.monitor.board import Board
 from controller.monitor.energy import Meter
+from controller.monitor.history import History
+from controller.monitor.web import serving
 from controller.operator.client import Heard
 from controller.operator.server import Server
 from controller.service.loop import Attachments
@@ -28,6 +30,8 @@ from firmware_bridge.runtime.stop import Stop
 from tests.service.simulated import World
 from tests.service.test_commands import PATIENCE_S, eventually, free_port
 
+NOON_S = 1_781_524_800.0
+"""15 June 2026, 12:00 UTC."""
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -45,12 +49,21 @@ def fetch(address):
 class Site(World):
     """The service ticks only when the test says so, and the monitor's clock is the service's."""
 
-    def __init__(self, folder, **settings):
-        super().__init__(folder, {"service.recorder.enabled": False})
+    def __init__(self, folder, changes=None, **settings):
+        super().__init__(folder, {"service.recorder.enabled": False} | (changes or {}))
         self.socket = folder / "socket"
         table = self.config.model_dump(mode="json") | {"monitor": {"listen": "127.0.0.1:0", **settings}}
         config = validate(table, MonitorConfig, "test", folder=folder)
-        self.board = Board(config, Meter(folder / "energy.json"), lambda: self.bench.now_s)
+        self.board = Board(config, Meter(folder / "energy.json"), lambda: self.bench.now_s, self.wall_clock)
+
+    def wall_clock(self):
+        return NOON_S + self.bench.now_s
+
+    def restart_monitor(self):
+        """From its files. Whatever the last one had not saved is gone."""
+        meter, history = Meter(self.state_dir / "energy.json"), History(self.state_dir / "history.sqlite")
+        self.board = Board(self.board.config, meter, self.board.clock, self.wall_clock, history)
+        return history
 
     @contextmanager
     def wired(self):
@@ -83,6 +96,24 @@ class Site(World):
             yield addresses.get(timeout=PATIENCE_S)
         finally:
             stop.request()
+            thread.join()
+
+    @contextmanager
+    def showing(self):
+        """Only the web server, for a board that is `wired`."""
+        addresses, done = SimpleQueue(), threading.Event()
+
+        async def show():
+            async with serving(self.board) as address:
+                addresses.put(address)
+                await asyncio.to_thread(done.wait)
+
+        thread = threading.Thread(target=asyncio.run, args=[show()])
+        thread.start()
+        try:
+            yield addresses.get(timeout=PATIENCE_S)
+        finally:
+            done.set()
             thread.join()
 
     def run_until(self, condition):

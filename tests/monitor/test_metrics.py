@@ -9,7 +9,6 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller.gateway import Exclude, Power
 from controller.monitor.energy import Meter
-from controller.monitor.history import POINTS, SERIES, History
 from controller.monitor.metrics import Metrics
 from controller.operator.client import Heard
 from firmware_bridge.bus import BusHealth
@@ -159,12 +158,3 @@ def test_counters_move_on_while_the_disk_refuses_and_are_saved_later(tmp_path):
     (tmp_path / "folder").unlink()
     meter.save()
     assert Meter(tmp_path / "folder" / "energy.json").saved["discharged_kwh"] == 1.0
-
-
-def test_history_keeps_means_within_its_span_and_its_size():
-    history = History(10.0 * POINTS)
-    for second in range(20 * POINTS):
-        history.add(float(second), dict.fromkeys(SERIES) | {"power_w": second % 10})
-    table = history.table(20.0 * POINTS)
-    assert (table["power_w"], table["soc"]) == ([4.5] * POINTS, [None] * POINTS)
-    assert history.table(30.0 * POINTS)["age_s"] == []

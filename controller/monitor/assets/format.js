@@ -5,7 +5,7 @@ export const known = (value) => value !== null && value !== undefined;
 export function fixed(value, decimals, unit) {
   if (!known(value)) return "–";
   const digits = Math.abs(value).toFixed(decimals);
-  return `${value < 0 && Number(digits) ? "−" : ""}${digits}\u00a0${unit}`;
+  return `${value < 0 && Number(digits) ? "−" : ""}${digits}${unit ? `\u00a0${unit}` : ""}`;
 }
 
 export const percent = (fraction, decimals = 1) => fixed(known(fraction) ? 100 * fraction : null, decimals, "%");
@@ -23,9 +23,45 @@ export function duration(seconds) {
   return fixed(seconds, 0, "s");
 }
 
+// The two largest units, such as "2 h 5 min".
+export function lasting(seconds) {
+  const whole = Math.max(0, Math.round(seconds));
+  const parts = [[whole / 86400, "d"], [(whole / 3600) % 24, "h"], [(whole / 60) % 60, "min"], [whole % 60, "s"]];
+  const first = parts.findIndex(([count], index) => count >= 1 || index === 3);
+  const shown = parts.slice(first, first + 2).filter(([count], index) => count >= 1 || !index);
+  return shown.map(([count, unit]) => fixed(Math.floor(count), 0, unit)).join(" ");
+}
+
+// Unix times, in the browser's own zone and language.
+const formatter = (options) => {
+  const format = new Intl.DateTimeFormat([], options);
+  return (seconds) => format.format(1000 * seconds);
+};
+export const minute = formatter({ hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
+export const second = formatter({ hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23" });
+export const date = formatter({ dateStyle: "medium" });
+export const moment = (seconds, nowS, clock = second) =>
+  date(seconds) === date(nowS) ? clock(seconds) : `${date(seconds)}, ${clock(seconds)}`;
+
+export const byId = (id) => document.getElementById(id);
+export const make = (tag, properties = {}) => Object.assign(document.createElement(tag), properties);
+
+export async function get(path) {
+  const response = await fetch(path, { signal: AbortSignal.timeout(6000) });
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
+}
+
 // Text only ever goes in as text. It is left alone when unchanged, so that it can be selected.
 export function write(element, text) {
   if (element.textContent !== text) element.textContent = text;
+}
+
+// Gives `parent` as many children as there are items, and keeps those that it has, so that a tap is not lost.
+export function fill(parent, items, create, draw) {
+  while (parent.children.length > items.length) parent.lastElementChild.remove();
+  while (parent.children.length < items.length) parent.append(create());
+  items.forEach((item, index) => draw(parent.children[index], item, index));
 }
 
 export const fromTemplate = (id) => document.getElementById(id).content.cloneNode(true);

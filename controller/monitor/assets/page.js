@@ -1,11 +1,11 @@
 // Asks the monitor for the present state, draws it, and says so whenever it is not the present.
 import { drawCells } from "./cells.js";
-import { drawHistory } from "./charts.js";
-import { duration, fromTemplate, scaled, write } from "./format.js";
+import { byId, date, duration, get, scaled, write } from "./format.js";
+import { refreshHistory } from "./history.js";
+import { drawNotices } from "./notices.js";
 import { drawTiles } from "./tiles.js";
 
 const POLL_MS = 500;
-const HISTORY_MS = 2000;
 const SILENCE_MS = 3000;
 const STATES = {
   starting: "Starting",
@@ -16,66 +16,42 @@ const STATES = {
   fault: "Stopped by a fault",
 };
 
-const byId = (id) => document.getElementById(id);
 let state = null;
 let heardMs = Date.now(); // the wall clock, as the page's own stands still while a phone sleeps
 let unreachable = false;
-let span = "10min";
 
-async function get(path) {
-  const response = await fetch(path, { signal: AbortSignal.timeout(2 * SILENCE_MS) });
-  if (!response.ok) throw new Error(response.statusText);
-  return response.json();
-}
-
-function drawFaults(faults) {
-  const list = byId("faults");
-  const names = faults.map((fault) => `${fault.origin}/${fault.name}`).join();
-  if (list.dataset.names === names) return;
-  list.dataset.names = names;
-  list.replaceChildren(...faults.map(() => fromTemplate("fault")));
-  faults.forEach((fault, index) => {
-    const item = list.children[index];
-    item.className = fault.reaction;
-    write(item.querySelector("b"), fault.happened);
-    write(item.querySelector("code"), fault.name);
-    const words = fault.do.split("`").map((text, place) =>
-      place % 2 ? Object.assign(document.createElement("code"), { textContent: text }) : text,
-    );
-    item.querySelector(".do").append(...words);
-  });
-}
-
-function drawEvents(events) {
-  const items = events.map(({ age_s: age, reaction, happened }) =>
-    Object.assign(document.createElement("li"), { className: reaction, textContent: `${duration(age)} ago: ${happened}` }),
-  );
-  byId("events").replaceChildren(...items);
-}
-
-function totals({ energy, step }) {
-  const parts = [
-    `Charged ${scaled(1000 * energy.charged_kwh, "Wh")}`,
-    `discharged ${scaled(1000 * energy.discharged_kwh, "Wh")}`,
-  ];
+function totals({ energy, step, history_error: unsaved }) {
+  const [charged, discharged] = [energy.charged_kwh, energy.discharged_kwh].map((kwh) => scaled(1000 * kwh, "Wh"));
+  const parts = [`${energy.since_s ? `Since ${date(energy.since_s)}` : "In all"}: charged ${charged}, discharged ${discharged}`];
   if (step?.deadline_misses) parts.push(`deadlines missed: ${step.deadline_misses}`);
   if (step?.recorder?.error) parts.push(`not recording: ${step.recorder.error}`);
+  if (unsaved) parts.push(`the history is not being saved: ${unsaved}`);
   return parts.join(" · ");
+}
+
+// The words of the pill, and its colour. It is green only while nothing holds the pack back.
+function headline({ starting, step }) {
+  if (starting) return ["Starting", "starting"];
+  if (!step) return ["No service", "standby"];
+  const name = STATES[step.state] ?? step.state;
+  if (step.state === "standby" && !step.enabled) return [`${name}, not enabled`, "standby"];
+  if (!["running", "degraded"].includes(step.state)) return [name, step.state in STATES ? step.state : ""];
+  const hold = step.holds.find(({ stopped }) => stopped);
+  const urgent = step.findings.some((finding) => finding.outside_limit);
+  if (hold) return [hold.title, urgent ? "stop" : hold.title === "Full" ? "charging" : "warn"];
+  return urgent ? ["Running, outside a limit", "stop"] : [name, step.state];
 }
 
 function draw() {
   const { step, limits } = state;
+  const [words, tone] = headline(state);
   write(byId("name"), state.name);
   write(byId("totals"), totals(state));
-  document.querySelector("main").hidden = !step?.cells.engaged.length;
-  if (!step) return;
-  const disabled = step.state === "standby" && !step.enabled;
-  write(byId("state"), (STATES[step.state] ?? step.state) + (disabled ? ", not enabled" : ""));
-  byId("state").className = `pill ${step.state in STATES ? step.state : ""}`;
-  drawFaults(step.faults);
-  const found = step.findings.slice(0, 5).map(({ text }) => Object.assign(document.createElement("li"), { textContent: text }));
-  byId("findings").replaceChildren(...found);
-  drawEvents(state.events);
+  write(byId("state"), words);
+  byId("state").className = `pill ${tone}`;
+  drawNotices(state);
+  byId("present").hidden = !step?.cells.engaged.length;
+  if (byId("present").hidden) return;
   drawTiles(step, limits, state.load_leads);
   drawCells(step, limits);
 }
@@ -84,22 +60,23 @@ function draw() {
 function judgeAge() {
   const silentMs = Date.now() - heardMs;
   const silent = unreachable || silentMs > SILENCE_MS;
-  const dead = silent ? "The monitor does not answer" : state?.trouble && `No word from the service (${state.trouble})`;
+  const starting = !silent && state?.starting;
+  const dead = silent ? "The monitor does not answer" : state?.trouble && `No word from the service (${state.trouble.replaceAll("`", "")})`;
   const age = state?.step ? ` Shown is the state of ${duration(state.age_s + silentMs / 1000)} ago.` : "";
-  const warning = dead ? `Not live. ${dead}.${age}` : state?.step?.doubt ? `${state.step.doubt}.` : "";
+  const warning = starting ? "" : dead ? `Not live. ${dead}.${age}` : state?.step?.doubt ? `${state.step.doubt}.` : "";
   write(byId("old"), warning);
   byId("old").hidden = !warning;
-  document.body.classList.toggle("old", Boolean(warning));
-  document.body.classList.toggle("dead", Boolean(dead));
-  write(byId("pulse"), warning ? "not live" : state?.step ? "live" : "");
+  document.body.classList.toggle("old", Boolean(warning || starting));
+  document.body.classList.toggle("dead", Boolean(dead && !starting));
+  write(byId("pulse"), warning ? "not live" : state?.step && !starting ? "live" : "");
   document.title = [warning ? "Not live" : byId("state").textContent, state?.name ?? "packrank"].join(" · ");
 }
 
 async function refresh() {
   try {
-    const before = state?.step?.time_s;
+    const before = state;
     state = await get("state");
-    if (before === undefined || state.step?.time_s !== before) draw();
+    if (!before?.step || state.step?.time_s !== before.step.time_s || state.starting !== before.starting) draw();
     [heardMs, unreachable] = [Date.now(), false];
   } catch (error) {
     unreachable = true;
@@ -109,26 +86,15 @@ async function refresh() {
   }
 }
 
-async function refreshHistory() {
-  drawHistory(await get(`history/${span}`), state?.step?.period_s ?? 1);
-}
-
-async function repeat(action, everyMs) {
+async function repeat(action) {
   for (;;) {
     await action().catch((error) => console.warn(error));
-    await new Promise((resolve) => setTimeout(resolve, everyMs));
+    await new Promise((resolve) => setTimeout(resolve, POLL_MS));
   }
 }
 
-for (const button of byId("spans").children) {
-  button.addEventListener("click", () => {
-    span = button.value;
-    for (const each of byId("spans").children) each.setAttribute("aria-pressed", each === button);
-    refreshHistory();
-  });
-}
-addEventListener("resize", () => state && draw());
+for (const name of ["resize", "redraw"]) addEventListener(name, () => state && draw());
 document.addEventListener("visibilitychange", judgeAge);
 setInterval(judgeAge, POLL_MS);
-repeat(refresh, POLL_MS);
-repeat(refreshHistory, HISTORY_MS);
+repeat(refresh);
+repeat(refreshHistory);

@@ -2,16 +2,9 @@
 import { fixed, fromTemplate, known, outside, percent, scaled, write } from "./format.js";
 
 const SOURCES = { operator: "an operator", can: "the CAN bus", file: "the power file" };
-const LIMITS = {
-  current: "the current limit",
-  cell_voltage: "a cell's voltage",
-  pack_voltage: "the string's voltage",
-  soc: "state of charge",
-  temperature: "temperature",
-};
 
-// The gauge spans `range`, is filled over `filled`, and has a tick at `mark`.
-function tile(id, { reading, word = "", range, ends, filled, mark, note, tone = "" }) {
+// The gauge spans `range`, is filled over `filled`, and has a tick at `mark`. Outside `allowed` it is hatched.
+function tile(id, { reading, word = "", range, ends, filled, mark, allowed = range, note, tone = "" }) {
   const section = document.getElementById(id);
   if (!section.querySelector(".gauge")) section.append(fromTemplate("tile"));
   const part = (selector) => section.querySelector(selector);
@@ -25,18 +18,20 @@ function tile(id, { reading, word = "", range, ends, filled, mark, note, tone = 
   part(".fill").hidden = !filled.every(known);
   part(".mark").hidden = !known(mark);
   part(".mark").style.left = `${place(mark)}%`;
-  for (const name of ["charging", "outside"]) section.classList.toggle(name, tone === name);
+  part(".below").style.width = `${place(allowed[0])}%`;
+  part(".above").style.width = `${100 - place(allowed[1])}%`;
+  for (const name of ["charging", "held", "outside"]) section.classList.toggle(name, tone === name);
 }
 
 function request({ values, source, limited_by: limit }) {
   const asked = known(values.request_a) ? fixed(values.request_a, 2, "A") : scaled(values.request_w, "W");
-  const parts = [source ? `${asked} asked by ${SOURCES[source] ?? source}` : "No request"];
-  if (limit !== "none") parts.push(`${scaled(values.shortfall_w, "W")} short: limited by ${LIMITS[limit] ?? limit}`);
-  return parts.join(" · ");
+  if (!source) return "No request.";
+  const short = limit === "none" ? "" : `, ${scaled(values.shortfall_w, "W")} short`;
+  return `${asked} asked by ${SOURCES[source] ?? source}${short}.`;
 }
 
 function between(low, high, decimals, unit) {
-  return known(low) && known(high) ? `${fixed(low, decimals, "")}to ${fixed(high, decimals, unit)}` : "–";
+  return known(low) && known(high) ? `${fixed(low, decimals)} to ${fixed(high, decimals, unit)}` : "–";
 }
 
 export function drawTiles(step, limits, loadLeads) {
@@ -44,6 +39,7 @@ export function drawTiles(step, limits, loadLeads) {
   const idle = !closed || Math.abs(v.current_a) < 0.002 * Math.max(...limits.current_a.map(Math.abs));
   const charging = !idle && v.current_a < 0 ? "charging" : "";
   const serving = ["running", "degraded"].includes(step.state) && known(v.discharge_limit_a);
+  const slowed = step.holds.filter((hold) => !hold.stopped).map((hold) => hold.happened);
   tile("power", {
     reading: scaled(known(v.power_w) ? Math.abs(v.power_w) : null, "W"),
     word: closed ? (idle ? "idle" : charging || "discharging") : "disconnected",
@@ -51,8 +47,8 @@ export function drawTiles(step, limits, loadLeads) {
     ends: [`can take ${scaled(v.available_charge_w, "W")}`, `can give ${scaled(v.available_discharge_w, "W")}`],
     filled: [0, v.power_w],
     mark: step.source && closed ? v.request_w : null,
-    note: loadLeads ? "The load sets the current" : request(step),
-    tone: charging,
+    note: [loadLeads ? "The load sets the current." : request(step), ...slowed].join(" "),
+    tone: step.source && step.limited_by !== "none" ? "held" : charging,
   });
   const sigmas = step.cells.soc_sigma.filter((sigma, index) => known(sigma) && !step.cells.lost[index]);
   tile("soc", {
@@ -82,12 +78,20 @@ export function drawTiles(step, limits, loadLeads) {
     tone: outside(v.current_a, limits.current_a) ? "outside" : charging,
   });
   const celsius = [v.lowest_temperature_c, v.highest_temperature_c];
+  const charge = limits.charge_temperature_c;
+  const narrower = charge.some((limit, index) => limit !== limits.temperature_c[index]);
+  const cold = known(celsius[0]) && celsius[0] - charge[0] < Math.min(5, charge[1] - celsius[1]);
+  const passes = (window) => celsius.some((value) => outside(value, window));
+  write(document.querySelector("#temperature h2"), cold ? "Coldest cell" : "Hottest cell");
   tile("temperature", {
-    reading: fixed(celsius[1], 1, "°C"),
+    reading: fixed(celsius[cold ? 0 : 1], 1, "°C"),
     range: limits.temperature_c,
     ends: limits.temperature_c.map((limit) => fixed(limit, 0, "°C")),
     filled: celsius,
-    note: `Coldest ${fixed(celsius[0], 1, "°C")}`,
-    tone: celsius.some((value) => outside(value, limits.temperature_c)) ? "outside" : "",
+    allowed: charge,
+    note:
+      `${cold ? "Hottest" : "Coldest"} ${fixed(celsius[cold ? 1 : 0], 1, "°C")}` +
+      (narrower ? `. Charges from ${between(...charge, 0, "°C")}` : ""),
+    tone: passes(limits.temperature_c) ? "outside" : passes(charge) ? "held" : "",
   });
 }
