@@ -16,6 +16,7 @@ from controller.monitor.history import History
 from controller.monitor.mqtt import Publisher
 from controller.monitor.web import serving
 from controller.operator.client import Heard, follow
+from firmware_bridge.extras import require_extra
 from firmware_bridge.logs import background_logging
 from firmware_bridge.runtime.stop import Stop, stop_on_signal
 from firmware_bridge.runtime.systemd import Notifier
@@ -58,7 +59,7 @@ async def monitor(board: Board, socket: Path, stop: Stop, ready: Callable[[str],
             for heard in steps:
                 loop.call_soon_threadsafe(hear, heard)
 
-    async with serving(board) as address:
+    async with serving(board) as address, _sunspec(board, socket):
         listener = threading.Thread(target=listen, name="follower", daemon=True)
         listener.start()
         savers = [
@@ -82,6 +83,15 @@ async def monitor(board: Board, socket: Path, stop: Stop, ready: Callable[[str],
             notifier.stopping()
         for saver in savers:
             saver.cancel()
+
+
+def _sunspec(board: Board, socket: Path) -> contextlib.AbstractAsyncContextManager[object]:
+    if board.config.monitor.modbus is None:
+        return contextlib.nullcontext()
+    require_extra("sunspec", "monitor.modbus")
+    from controller.sunspec.server import serving_sunspec
+
+    return serving_sunspec(board, socket)
 
 
 def _report(trouble: str | None, notifier: Notifier) -> None:
