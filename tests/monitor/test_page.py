@@ -172,9 +172,9 @@ def test_todays_energy_and_when_each_fault_began(phone, tmp_path):
         phone.tap('#spans [value="today"]')
         phone.shows("#energy", "Charged 24.0 kWh and discharged 2.00 kWh since 00:00")
         assert re.search(
-            r"14:00:\d\d, for 1 min 15 s Cell 1 is excluded by an operator", phone.text("#events")
+            r"14:00:\d\d, for 1 min 15 s: Cell 1 is excluded by an operator", phone.text("#events")
         )
-        assert re.search(r"14:01:\d\d, for (19|20) s so far The emergency stop", phone.text("#events"))
+        assert re.search(r"14:01:\d\d, for (19|20) s so far: The emergency stop", phone.text("#events"))
         assert {"06:00", "12:00"} <= set(phone.texts("#power-chart text"))
         assert phone.text("#totals").startswith("Since 14 Jun 2026: charged 24.0 kWh, discharged 12.0 kWh")
         phone.tap("#power-chart")

@@ -64,7 +64,7 @@ function drawEvents({ events, event_count: count, now_s: nowS }) {
   fill(byId("events"), events, line, (item, event) => {
     const lasted = `${event.exact ? "" : "at least "}${lasting(event.seen_s - event.began_s)}${event.active ? " so far" : ""}`;
     item.className = event.reaction;
-    write(item.firstChild, `${moment(event.began_s, nowS)}, ${event.times > 1 ? `${event.times} times in` : "for"} ${lasted}`);
+    write(item.firstChild, `${moment(event.began_s, nowS)}, ${event.times > 1 ? `${event.times} times in` : "for"} ${lasted}:`);
     write(item.lastChild, event.happened);
   });
   write(byId("more-events"), count > events.length ? `And ${count - events.length} earlier ones.` : count ? "" : "No faults in this period.");

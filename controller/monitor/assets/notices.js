@@ -36,7 +36,7 @@ function all({ starting, step, now_s: nowS, age_s: age }) {
 export function drawNotices(state) {
   fill(byId("notices"), all(state), () => fromTemplate("notice"), (item, notice) => {
     item.className = notice.tone;
-    write(item.querySelector("b"), notice.happened);
+    write(item.querySelector("b"), notice.happened.replace(/(\d) (?=°C|%|V\b)/g, "$1\u00a0"));
     write(item.querySelector(".since"), notice.since ?? "");
     const advice = item.querySelector(".do");
     if (advice.dataset.text === notice.do) return;

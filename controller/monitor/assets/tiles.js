@@ -4,7 +4,7 @@ import { fixed, fromTemplate, known, outside, percent, scaled, write } from "./f
 const SOURCES = { operator: "an operator", can: "the CAN bus", file: "the power file" };
 
 // The gauge spans `range`, is filled over `filled`, and has a tick at `mark`. Outside `allowed` it is hatched.
-function tile(id, { reading, word = "", range, ends, filled, mark, allowed = range, note, tone = "" }) {
+function tile(id, { reading, word = "", range, ends, filled, mark, allowed = [-Infinity, Infinity], note, tone = "" }) {
   const section = document.getElementById(id);
   if (!section.querySelector(".gauge")) section.append(fromTemplate("tile"));
   const part = (selector) => section.querySelector(selector);
