@@ -1,0 +1,50 @@
+"""How many spares a string of `load.cells` needs, if the charge of every cell is to be usable."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from firmware_bridge.arrays import Floats
+from firmware_bridge.config import PackConfig
+from firmware_bridge.summary import string_ah
+
+USED_SOH = (0.80, 0.95)
+"""The spread that is usual in second-hand cells, for a pack whose own is not known."""
+ENOUGH = 0.99
+"""The share of the cells' charge that counts as all of it."""
+
+
+class Spares(NamedTuple):
+    enough: bool
+    text: str
+
+
+def usable_share(cell_ah: Floats, count: int) -> float:
+    return count * string_ah(cell_ah, count) / float(cell_ah.sum())
+
+
+def spares_needed(cell_ah: Floats, count: int) -> int:
+    """In a pack of more or fewer cells than these, with the same spread."""
+    spares = 0
+    while usable_share(np.quantile(cell_ah, np.linspace(0, 1, count + spares)), count) < ENOUGH:
+        spares += 1
+    return spares
+
+
+def judge_spares(config: PackConfig, soh: Floats | None = None) -> Spares | None:
+    """None unless the count is held. `soh` is what has been learned, if anything has."""
+    if (count := config.load.cells) is None:
+        return None
+    cells = config.pack.cells
+    if soh is None and config.bridge:
+        soh = np.array(config.bridge.estimator.soh)
+    cell_ah = config.cell.per_cell(cells)["capacity_ah"] * (1.0 if soh is None else soh)
+    spread = f"cells of {cell_ah.min():.4g} to {cell_ah.max():.4g} Ah"
+    if not np.ptp(cell_ah):
+        cell_ah = np.linspace(*USED_SOH, cells)
+        spread = "the cells' spread is not known yet; used cells with {:.0%} to {:.0%} left".format(*USED_SOH)
+    needed, share = spares_needed(cell_ah, count), usable_share(cell_ah, count)
+    text = f"{spread} need {needed} spare{'s' * (needed != 1)} beside the {count} in the string, "
+    text += f"and with {cells - count} the string can use {math.floor(100 * share + 1e-6)}% of their charge"
+    return Spares(cells - count >= needed, text)
