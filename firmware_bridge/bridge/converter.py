@@ -10,6 +10,9 @@ from firmware_bridge.config.converter import Converter
 from firmware_bridge.protocol import Frame
 from firmware_bridge.summary import PackSummary
 
+AWAKE_PERIODS = 3
+"""A bus on which nobody listens has shown it by then."""
+
 
 class OrderSink(Protocol):
     def feed(self, frame: Frame, now_s: float) -> None: ...
@@ -37,6 +40,9 @@ class ConverterPort:
         self._sent: Orders | None = None
         self._sent_s = self._due_s = -math.inf
         self._judged_from_s = math.inf if self._startup_s else -math.inf
+        self._wake_s = config.wake_s
+        self._asleep_until_s = math.inf if config.wake_s else -math.inf
+        self._usable_since_s = math.inf
 
     def feed(self, frame: Frame, now_s: float) -> None:
         if frame.can_id in self._status.can_ids:
@@ -47,6 +53,8 @@ class ConverterPort:
             self._judged_from_s = (
                 min(self._judged_from_s, now_s + self._startup_s) if orders.enabled else math.inf
             )
+        if self._wake_s:
+            self._watch_waking(orders.enabled, now_s)
         if self._sent and orders != self._sent:
             self._due_s = min(
                 self._due_s, now_s if _stops(self._sent, orders) else self._sent_s + self._gap_s
@@ -57,12 +65,23 @@ class ConverterPort:
 
     def problems(self, now_s: float) -> list[str]:
         health = self._link.health
-        if not health.usable:
+        if not health.usable and now_s >= self._asleep_until_s:
             return [f"its bus is {'bus-off' if health.bus_off else f'down: {health.cause}'}"]
         return [] if now_s < self._judged_from_s or self._status.hold(now_s) else self._status.problems(now_s)
 
     def due_s(self) -> list[float]:
-        return [self._due_s, self._judged_from_s, self._status.expires_s]
+        return [self._due_s, self._judged_from_s, self._asleep_until_s, self._status.expires_s]
+
+    def _watch_waking(self, connected: bool, now_s: float) -> None:
+        """One that has woken has no more excuse. One that is lost while connected must come back by itself."""
+        usable = self._link.health.usable
+        self._usable_since_s = min(self._usable_since_s, now_s) if usable else math.inf
+        if not connected:
+            self._asleep_until_s = math.inf if usable else self._asleep_until_s
+        elif now_s - self._usable_since_s >= AWAKE_PERIODS * self._period_s:
+            self._asleep_until_s = -math.inf
+        else:
+            self._asleep_until_s = min(self._asleep_until_s, now_s + self._wake_s)
 
 
 def _stops(before: Orders, now: Orders) -> bool:

@@ -69,7 +69,9 @@ class ChargeVoltage:
         string = read & pack.engaged
         if pack.mode is NodeMode.SAFE or not pack.contactor_closed:
             if self._count and read.any():
-                self._rest_v, self._current_a = self._count * float(pack.voltage_v[read].mean()), 0.0
+                # Whichever cells are chosen, the string will be no higher.
+                self._rest_v = float(np.sort(pack.voltage_v[read])[-self._count :].mean()) * self._count
+                self._current_a, self._held_v = 0.0, math.inf
         elif string.any() and math.isfinite(pack.current_a + pack.pack_voltage_v):
             string_ohm = float(self._cell_ohm @ pack.engaged) + self._switches_ohm
             headroom_v = self._cell_limit_v - float(pack.voltage_v[string].max())

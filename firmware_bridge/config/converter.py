@@ -115,6 +115,8 @@ class Converter(Section):
     """The frames go out this often, and at once on a change."""
     gap_s: Annotated[NonNegative, Field(le=10)] = 0.0
     """The least time from one set of frames to the next. A stop does not wait for it."""
+    wake_s: NonNegative = 0.0
+    """For a converter that is dark until the pack connects: how long its bus may then stay down."""
     pad: bool = False
     """Fill short frames with zeros to eight bytes, as Sol-Ark asks."""
     status: ConverterStatus | None = None

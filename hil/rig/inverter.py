@@ -69,9 +69,11 @@ class StockInverter:
         self._late_s = config.load.response_s / 2 if settings.late_s is None else settings.late_s
         self._timeout_s = settings.timeout_s or TIMEOUT_FRAMES * period_s
         self._obeys = config.plant.load_obeys
-        self._wanted = 0.0, "w"
+        self._wanted = settings.house_w, "w"
         self._heard_s = self._answered_s = -math.inf
         self.told = Told()
+        self.allowed = False
+        """Whether the last limits to reach it allow any current, whatever it makes of them and when."""
         self.capacitor = Capacitor(settings, pack, self._string_ohm, self._rating_a)
         pack.inverter = self.want
 
@@ -84,6 +86,7 @@ class StockInverter:
         agenda = self._pack.agenda
         agenda.after(self._late_s, partial(self._understand, frame))
         if frame.can_id == LIMITS_ID:
+            self.allowed = any(frame.data[2:6])
             self._heard_s = heard_s = self._pack.elapsed_s
             agenda.after(self._late_s + THINKING_S, self._regulate)
             agenda.after(self._timeout_s, partial(self._time_out, heard_s))

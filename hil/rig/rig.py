@@ -31,6 +31,9 @@ class SimulatedRig:
     Whoever steps it must have advanced the pack to that time. The bridge runs on the pack's clock.
     """
 
+    can_ids: frozenset[int]
+    """What the bridge listens to on the gateway's bus."""
+
     def __init__(
         self, config: SimConfig, pack: SimulatedPack, *, sender: int | None, connected: Command | None
     ) -> None:
@@ -98,6 +101,7 @@ class SimulatedRig:
             return Link(self._cable.open, wanted, clock=self._clock, sleep=lambda _: None, name="converter")
         if bus.channel == description.BMS_CHANNEL:
             return nullcontext(self._bms)
+        self.can_ids = frozenset(wanted)
         return nullcontext(Link(self._cable.open))  # never opened, as the gateway's frames go through `step`
 
     def _connect(self, command: Command) -> None:

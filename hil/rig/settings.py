@@ -27,5 +27,7 @@ class Inverter(Section):
     """The resistance of the cables, the fuse and the capacitor."""
     ripple: Fraction = 0.01
     """The 100 Hz ripple that is left in the BMS's reading, as a share of the current."""
+    house_w: Number = 0.0
+    """What the house asks of the battery under `packrank plant`, which takes no demand file."""
     quirks: tuple[Quirk, ...] = ()
     """The ways in which it misbehaves, as real ones do."""
