@@ -37,9 +37,10 @@ def judge_spares(config: PackConfig, soh: Floats | None = None) -> Spares | None
     if (count := config.load.cells) is None:
         return None
     cells = config.pack.cells
-    if soh is None and config.bridge:
-        soh = np.array(config.bridge.estimator.soh)
-    cell_ah = config.cell.per_cell(cells)["capacity_ah"] * (1.0 if soh is None else soh)
+    if soh is None or not (soh > 0).all():
+        given = np.array(config.bridge.estimator.soh if config.bridge else 1.0)
+        soh = given if given.size in (1, cells) else np.ones(cells)  # the bridge refuses any other list
+    cell_ah = config.cell.per_cell(cells)["capacity_ah"] * soh
     spread = f"cells of {cell_ah.min():.4g} to {cell_ah.max():.4g} Ah"
     if not np.ptp(cell_ah):
         cell_ah = np.linspace(*USED_SOH, cells)

@@ -73,7 +73,7 @@ class ConverterPort:
         return [self._due_s, self._judged_from_s, self._asleep_until_s, self._status.expires_s]
 
     def _watch_waking(self, connected: bool, now_s: float) -> None:
-        """One that has woken has no more excuse. One that is lost while connected must come back by itself."""
+        """One that has woken has no more excuse, and if it is then lost it must come back by itself."""
         usable = self._link.health.usable
         self._usable_since_s = min(self._usable_since_s, now_s) if usable else math.inf
         if not connected:
