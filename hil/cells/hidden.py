@@ -1,9 +1,5 @@
 """Cells that keep their SOC and SOH to themselves, as real ones do."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from firmware_bridge.arrays import Bools
 from firmware_bridge.estimator.string import StringEstimator
 from firmware_bridge.learning import Learning
@@ -25,5 +21,5 @@ class HiddenState:
 
     def estimated(self, sensed: Measurements) -> Measurements:
         known = self.estimator  # whose arrays change in place
-        soc, soh, sigma = np.array([known.soc, known.soh, known.soc_sigma])
-        return replace(sensed, soc=soc, soh=soh, soc_sigma=sigma, learned=self.learning.learned())
+        estimates = {"soc": known.soc.copy(), "soh": known.soh.copy(), "soc_sigma": known.soc_sigma.copy()}
+        return Measurements(**vars(sensed) | estimates | {"learned": self.learning.learned()})

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from firmware_bridge.errors import InputError
 from hil.cell_config import BUILT_IN, OTHER_CHEMISTRY_V
 from hil.cells.base import Cells
 from hil.cells.builtin import BuiltInCells
+from hil.cells.loops import in_series, through, warmed
 from hil.cells.outside import checked, outside_cells
 from hil.config import SimConfig
 from hil.plant.operation import Operation
@@ -49,13 +51,14 @@ class TrueCells:
         if not self._built_in:
             _refuse_other_chemistry(config)
         self.aged_resistance = np.ones(count)
+        self._decay = 0.0, np.ones(count)
         self._take(state)
-        self.cells = self._start(state)
+        self.cells = self._start(self.state)
 
     def age(self, soh: Floats, resistance: Floats, soc: Floats | None) -> None:
         """Cells from outside start afresh, at rest, and the growth of their resistance is put in series."""
         state, self.aged_resistance = self.state, resistance.copy()
-        self._take(replace(state, soh=soh.copy(), soc=state.soc if soc is None else soc.copy()))
+        self._take(replace(state, soh=soh, soc=state.soc if soc is None else soc))
         if isinstance(self.cells, BuiltInCells):
             self.cells.age(self.state.soc, soh * self._capacity, resistance * self._resistance)
         else:
@@ -64,30 +67,31 @@ class TrueCells:
     def set_state(self, state: CellStates) -> None:
         """Cells that are only heated or cooled carry on. Any other change starts them afresh."""
         keys = ("soc", "soh", "rc_current_a")
-        if not all(np.array_equal(getattr(state, key), getattr(self.state, key)) for key in keys):
-            self.cells = self._start(state)
+        same = all(np.array_equal(getattr(state, key), getattr(self.state, key)) for key in keys)
         self._take(state)
+        if not same:
+            self.cells = self._start(self.state)
 
     def set_ambient(self, celsius: Floats | float) -> None:
         self._ambient_c = np.full(len(self._size), celsius, dtype=float)
         self.warmest_air_c = float(self._ambient_c.max())
 
     def operation(self, engaged: Bools, contactor_closed: bool, current_a: float) -> Operation:
-        heat_w = float(self.heat_w(engaged, current_a).sum())
-        return Operation(engaged, contactor_closed, current_a, *self.voltages(engaged, current_a), heat_w)
+        cells, cell_a, temperature_c = self.cells, through(engaged, current_a), self.state.temperature_c
+        cell_v, heat_w = cells.voltage_v(cell_a, temperature_c), cells.heat_w(cell_a, temperature_c)
+        if not self._built_in:
+            cell_v, heat_w = checked(cell_v, cells, "voltage_v"), checked(heat_w, cells, "heat_w")
+        string_v, total_w = in_series(cell_v, heat_w, engaged, current_a, self._series_ohm)
+        string_v -= self._string_ohm * current_a
+        return Operation(engaged, contactor_closed, current_a, cell_v, string_v, total_w, heat_w)
 
     def voltages(self, engaged: Bools, current_a: float) -> tuple[Floats, float]:
         """Each cell's terminal voltage, and the string's."""
-        through_a = _through(engaged, current_a)
-        cell_v = self._given(self.cells.voltage_v(through_a, self.state.temperature_c), "voltage_v")
-        cell_v = cell_v - self._series_ohm * through_a
-        return cell_v, float(cell_v @ engaged) - self._string_ohm * current_a
-
-    def heat_w(self, engaged: Bools, current_a: float) -> Floats:
-        """What each cell dissipates, without its switch."""
-        through_a = _through(engaged, current_a)
-        heat_w = self._given(self.cells.heat_w(through_a, self.state.temperature_c), "heat_w")
-        return heat_w + self._series_ohm * through_a**2
+        cell_v = self.cells.voltage_v(through(engaged, current_a), self.state.temperature_c)
+        if not self._built_in:
+            cell_v = checked(cell_v, self.cells, "voltage_v")
+        string_v, _ = in_series(cell_v, np.zeros(len(cell_v)), engaged, current_a, self._series_ohm)
+        return cell_v, string_v - self._string_ohm * current_a
 
     def current_for(self, engaged: Bools, power_w: float) -> float:
         """The current that gives `power_w`, or else the most power that the string has."""
@@ -107,23 +111,27 @@ class TrueCells:
                 break
         return current_a
 
-    def advance(self, engaged: Bools, current_a: float, dt_s: float) -> None:
-        cells, state = self.cells, self.state
-        heat_w = self.heat_w(engaged, current_a) + self._switch_ohm * current_a**2
-        settling_c = self._ambient_c + heat_w / self._conductance_w_per_k
-        through_a = _through(engaged, current_a)
+    def advance(self, start: Operation, dt_s: float) -> None:
+        """`start` is what the cells do now."""
+        cells, state, cell_a = self.cells, self.state, through(start.engaged, start.current_a)
         if self._leaks:
-            through_a += self._leak_a * self.true_soh * (state.soc > 0)
-        cells.advance(through_a, state.temperature_c, dt_s)
-        self.state = CellStates(
-            self._given(cells.soc, "soc"),
-            state.soh,
-            cells.rc_current_a if isinstance(cells, BuiltInCells) else state.rc_current_a,
-            settling_c + np.exp(-dt_s * self._cooling_per_s) * (state.temperature_c - settling_c),
+            cell_a += self._leak_a * self.true_soh * (state.soc > 0)
+        cells.advance(cell_a, state.temperature_c, dt_s)
+        if dt_s != self._decay[0]:
+            self._decay = dt_s, np.exp(-dt_s * self._cooling_per_s)
+        switch_w, conductance = self._switch_ohm * start.current_a**2, self._conductance_w_per_k
+        after_c = warmed(
+            state.temperature_c, start.heat_w, switch_w, self._ambient_c, conductance, self._decay[1]
         )
+        if self._built_in:
+            self.state = CellStates(cells.soc, state.soh, cast(BuiltInCells, cells).rc_current_a, after_c)
+        else:
+            self.state = CellStates(checked(cells.soc, cells, "soc"), state.soh, state.rc_current_a, after_c)
 
     def _take(self, state: CellStates) -> None:
-        self.state, self.true_soh = state, state.soh * self._size
+        each = (state.soc, state.soh, state.rc_current_a, state.temperature_c)
+        self.state = CellStates(*(np.full(self._size.shape, values, float) for values in each))
+        self.true_soh = self.state.soh * self._size
         grown_ohm = 0.0 if self._built_in else (self.aged_resistance - 1) * self._described_ohm
         self._series_ohm = self._joint_ohm + grown_ohm
 
@@ -134,13 +142,6 @@ class TrueCells:
                 self._config, state.soc, soh, state.rc_current_a, self._resistance * self.aged_resistance
             )
         return outside_cells(self._config, state.soc, soh)
-
-    def _given(self, values: Floats, source: str) -> Floats:
-        return values if self._built_in else checked(values, self.cells, source)
-
-
-def _through(engaged: Bools, current_a: float) -> Floats:
-    return np.where(engaged, current_a, 0.0)
 
 
 def _refuse_other_chemistry(config: SimConfig) -> None:

@@ -7,6 +7,7 @@ again. A real node polls all the time. The simulated one is spared the polls tha
 import math
 
 from firmware_bridge.node.settings import microseconds
+from hil.cells.loops import span
 from hil.config import SimConfig
 from hil.plant.operation import Operation
 from hil.plant.watch import TOLERANCES, Violation
@@ -17,6 +18,7 @@ USUAL_S = 1.0
 """Inside the limits, looks are no closer than this. Both ends of a shorter stretch are still judged."""
 TRANSIENT_S = 0.02
 """A pattern and a current that stand together for less than this are not judged against the limits."""
+_STEP_V, _STEP_A = TOLERANCES[Violation.CELL_VOLTAGE], TOLERANCES[Violation.CURRENT]
 
 
 class Looks:
@@ -35,31 +37,34 @@ class Looks:
         """How long after the `start` of a stretch."""
         if not start.current_a:
             return math.inf
-        return self.transient_us if self._outside(start) else self._usual_us(start, math.inf)
+        return (
+            self.transient_us
+            if self._outside(start, self._room_v(start))
+            else self._usual_us(start, math.inf)
+        )
 
     def next_us(self, before: Operation, now: Operation, since_s: float) -> float:
         """How long after this look. A voltage that nears its limit may go half of the way there."""
         if not now.current_a:
             return math.inf
-        if self._outside(now):
-            return self._outside_us
         room_v = self._room_v(now)
+        if self._outside(now, room_v):
+            return self._outside_us
         used_v = self._room_v(before) - room_v
         return self._usual_us(now, since_s * room_v / used_v / 2 if used_v > 0 else math.inf)
 
     def _usual_us(self, now: Operation, most_s: float) -> int:
         return microseconds(max(min(self._look_as / abs(now.current_a), most_s, 1e6), USUAL_S))
 
-    def _outside(self, now: Operation) -> bool:
-        (charge_a, discharge_a), step_a = self._current_a, TOLERANCES[Violation.CURRENT]
-        within = charge_a - step_a <= now.current_a <= discharge_a + step_a
-        return not within or self._room_v(now) < -TOLERANCES[Violation.CELL_VOLTAGE]
+    def _outside(self, now: Operation, room_v: float) -> bool:
+        return (
+            room_v < -_STEP_V
+            or not self._current_a[0] - _STEP_A <= now.current_a <= self._current_a[1] + _STEP_A
+        )
 
     def _room_v(self, now: Operation) -> float:
         """What is left to the nearest limit that the current drives a cell, or the string, towards."""
-        cell_v = now.cell_voltage_v[now.engaged].tolist()
-        if not cell_v:
-            return math.inf
+        lowest_v, highest_v = span(now.cell_voltage_v, now.engaged)
         if now.current_a > 0:
-            return float(min(min(cell_v) - self._cell_v[0], now.pack_voltage_v - self._pack_v[0]))
-        return float(min(self._cell_v[1] - max(cell_v), self._pack_v[1] - now.pack_voltage_v))
+            return min(lowest_v - self._cell_v[0], now.pack_voltage_v - self._pack_v[0])
+        return min(self._cell_v[1] - highest_v, self._pack_v[1] - now.pack_voltage_v)

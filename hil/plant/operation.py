@@ -14,8 +14,10 @@ class Operation:
     current_a: float
     cell_voltage_v: Floats
     pack_voltage_v: float
-    cell_heat_w: float = 0.0
+    cell_heat_w: float
     """What all the cells dissipate, without their switches."""
+    heat_w: Floats
+    """Each cell's part of that."""
 
     @property
     def power_w(self) -> float:

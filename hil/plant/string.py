@@ -44,7 +44,7 @@ class CellString(ABC):
         rng = np.random.default_rng(config.plant.seed)
         self._cells = TrueCells(config, cells, rng)
         self._sensors = Sensors(config.plant, config.pack.cells, rng)
-        self._limits, self._looks = LimitWatch(config.limits), Looks(config)
+        self._limits, self._looks = LimitWatch(config.limits, config.pack.cells), Looks(config)
         self._limits.excuse(cells)
         hidden = config.plant.hide_state and config.plant.hardware != "rig"  # a rig's bridge estimates
         self._hidden = HiddenState(config) if hidden else None
@@ -128,7 +128,7 @@ class CellString(ABC):
 
     def watch_margins(self, limits: Limits, tell: Callable[[Violation, float, float], object]) -> None:
         """Tell of each span of `elapsed_s` in which current takes the pack past these wider limits."""
-        self._margins = LimitWatch(limits, as_trips=True), tell
+        self._margins = LimitWatch(limits, len(self._engaged), as_trips=True), tell
 
     def advance(self, dt_s: float) -> None:
         agenda = self.agenda
@@ -238,7 +238,7 @@ class CellString(ABC):
         if now_us == since_us:
             return
         held, before, dt_s = self.operation, self._cells.state, (now_us - since_us) / 1e6
-        self._cells.advance(self._engaged, self._current_a, dt_s)
+        self._cells.advance(self._now(), dt_s)
         self._cells_us, self._reading = now_us, None
         self._latest = self._operating()
         self._lived(self._latest, dt_s)

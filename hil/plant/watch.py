@@ -1,5 +1,6 @@
 """What must never happen to the pack, judged on true values and apart from the node."""
 
+from bisect import bisect
 from enum import StrEnum
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Bools, Floats
 from firmware_bridge.config.pack import Curve, Limits
+from hil.cells.loops import span
 from hil.plant.operation import Operation
 
 
@@ -39,14 +41,32 @@ PACK_DRIFT = 1e-3
 does so exactly. From then on it may drift past one by this share, which is 45 mV for the study pack."""
 
 
-def _widened(span: tuple[float, float], kind: Violation) -> tuple[float, float]:
-    return span[0] - TOLERANCES[kind], span[1] + TOLERANCES[kind]
+def _widened(limits: tuple[float, float], kind: Violation) -> tuple[float, float]:
+    return limits[0] - TOLERANCES[kind], limits[1] + TOLERANCES[kind]
+
+
+class _Derating:
+    """A limit on the current, as a curve over each cell's temperature or SOC."""
+
+    def __init__(self, curve: Curve, kind: Violation) -> None:
+        self._x, self._amps = zip(*curve, strict=True)
+        self._step = TOLERANCES[kind]
+
+    def passed(self, values: Floats, engaged: Bools, current_a: float) -> bool:
+        x, amps, (lowest, highest) = self._x, self._amps, span(values, engaged)
+        nearby = amps[max(bisect(x, lowest) - 1, 0) : bisect(x, highest) + 1]
+        if not nearby or abs(current_a) <= min(nearby):
+            return False
+        allowed_a = np.maximum(
+            np.interp(values - self._step, x, amps), np.interp(values + self._step, x, amps)
+        )
+        return bool((engaged & (abs(current_a) > allowed_a + TOLERANCES[Violation.CURRENT])).any())
 
 
 class LimitWatch:
     """What is outside a limit through no command breaks it only when current takes it further out."""
 
-    def __init__(self, limits: Limits, *, as_trips: bool = False) -> None:
+    def __init__(self, limits: Limits, cells: int, *, as_trips: bool = False) -> None:
         """`as_trips` lets any cell rest hot, and any string rest or charge under its floor."""
         self._as_trips = as_trips
         self._current_a = _widened(limits.current_a, Violation.CURRENT)
@@ -56,10 +76,18 @@ class LimitWatch:
         self._soc = _widened(limits.soc, Violation.SOC)
         self._temperature_c = _widened(limits.temperature_c, Violation.TEMPERATURE)
         self._charging_c = _widened(limits.charge_window_c, Violation.TEMPERATURE)
-        self._curves = (
-            (limits.charge_a_by_temperature_c, limits.charge_a_by_soc),
-            (limits.discharge_a_by_temperature_c, limits.discharge_a_by_soc),
+        self._by_temperature, self._by_soc = (
+            [_Derating(curve, kind) if curve else None for curve in curves]
+            for kind, *curves in (
+                (
+                    Violation.TEMPERATURE,
+                    limits.charge_a_by_temperature_c,
+                    limits.discharge_a_by_temperature_c,
+                ),
+                (Violation.SOC, limits.charge_a_by_soc, limits.discharge_a_by_soc),
+            )
         )
+        self._every_cell = np.ones(cells, bool)
         self._heated: Bools | None = None
         """The cells that something other than current has made too hot."""
         self._fitting = b""
@@ -88,7 +116,7 @@ class LimitWatch:
             now.pack_voltage_v,
         )
         broken = []
-        if current_a and _driven_out(cell_v[engaged], self._cell_v, current_a):
+        if current_a and _driven_out(span(cell_v, engaged), self._cell_v, current_a):
             broken.append(Violation.CELL_VOLTAGE)
         if not self._current_a[0] <= current_a <= self._current_a[1] or self._past_curves(
             state, engaged, current_a
@@ -104,11 +132,12 @@ class LimitWatch:
         self, state: CellStates, engaged: Bools, current_a: float, ambient_c: float
     ) -> list[Violation]:
         broken = []
-        if current_a and _driven_out(state.soc[engaged], self._soc, current_a):
+        if current_a and _driven_out(span(state.soc, engaged), self._soc, current_a):
             broken.append(Violation.SOC)
         low_c, high_c = self._charging_c if current_a < 0 else self._temperature_c
         temperature_c = state.temperature_c
-        if low_c <= temperature_c.min() and temperature_c.max() <= high_c:
+        coldest_c, hottest_c = span(temperature_c, self._every_cell)
+        if low_c <= coldest_c and hottest_c <= high_c:
             self._heated = None
             return broken
         hot = temperature_c > self._temperature_c[1]
@@ -130,19 +159,13 @@ class LimitWatch:
         return relaxed or (under and (flat or self._as_trips))
 
     def _past_curves(self, state: CellStates, engaged: Bools, current_a: float) -> bool:
-        by_temperature, by_soc = self._curves[current_a > 0]
-        return _past(by_temperature, state.temperature_c, Violation.TEMPERATURE, engaged, current_a) or _past(
-            by_soc, state.soc, Violation.SOC, engaged, current_a
-        )
+        if not current_a:
+            return False
+        by_temperature, by_soc = self._by_temperature[current_a > 0], self._by_soc[current_a > 0]
+        if by_temperature and by_temperature.passed(state.temperature_c, engaged, current_a):
+            return True
+        return by_soc is not None and by_soc.passed(state.soc, engaged, current_a)
 
 
-def _driven_out(values: Floats, span: tuple[float, float], current_a: float) -> bool:
-    return len(values) > 0 and bool(values.min() < span[0] if current_a > 0 else values.max() > span[1])
-
-
-def _past(curve: Curve, values: Floats, kind: Violation, engaged: Bools, current_a: float) -> bool:
-    if not (curve and current_a):
-        return False
-    points, step = np.array(curve).T, TOLERANCES[kind]
-    allowed_a = np.maximum(np.interp(values - step, *points), np.interp(values + step, *points))
-    return bool((engaged & (abs(current_a) > allowed_a + TOLERANCES[Violation.CURRENT])).any())
+def _driven_out(extremes: tuple[float, float], limits: tuple[float, float], current_a: float) -> bool:
+    return extremes[0] < limits[0] if current_a > 0 else extremes[1] > limits[1]

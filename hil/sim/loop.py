@@ -33,6 +33,7 @@ from hil.sim.load import LeadingLoad
 
 Tamper = Callable[[list[Frame]], list[Frame]]
 
+CHUNK_STEPS = 1024
 SENDER = 1
 """Fixed, so that two runs put the same bytes on the bus."""
 
@@ -74,9 +75,12 @@ class Sample:
 
 def requests(demand_w: Floats, values: int, steps: int | None = None) -> Iterator[tuple[float, ...]]:
     """For each step, the request and its preview, `values` in all. Both wrap round at the end."""
-    ahead = np.arange(values)
-    for step in range(len(demand_w) if steps is None else steps):
-        yield tuple(demand_w[(step + ahead) % len(demand_w)].tolist())
+    steps = len(demand_w) if steps is None else steps
+    for first in range(0, steps, CHUNK_STEPS):
+        count = min(CHUNK_STEPS, steps - first)
+        chunk = tuple(demand_w[np.arange(first, first + count + values) % len(demand_w)].tolist())
+        for step in range(count):
+            yield chunk[step : step + values]
 
 
 class Loop(ABC):
