@@ -1,12 +1,17 @@
 """How many spares a string of `load.cells` needs, if the charge of every cell is to be usable."""
 
+import contextlib
 import math
+import os
 from typing import NamedTuple
 
 import numpy as np
 
 from firmware_bridge.arrays import Floats
 from firmware_bridge.config import PackConfig
+from firmware_bridge.errors import InputError
+from firmware_bridge.estimator.store import restore_from
+from firmware_bridge.estimator.string import StringEstimator
 from firmware_bridge.summary import string_ah
 
 USED_SOH = (0.80, 0.95)
@@ -32,15 +37,25 @@ def spares_needed(cell_ah: Floats, count: int) -> int:
     return spares
 
 
+def known_soh(config: PackConfig) -> Floats:
+    """What the bridge has learned, or else was told. It says for itself why it refuses a file or a list."""
+    cells, settings = config.pack.cells, config.bridge.estimator if config.bridge else None
+    if settings is None or np.size(settings.soh) not in (1, cells):
+        return np.ones(cells)
+    if settings.state_file and os.access(settings.state_file, os.R_OK):
+        with contextlib.suppress(InputError, ValueError):
+            estimator = StringEstimator(config.cell, cells, settings)
+            restore_from(estimator, settings.state_file)
+            return estimator.soh
+    return np.full(cells, settings.soh)
+
+
 def judge_spares(config: PackConfig, soh: Floats | None = None) -> Spares | None:
-    """None unless the count is held. `soh` is what has been learned, if anything has."""
+    """None unless the count is held. `soh` is by default what is known."""
     if (count := config.load.cells) is None:
         return None
     cells = config.pack.cells
-    if soh is None or not (soh > 0).all():
-        given = np.array(config.bridge.estimator.soh if config.bridge else 1.0)
-        soh = given if given.size in (1, cells) else np.ones(cells)  # the bridge refuses any other list
-    cell_ah = config.cell.per_cell(cells)["capacity_ah"] * soh
+    cell_ah = config.cell.per_cell(cells)["capacity_ah"] * (known_soh(config) if soh is None else soh)
     spread = f"cells of {cell_ah.min():.4g} to {cell_ah.max():.4g} Ah"
     if not np.ptp(cell_ah):
         cell_ah = np.linspace(*USED_SOH, cells)

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
 
+from firmware_bridge.estimator.store import save_state
+from firmware_bridge.estimator.string import StringEstimator
 from firmware_bridge.spares import judge_spares, spares_needed
 from firmware_bridge.summary import Summariser
+from tests.bridge.bench import rig_config
 from tests.site.packs import pack_state, site_config
 
 
@@ -32,6 +35,16 @@ def test_the_advice_goes_by_what_is_known_of_the_cells():
         "cells of 140 to 280 Ah need 5 spares beside the 18 in the string, "
         "and with 0 the string can use 66% of their charge"
     )
+
+
+def test_it_goes_by_the_capacities_that_the_bridge_has_learned(tmp_path):
+    config = rig_config({"load.cells": 16, "bridge.estimator.state_file": str(tmp_path / "soc.json")})
+    assert "not known yet" in judge_spares(config).text
+    estimator = StringEstimator(config.cell, 20, config.bridge.estimator)
+    estimator.set_soh(np.linspace(0.4, 1.0, 20))
+    save_state(tmp_path / "soc.json", estimator.state())
+    assert judge_spares(config) == judge_spares(config, np.linspace(0.4, 1.0, 20))
+    assert not judge_spares(config).enough
 
 
 def test_the_summary_counts_only_what_the_held_string_can_use():
