@@ -10,7 +10,7 @@ from typing import cast
 from controller.gateway.faults import flag_names
 from controller.mpc.model import CellStates
 from firmware_bridge.node import Measurements, PackNode
-from firmware_bridge.protocol import LATCHED, CommandAssembler, Frame, can_ids, optional_ids
+from firmware_bridge.protocol import LATCHED, Frame, can_ids, optional_ids
 from firmware_bridge.protocol.bits import to_bits
 from firmware_bridge.runtime.node_loop import NodeLoop
 from firmware_bridge.runtime.systemd import Notifier
@@ -20,6 +20,7 @@ from hil.faults.promises import Promises, trip_limits
 from hil.faults.trace import Hardware, Hold, Trace, Transfer, Witness
 from hil.faults.wire import Adapter, Station
 from hil.plant import Defects, Plant, Violation
+from hil.plant.converter import Draw
 
 STATE_IDS = frozenset(can_ids()) - optional_ids()
 Defect = Callable[[Defects], Defects]
@@ -34,7 +35,8 @@ class PackEnd:
         self.plant = Plant(config, cells, sender=1)
         self.node = cast(PackNode, getattr(self.plant.node, "node", self.plant.node))
         """The node itself, which on a rig is inside the bridge."""
-        self.station = Station(adapter, CommandAssembler().can_ids, trace.period_s, clock, self._publishing)
+        wanted = cast(PackNode, self.plant.node).can_ids  # a rig's bridge hears more than its node does
+        self.station = Station(adapter, wanted, trace.period_s, clock, self._publishing)
         self.states = Witness()
         self.watchers: list[Callable[[], object]] = []
         """Called after each step of the node."""
@@ -58,14 +60,20 @@ class PackEnd:
         # A real node polls its inputs, and so notices a change within milliseconds.
         return self._clock() if self._changed else self.plant.next_step_s
 
+    @property
+    def _set_point(self) -> Draw:
+        """A stock inverter is given none. What it draws counts as one for as long as its limits allow any."""
+        inverter = getattr(self.plant.node, "inverter", None)
+        return self.plant.pack.asked if not inverter or inverter.allowed else Draw()
+
     def act(self) -> None:
         """Do whatever is due now."""
         self.station.pump()
         if not (self.station.arrived or self.next_step_s <= self._clock()):
             return
-        self._changed, set_point = False, self.plant.pack.asked
+        self._changed, set_point = False, self._set_point
         self._loop.step()
-        if (faults := self.plant.faults) != self._faults or self.plant.pack.asked != set_point:
+        if (faults := self.plant.faults) != self._faults or self._set_point != set_point:
             self._faults, self._latched = faults, bool(faults & LATCHED)
             self.reports.update(flag_names(faults))
             self._note()
@@ -124,7 +132,7 @@ class PackEnd:
             true.contactor_closed,
             true.precharge_closed,
             pack.current_a,
-            pack.asked,
+            self._set_point,
             latched=seen.emergency_stop or self._latched,
             stuck=stuck,
             damaged=self._damaged,

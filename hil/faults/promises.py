@@ -7,6 +7,7 @@ from typing import Self
 from firmware_bridge.config.pack import Limits
 from hil.config import SimConfig
 from hil.plant.timing import Timing, largest_current_a
+from hil.rig.description import inverter
 
 SAFE_PERIODS = 3
 RECOVERY_PERIODS = 12
@@ -50,6 +51,8 @@ class Promises:
         sensing_s = on_rig * (2 * timing.bms_sweep_s + 4 * timing.bms_period_s + timing.bms_delay_s)
         lost_s = SAFE_PERIODS * period_s
         stopping_s = lags * max(STOPPING_S, (node.unload_timeout_s or 0) + node.contactor_timeout_s)
+        if on_rig and inverter(config) and node.unload_timeout_s is None:
+            stopping_s += config.load.response_s  # it has no enable wire, so the node waits for it
         following_s = lags * (converter_s + 2 * current_age_s + FOLLOWING_S)
         following_s += lags * node.wave_interval_s * config.pack.cells
         restart_s = node.precharge_s + 1.0 + stopping_s + sensing_s  # the link waits 1 s between two tries

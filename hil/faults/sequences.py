@@ -8,12 +8,15 @@ from typing import Any
 
 from hil.faults.kinds import KINDS, Fault
 from hil.faults.kinds.base import CellFault
+from hil.faults.kinds.inverter import InverterFault
 from hil.faults.scenario import VERSION
 
 Table = dict[str, Any]
 
-DRAWN = tuple(name for name, kind in KINDS.items() if not kind.needs_gurobi)
-"""A worker runs in real time, so its faults would make a sequence unrepeatable."""
+DRAWN = tuple(
+    name for name, kind in KINDS.items() if not (kind.needs_gurobi or issubclass(kind, InverterFault))
+)
+"""A worker runs in real time, which would make a sequence unrepeatable. Most packs have no inverter."""
 MOST_FAULTS = 5
 SPREAD_PERIODS = 8
 """Faults begin within this, and last up to it, so that most overlap another or its recovery."""

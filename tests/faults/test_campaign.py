@@ -51,7 +51,8 @@ def test_random_sequences(first):
 def test_the_sequences_draw_every_kind_often():
     kinds = [fault["kind"] for number in range(SEQUENCES) for fault in draw_sequence(0, number, 20)["fault"]]
     assert min(kinds.count(kind) for kind in DRAWN) >= 15
-    assert set(KINDS) - set(DRAWN) == {"worker_hung", "worker_killed", "licence_unusable"}
+    needs_more = {"worker_hung", "worker_killed", "licence_unusable", "inverter_silent", "inverter_deaf"}
+    assert set(KINDS) - set(DRAWN) == needs_more
 
 
 def test_a_seed_gives_the_same_run_and_another_seed_does_not():

@@ -1,6 +1,16 @@
 """Every kind of fault, by the name that a scenario file gives it."""
 
-from hil.faults.kinds import adapter, computer, converter, frames, processes, readings, sensors, switchgear
+from hil.faults.kinds import (
+    adapter,
+    computer,
+    converter,
+    frames,
+    inverter,
+    processes,
+    readings,
+    sensors,
+    switchgear,
+)
 from hil.faults.kinds.base import Effect, Fault
 
 __all__ = ["KINDS", "Effect", "Fault"]
@@ -44,6 +54,8 @@ KINDS: dict[str, type[Fault]] = {
     "converter_late": converter.ConverterLate,
     "converter_tripped": converter.ConverterTripped,
     "converter_unplugged": converter.ConverterUnplugged,
+    "inverter_silent": inverter.InverterSilent,
+    "inverter_deaf": inverter.InverterDeaf,
     "clock_jump": computer.ClockJump,
     "disk_full": computer.DiskFull,
     "disk_stalled": computer.DiskStalled,
