@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -150,15 +150,17 @@ class _Reading:
     @property
     def merit(self) -> tuple[int, ...]:
         units = [
-            (found[0].heading.unit, column) for column, found in self.found.items() if not column.lenient
+            ({match.heading.unit for match in (found if column.several else found[:1])}, column)
+            for column, found in self.found.items()
+            if not column.lenient
         ]
-        known = sum(unit in ("", *column.units) for unit, column in units)
-        stated = sum(unit in column.units for unit, column in units)
+        known = sum(not named.isdisjoint(("", *column.units)) for named, column in units)
+        stated = sum(not named.isdisjoint(column.units) for named, column in units)
         return -len(self.missing), len(units), known, stated
 
     def fits(self, words_below: int) -> bool:
         """A space may part two names or two words of one. The next line tells how many names there are."""
-        return self.delimiter != " " or len(self.fields) == words_below
+        return len(self.fields) == words_below if self.delimiter == " " else len(self.fields) > 1
 
 
 def _read_as_header(
@@ -235,19 +237,20 @@ def _stacked(
 def _over_dates(
     lines: list[str], best: _Reading | None, required: Sequence[Sequence[Column]], optional: Sequence[Column]
 ) -> _Reading | None:
-    """The header over a first column of dates, which is then the time whatever it is called, if anything."""
+    """The header over a column of dates, which is then the time whatever it is called, if anything."""
     time, complete = required[0][0], best is not None and not best.missing
     if best is None or not time.clock or (complete and _starts_data("".join(lines[best.line :][:1]), best)):
         return None
     for delimiter in _DELIMITERS[:4]:
         rows = [(n, _fields(line, delimiter)) for n, line in enumerate(lines, 1) if delimiter in line]
         rows = [(number, fields) for number, fields in rows if any(map(plain, fields))]
-        dated = [is_dated(fields[_indent(fields)]) for _, fields in rows]
-        first = next((at for at in range(1, len(rows)) if all(dated[at : at + 2])), None)
-        if first is None:
+        dated = ([at for at, field in enumerate(fields) if is_dated(field)] for _, fields in rows[1:])
+        pairs = enumerate(pairwise(dated), 1)
+        first, place = next(((at, this[0]) for at, (this, then) in pairs if this and this == then), (0, 0))
+        if not first:
             continue
-        place = _indent(rows[first][1])
-        units_row = first > 1 and all(len(squeeze(field)) <= 4 for field in rows[first - 1][1][place + 1 :])
+        units = [field for at, field in enumerate(rows[first - 1][1]) if at != place]
+        units_row = first > 1 and all(len(squeeze(field)) <= 4 for field in units)
         for number, fields in rows[first - 1 - units_row : first]:
             fields = [*fields[:place], "Time", *fields[place + 1 :]]
             line = delimiter.join('"{}"'.format(field.replace('"', '""')) for field in fields)

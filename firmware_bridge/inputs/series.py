@@ -19,6 +19,7 @@ from firmware_bridge.inputs.quantities import CURRENT, ENERGY, POWER, TIME, UNIX
 from firmware_bridge.inputs.sign import EVIDENCE, Positive, discharging
 from firmware_bridge.inputs.signals import open_signals
 from firmware_bridge.inputs.table import Table
+from firmware_bridge.inputs.text import listed
 
 log = structlog.get_logger()
 
@@ -99,8 +100,12 @@ def requests_in(profile: Profile, period_s: float, positive: Positive | None = N
         values = table.values[column]
         if len(profile.signals) > 1 and np.nanmax(values) <= 0:
             values = -values  # Some meters give what was exported a minus sign as well.
+        if is_energy and not totals and (missing := np.flatnonzero(np.isnan(values))).size:
+            raise table.error(
+                missing[0], f"{listed([str(signal.label)])} is missing, and energy cannot be held"
+            )
         if is_energy:
-            values = _watts(table, edges_s, risen(time_s, values) if totals else np.nan_to_num(values))
+            values = _watts(table, edges_s, risen(time_s, values) if totals else values)
         flow += (signal.role.sign if len(profile.signals) > 1 or not positive else 1) * _held(values)
     flow = _discharging(profile, table, time_s, flow, positive)
     values = resample(edges_s, flow, period_s, table.path)

@@ -159,6 +159,8 @@ def test_a_device_above_the_name_tells_whose_signal_it_is(load):
     "text",
     [
         ",power_w\n2026-05-04 10:00:00,900\n2026-05-04 10:00:01,1300\n2026-05-04 10:00:02,0\n",
+        "Battery (W),UTC\n900,2026-05-04 10:00:00\n1300,2026-05-04 10:00:01\n0,2026-05-04 10:00:02\n",
+        "Time(s)\tSpeed(km/h)\tVoltage\tP-Battery/W\tI-Battery\n0\t1\t\t900\t1\n1\t1\t\t1300\t1\n2\t1\t\t0\t1\n",
         "Zeitpunkt;Akku (kW)\n04.05.2026 10:00:00;0,9\n04.05.2026 10:00:01;1,3\n04.05.2026 10:00:02;0\n",
         "Time (s),Battery,Level\n0,900 W,50%\n1,1.30 kW,49%\n2,0,48%\n",
         "Time (s),Power (W)\n0,0.9 kW\n1,1300000 mW\n2,0 W\n",
@@ -194,6 +196,8 @@ def test_empty_fields_hold_only_when_asked(load):
     assert load(text, hold=True).values.tolist() == [5, 5, 7, 7]
     with pytest.raises(InputError, match=":3: power is missing"):
         load(text)
+    with pytest.raises(InputError, match=r":3: 'Produced \(Wh\)' is missing"):
+        load(hourly("Consumed (Wh),Produced (Wh)", [5, 3, 4], [1, "", 0]), hold=True)
 
 
 USED, MADE = [100, 120, 0, 150, 250, 400], [500, 450, 380, 0, 0, 40]
