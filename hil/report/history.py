@@ -18,6 +18,8 @@ PLAIN_CURVES = (
     *("request_w", "power_w", "current_a", "pack_voltage_v", "voltage_v_{}", "temperature_c_{}", "step_ms"),
     *("available_charge_a", "available_discharge_a", "fixed_pack_voltage_v", "fixed_spread_pp"),
 )
+BY_CELL = ("soc_pct", "voltage_v_{}", "temperature_c_{}")
+"""The curves whose extremes are also kept for each cell."""
 SUMMED_POWERS = ("shortfall_w", "cell_loss_w", "switch_loss_w", "fixed_loss_w", "fixed_shortfall_w")
 
 
@@ -43,6 +45,10 @@ class History:
         """How often each cell was switched."""
         self.last: dict[str, float] = {}
         """Each curve's highest value at the last step."""
+        self.last_by_cell = dict.fromkeys(
+            ("soc_{}", "soh_{}", "estimated_soh_{}"), np.full(self.cells, np.nan)
+        )
+        """Each cell's last known value."""
         self.steps, self.end_s, self.deadline_ms = 0, 0.0, np.nan
         self.latency_ms = array("f")
         self.engines: Counter[str] = Counter()
@@ -67,13 +73,28 @@ class History:
     def lowest(self, name: str) -> float:
         return float(np.fmin.reduce(self.buckets.get(name, np.fmin)))
 
+    def by_cell(self, name: str, extreme: np.ufunc) -> Floats:
+        """A row for each bucket, and a column for each cell."""
+        return self.buckets.get((name, "cells"), extreme)
+
+    def highest_by_cell(self, name: str) -> Floats:
+        return np.asarray(np.fmax.reduce(self.by_cell(name, np.fmax)))
+
+    def lowest_by_cell(self, name: str) -> Floats:
+        return np.asarray(np.fmin.reduce(self.by_cell(name, np.fmin)))
+
     def add(self, block: Block) -> None:
         places, curves = self.buckets.place(block["time_s"]), self._curves(block)
         for name, values in curves.items():
             for extreme in (np.fmin, np.fmax):
                 ends = extreme.reduce(values.reshape(len(places), -1), axis=1)
                 self.buckets.add(name, extreme, places, ends)
+                if name in BY_CELL:
+                    self.buckets.add((name, "cells"), extreme, places, values)
             self.last[name] = float(ends[-1])
+        for name, before in self.last_by_cell.items():
+            values = np.vstack((before, block[name]))[::-1]
+            self.last_by_cell[name] = values[np.isnan(values).argmin(axis=0), np.arange(self.cells)]
         self.buckets.add("engaged", np.add, places, np.nan_to_num(block["on_{}"]))
         self.buckets.add("steps", np.add, places, np.ones(len(places)))
         self._add_totals(block, curves, places)
@@ -113,6 +134,8 @@ class History:
             "soc_std_pp": curves["soc_std_pp"],
             "worst_error_pp": curves["worst_error_pp"],
             "short": block["shortfall_w"] > RESOLUTION_W,
+            "over_available": (block["current_a"] > 1.01 * block["available_discharge_a"] + 0.01)
+            | (block["current_a"] < 1.01 * block["available_charge_a"] - 0.01),
             "faulty": np.array([any(map(_is_fault, events)) for events in block.events]),
             "broken": np.array([any(e.severity is Severity.BROKEN_LIMIT for e in es) for es in block.events]),
             "certified": status[active & (status != "")] == "optimal",

@@ -52,6 +52,8 @@ class Page:
     notices: Sequence[tuple[Tone, str]] = ()
     answer: str = ""
     """The first line, above all else."""
+    cells: Table | None = None
+    """A row for each cell. It stands above the plots, and can be sorted."""
 
 
 def render(page: Page) -> str:

@@ -13,6 +13,7 @@ from controller.config import Config
 from controller.recorder import RecordedStep, Recording
 from firmware_bridge.arrays import Floats
 from firmware_bridge.errors import InputError
+from hil.report.measured_limits import outside
 from hil.report.steps import BLOCK_STEPS, Block, Event, Run, Severity, events
 from hil.sim.trace import CELL_COLUMNS, LIMITS
 
@@ -20,7 +21,11 @@ MAX_LISTED_RUNS = 50
 LONGEST_GAP_S = 1e7
 RESTART = Event(Severity.NOTE, "service restarted")
 DROPPED = Event(Severity.NOTE, "steps not recorded")
-POWER_NOTE = "Positive is discharge. Delivered is measured current times voltage, at the next step."
+POWER_NOTE = (
+    "Positive is discharge. Delivered is measured current times voltage, at the next step. "
+    "For a run's last step, which nothing measured, it is what was commanded."
+)
+_CELL_COLUMNS = (*CELL_COLUMNS, "soh_{}")
 
 
 class _Placed(NamedTuple):
@@ -54,7 +59,7 @@ def read_recording(path: Path) -> Run:
 
     period_s = max(config.control.period_s for config in configs)
     limits = {name: getattr(configs[-1].limits, name) for name in LIMITS}
-    run = Run("Recording", blocks(), [POWER_NOTE], period_s, limits, absent={"violations"})
+    run = Run("Recording", blocks(), [POWER_NOTE], period_s, limits, measured=True)
     return run
 
 
@@ -82,18 +87,20 @@ def _placed(recording: Recording, facts: dict[str, str]) -> Iterator[_Placed]:
 def _row(this: _Placed, following: _Placed | None, cells: int) -> dict[str, Any]:
     step, control, outcome = this.step, this.config.control, this.step.outcome
     pack = _believed(step)
-    answer = _believed(following.step) if following and not following.notes else None
+    answer = _believed(following.step) if following and not following.notes else _expected(this)
     current_a, pack_v = (answer["current_a"], answer["pack_voltage_v"]) if answer else (math.nan, math.nan)
     charge_a, discharge_a = outcome["limits"]["current_a"] if outcome.get("limits") else (math.nan, math.nan)
     node_faults = step.pack["faults"] if step.pack else ()
     faults = (*map(str, outcome["faults"]), *(f"node_{name}" for name in node_faults))
 
-    readings = np.full((len(CELL_COLUMNS), cells), np.nan)
+    readings = np.full((len(_CELL_COLUMNS), cells), np.nan)
     readings[0, : this.config.pack.cells] = 0
     readings[0, : len(outcome["engaged"])] = [on == 1 for on in outcome["engaged"][:cells]]
+    broken: tuple[str, ...] = ()
     if pack:
-        readings[1:, : len(pack["soc"])] = pack["soc"], pack["temperature_c"], pack["voltage_v"]
+        readings[1:, : len(pack["soc"])] = pack["soc"], pack["temperature_c"], pack["voltage_v"], pack["soh"]
         readings[1:, [cell - 1 for cell in pack["lost"] if type(cell) is int and 0 < cell <= cells]] = np.nan
+        broken = outside(this.config, pack, readings[2], readings[3])
     return {
         "time_s": this.time_s,
         "period_s": control.period_s,
@@ -107,11 +114,21 @@ def _row(this: _Placed, following: _Placed | None, cells: int) -> dict[str, Any]
         "shortfall_w": outcome["shortfall_w"],
         "step_ms": step.timings_ms.get("late", 0.0) + step.timings_ms.get("step", math.nan),
         "deadline_ms": 1e3 * control.deadline_s,
-        **dict(zip(CELL_COLUMNS, readings, strict=True)),
+        **dict(zip(_CELL_COLUMNS, readings, strict=True)),
         "engine": outcome["engine"],
         "status": outcome["plan"],
-        "events": events(outcome["state"], faults, (), outcome["limited_by"]) + this.notes,
+        "events": events(outcome["state"], faults, broken, outcome["limited_by"]) + this.notes,
     }
+
+
+def _expected(last: _Placed) -> dict[str, Any] | None:
+    """What the next step would have measured. A load that leads is taken to go on as it was."""
+    pack, outcome = _believed(last.step), last.step.outcome
+    if pack is None or last.config.load.leads:
+        return pack
+    current_a = outcome["current_a"]
+    pack_v = outcome["power_w"] / current_a if current_a else pack["pack_voltage_v"]
+    return pack | {"current_a": current_a, "pack_voltage_v": pack_v}
 
 
 def _believed(step: RecordedStep) -> dict[str, Any] | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from firmware_bridge.arrays import Floats
-from hil.report.history import History
+from hil.report.history import BY_CELL, History
 from hil.report.plots import (
     AMBER,
     BLUE,
@@ -27,6 +27,8 @@ from hil.report.steps import Severity
 
 MAX_TILES = 300_000
 """In the engagement map. A browser redraws this many without a pause."""
+MAP_COLUMNS = 200
+"""In the maps of SOC and temperature, which change slowly."""
 TIME_UNITS = ((10 * 86400, "d", 86400), (3 * 3600, "h", 3600), (0, "s", 1))
 """The shortest run for each unit, its name, and its seconds."""
 FIXED = "#8558b8"
@@ -115,16 +117,40 @@ class RunPlots:
         firsts = np.arange(0, buckets.used, merged)
         engaged, steps = (np.add.reduceat(buckets.get(key, np.add), firsts) for key in ("engaged", "steps"))
         share = 100 * engaged.T / np.where(steps, steps, np.nan)
-        width = merged * buckets.width_s / self.unit_s
         tiles = {
-            "type": "heatmap",
             "z": [[value and round(value) for value in row] for row in numbers(share, 0)],
-            **{"x0": self._times[0] + width / 2, "dx": width, "y0": 1, "dy": 1, "zmin": 0, "zmax": 100},
-            "colorscale": [[0, "#f1f4f7"], [1, BLUE]],
-            "showscale": False,
-            "ygap": 1 if cells <= 40 else 0,
-            "hoverongaps": False,
+            **{"zmin": 0, "zmax": 100, "colorscale": [[0, "#f1f4f7"], [1, BLUE]]},
             "hovertemplate": "Cell %{y}: engaged %{z} %<extra></extra>",
+        }
+        return self._map(tiles, merged)
+
+    def cell_map(self, key: str, worst: np.ufunc, unit: str, apart: str) -> tuple[str, Figure | None]:
+        """Its note, and a map that is red where a cell is further towards `worst` than the median cell."""
+        merged = math.ceil(self._buckets.used / MAP_COLUMNS)
+        values = worst.reduceat(self._history.by_cell(key, worst), np.arange(0, self._buckets.used, merged))
+        known = ~np.isnan(values).all(axis=1)
+        if not known.any():
+            return "", None
+        offsets = values.copy()
+        offsets[known] -= np.nanmedian(values[known], axis=1, keepdims=True)
+        most = max(float(np.nanmax(np.abs(offsets))), 1.0)  # so that a level pack looks level
+        tiles = {
+            "z": numbers(offsets.T, 2),
+            "customdata": numbers(values.T, 2),
+            **{"zmin": -most, "zmax": most, "reversescale": worst is np.fmin},
+            "colorscale": [[0, BLUE], [0.5, "#f1f4f7"], [1, RED]],
+            "hovertemplate": f"Cell %{{y}}: %{{customdata}} {unit} (%{{z:+}} {apart})<extra></extra>",
+        }
+        red, blue = ("under", "over") if worst is np.fmin else ("over", "under")
+        note = f"Red is {red} the median cell and blue is {blue} it. Full colour is {most:.3g} {apart}."
+        return note, self._map(tiles, merged)
+
+    def _map(self, tiles: Trace, merged: int) -> Figure | None:
+        """A row for each cell, and a column for each `merged` buckets."""
+        cells, width = self._history.cells, merged * self._buckets.width_s / self.unit_s
+        tiles = tiles | {
+            **{"type": "heatmap", "x0": self._times[0] + width / 2, "dx": width, "y0": 1, "dy": 1},
+            **{"showscale": False, "ygap": 1 if cells <= 40 else 0, "hoverongaps": False},
         }
         y = axis(
             "Cell", range=[0.5, cells + 0.5], showgrid=False, zeroline=False, dtick=1 if cells < 10 else None
@@ -220,6 +246,10 @@ class RunPlots:
         lowest, highest = self._extremes(key)
         traces = self._line(names[0], self._times, lowest, MUTED, 1.2)
         traces += self._line(names[1], self._times, highest, colour, 1.5)
+        for trace, extreme in zip(traces if key in BY_CELL else (), (np.fmin, np.fmax), strict=False):
+            is_it = self._history.by_cell(key, extreme) == self._buckets.get(key, extreme)[:, None]
+            trace["customdata"] = (1 + is_it.argmax(axis=1)).tolist()
+            trace["hovertemplate"] = "%{y} (cell %{customdata})"
         if traces and not np.isnan(lowest[1:]).any():  # plotly.js would fill across a gap
             traces[1] |= {"fill": "tonexty", "fillcolor": f"{colour}30"}
         return traces

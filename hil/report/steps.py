@@ -64,6 +64,8 @@ class Run:
     facts: dict[str, str] = field(default_factory=dict)
     absent: set[str] = field(default_factory=set)
     """Columns that the source lacks. No news from them is not good news."""
+    measured: bool = False
+    """Whether its values are a pack node's readings and estimates, and not a simulation's truth."""
 
 
 @lru_cache(maxsize=1024)

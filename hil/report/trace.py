@@ -47,7 +47,7 @@ RANGES = {
 CELL_RANGES = dict(
     zip(CELL_COLUMNS, [(0, 1), (-1.0, 2.0), (CELSIUS_RANGE[0], 1e4), (-100, 100)], strict=True)
 )
-CELL_RANGES |= dict.fromkeys(ESTIMATE_COLUMNS, (-1.0, 2.0))
+CELL_RANGES |= dict.fromkeys((*ESTIMATE_COLUMNS, "soh_{}", "estimated_soh_{}"), (-1.0, 2.0))
 POWER_NOTE = "Positive is discharge. The request shows only where it was not delivered."
 
 

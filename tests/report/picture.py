@@ -10,7 +10,7 @@ from tests.report.browser import chromium, show
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "wltc.png"
 CROP = """
 const style = document.head.appendChild(document.createElement("style"));
-style.textContent = `.modebar, .plots ~ *,
+style.textContent = `.modebar, .cells, .plots ~ *,
   .plots section:not([data-key=power], [data-key=pack-voltage], [data-key=engagement]) {
   display: none !important }`;
 """

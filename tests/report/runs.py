@@ -18,6 +18,7 @@ STEPS = 80
 SILENT = range(30, 36)
 EXCLUDED_FROM = 60
 OVERLOADED = range(10, 13)
+WEAK, LOW, HOT = 71, 18, 42
 SMALL_PACK = """
 [cell]
 capacity_ah = 2.5
@@ -82,6 +83,26 @@ def compared_run(folder):
     files = {"config": "pack.toml", "initial": "cells.csv", "demand": "demand.csv", "trace": "trace.csv"}
     options = [f"--{option}={folder / name}" for option, name in files.items()]
     return CliRunner().invoke(main, ["simulate", *options, "--soc=90%", "--steps=150", "--compare"]).stdout
+
+
+def uneven_run(folder):
+    """Write `trace.csv` and `recording` of 96 cells: a weak one, a low one, and one 3 K over its limit."""
+    config = with_cells(override(load_sim_config(), {"control.engine": "search", "control.horizon": 2}), 96)
+    cells = initial_cells(config)
+    cells.soh[WEAK - 1], cells.soc[LOW - 1] = 0.7, 0.79
+    cells.temperature_c[HOT - 1] = config.limits.temperature_c[1] + 3
+    metrics = Metrics(config)
+    with (
+        ClosedLoop(config, cells, Controller(config)) as loop,
+        Recorder(folder / "recording", loop.gateway, lossless=True) as recorder,
+        open_trace(folder / "trace.csv", config) as append,
+    ):
+        for request_w in requests(np.full(10, 600.0), 2):
+            sample = loop.step(request_w)
+            recorder.record(sample.step, {"step": sample.step_ms})
+            append(sample)
+            metrics.add(sample)
+    return metrics.summary()
 
 
 def report(source, *options):

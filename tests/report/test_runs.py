@@ -9,15 +9,20 @@ import pytest
 from click.testing import CliRunner
 
 from controller.cli.root import main
+from firmware_bridge.config.loader import override
 from hil.config import load_sim_config
 from hil.report.buckets import CAPACITY
+from hil.report.measured_limits import outside
 from hil.report.source import page_for
 from hil.sim.text import describe
 from tests.report.runs import (
     EXCLUDED_FROM,
+    HOT,
+    LOW,
     OVERLOADED,
     SILENT,
     STEPS,
+    WEAK,
     figures,
     headlines,
     report,
@@ -29,7 +34,10 @@ def test_the_tiles_agree_with_the_simulations_own_summary(troubled):
     shown = headlines(page_for(troubled.trace))
     rows = dict(re.split("  +", line, maxsplit=1) for line in describe(troubled.summary).splitlines()[2:])
     rows |= {"Energy out": rows["Energy"].partition(",")[0]}
-    assert shown.keys() - rows.keys() == {"Lowest cell voltage", "Hottest cell", "Slowest step"}
+    assert shown.keys() - rows.keys() == {
+        *("Weakest cell", "Emptiest cell", "Hottest cell", "Lowest cell voltage", "Highest cell voltage"),
+        "Slowest step",
+    }
     for label in shown.keys() & rows.keys():
         assert re.match(rf"(mean |out )?{re.escape(shown[label])}", rows[label]), label
     assert shown["Faults"] != "none" != shown["Shortfall"]
@@ -61,6 +69,57 @@ def test_each_cells_switch_count(troubled):
     table = np.genfromtxt(troubled.trace, delimiter=",", names=True)
     counts = [np.count_nonzero(np.diff(table[f"on_{cell + 1}"])) for cell in range(20)]
     assert figures(page_for(troubled.trace))["moves"][None]["y"] == counts != [0] * 20
+
+
+@pytest.mark.parametrize("source", ["trace", "recording"])
+def test_the_cells_that_stand_out_are_named(uneven, source):
+    page = page_for(getattr(uneven, source))
+    shown, drawn = headlines(page), figures(page)
+    named = [shown[f"{kind} cell"] for kind in ("Weakest", "Emptiest", "Hottest")]
+    assert named == [f"Cell {WEAK}", f"Cell {LOW}", f"Cell {HOT}"]
+    assert set(drawn["temperature"]["Hottest cell"]["customdata"]) == {HOT}
+    assert set(drawn["soc"]["Emptiest cell"]["customdata"]) == {LOW}
+    assert np.argmin(drawn["soc-map"][None]["z"], axis=0).tolist() == [LOW - 1] * 10
+    assert drawn["soc-map"][None]["customdata"][LOW - 1][0] == pytest.approx(79, abs=0.05)
+    assert re.fullmatch(
+        f"Cell {HOT} was over its limit of 44.0 °C, and reached 4(7.0|6.6) °C.", page.notices[0][1]
+    )
+    assert float(shown["Energy out"].split()[0]) == pytest.approx(uneven.summary.energy.out_wh, rel=0.002)
+
+
+@pytest.mark.parametrize(
+    ("changes", "broken"),
+    [
+        ({}, ()),
+        ({"current_a": 18.1}, ()),
+        ({"current_a": 19.0}, ("current",)),
+        ({"pack_voltage_v": 40.0}, ("pack_voltage",)),
+        ({"pack_voltage_v": 40.0, "current_a": -1.0}, ()),
+        ({"volts": 1.9}, ("cell_voltage",)),
+        ({"volts": np.nan, "celsius": np.nan}, ()),
+        ({"celsius": 44.2, "current_a": 0.0}, ("temperature",)),
+        ({"celsius": 40.0, "current_a": -1.0}, ("temperature",)),
+        ({"celsius": 40.0, "current_a": -1.0, "engaged": [1, 0]}, ()),
+    ],
+)
+def test_a_recordings_limits_are_judged_on_its_readings(changes, broken):
+    config = override(load_sim_config(), {"limits.charge_temperature_c": [5.0, 35.0]})
+    pack = {
+        "current_a": 5.0,
+        "pack_voltage_v": 55.0,
+        "engaged": [1, 1],
+        "volts": 3.3,
+        "celsius": 25.0,
+    } | changes
+    assert outside(config, pack, np.array([25.0, pack["celsius"]]), np.array([3.3, pack["volts"]])) == broken
+
+
+def test_only_a_true_part_is_called_one(compared, troubled):
+    assert page_for(compared.trace, 0, 1e6).answer == compared.text.splitlines()[0]
+    assert page_for(troubled.recording, to_s=9).answer == (
+        "This page shows only the part of the run from 0 s to 10 s. "
+        "Its figures and plots leave out all later steps."
+    )
 
 
 def test_the_first_line_is_what_bypassing_gained(compared):

@@ -1,0 +1,42 @@
+"""A phone's screen and fingers, through Chromium's own input, so that scrolls and taps are real."""
+
+from contextlib import contextmanager
+
+PHONE = {"width": 375, "height": 740, "deviceScaleFactor": 1, "mobile": True}
+
+
+@contextmanager
+def phone(browser):
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", PHONE)
+    browser.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": True})
+    try:
+        yield
+    finally:
+        browser.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": False})
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def middle(browser, selector):
+    """Scroll the element into view, and return where its middle then is."""
+    script = """
+    const element = document.querySelector(arguments[0]);
+    element.scrollIntoView({block: "center"});
+    const box = element.getBoundingClientRect();
+    const answer = () => arguments[1]([box.x + box.width / 2, box.y + box.height / 2]);
+    requestAnimationFrame(() => requestAnimationFrame(answer));
+    """
+    return browser.execute_async_script(script, selector)
+
+
+def swipe(browser, selector, right=0, down=0):
+    x, y = middle(browser, selector)
+    for kind, share in [("touchStart", 0), *(("touchMove", n / 4) for n in (1, 2, 3, 4, 4))]:
+        point = {"x": x + share * right, "y": y + share * down}
+        browser.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [point]})
+    browser.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+
+
+def tap(browser, selector):
+    x, y = middle(browser, selector)
+    for kind, points in (("touchStart", [{"x": x, "y": y}]), ("touchEnd", [])):
+        browser.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
