@@ -30,7 +30,7 @@ from tests.service.test_commands import free_port
 
 CLIENTS = 50
 MOST_GROWTH_MB = 1.0
-"""In the second half of the run. The page's history fills in the first ten minutes."""
+"""In the second half of the run. The history itself takes 0.3 MB an hour, until it holds a day."""
 
 
 async def ask(session, paths, every_s, waits_ms):

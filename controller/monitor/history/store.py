@@ -155,7 +155,10 @@ def _write(db: sqlite3.Connection, batch: Batch) -> None:
         db.executemany(
             f"INSERT INTO samples VALUES ({_marks(COLUMNS)})", map(np.ndarray.tolist, batch.samples)
         )
-        db.execute(f"DELETE FROM samples WHERE rowid <= (SELECT max(rowid) FROM samples) - {MAX_SAMPLES}")
+        # A hundredth at a time, since deleting a few rows at each save writes a third more pages.
+        lot = MAX_SAMPLES // 100 or 1
+        surplus = f"((SELECT max(rowid) FROM samples) - {MAX_SAMPLES}) / {lot} * {lot}"
+        db.execute(f"DELETE FROM samples WHERE rowid <= {surplus}")
         db.executemany(KEEP_EVENT, batch.events)
         newest = f"(SELECT max(rowid) FROM events) - {MAX_EVENTS}"
         db.execute(f"DELETE FROM events WHERE rowid <= {newest} AND NOT active")
