@@ -30,7 +30,7 @@ _TEMPERATURE = replace(
     names=(
         r"(cell|battery|surface)(surface)?temp(erature?)?\d*|temperaturemeasured",
         r"(aux|log)?temp(erature?)?(t?\d+)?",
-        r"(aux|avg)?t\d*",
+        r"(aux|avg)?t\d*|(?=(deg)?c$|celsius$)",
         r"(chamber|ambient|ev)temp(erature?)?\d*",
     ),
     lenient=True,

@@ -76,6 +76,9 @@ _IDLE = {"total", "net", "active", "real", "mean", "avg", "average", "value", "s
 _PHRASES = {
     r"watt hours?": "wh",
     r"amp hours?": "ah",
+    r"stored in batteries|to powerwall": "battery charge",
+    r"powerwall": "battery",
+    r"^(home|house)\b(?!.*batt)": "load",
     r"feed in|to grid": "exported",
     r"from grid|grid consumption": "imported",
     r"^(current in|input current)$": "battery current a",  # A motor controller's input is its battery.

@@ -153,7 +153,7 @@ def _discharging(
     if asks or signal.role not in (Role.BATTERY, Role.PLAIN, Role.OTHER):
         # Its name gives its direction. The battery's voltage may rise all the same, while a charger runs.
         table = replace(table, values={})
-    elif profile.taken:
+    elif profile.taken or signal.role is Role.BATTERY:
         doubt = (
             "nothing shows which way it flows; taking positive as discharge. If not, give --positive charge"
         )

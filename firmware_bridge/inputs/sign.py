@@ -54,7 +54,7 @@ VOLTAGE = Column(
     (
         "(cell|battery|pack|terminal|measured)?voltage(measured)?|ecell",
         "(batt?(ery)?|pack)?volts?|potential|ewe|spannung|[uv](cell|batt?(ery)?|pack)|(batt?|input)voltage",
-        "[uv]|vol|(?=m(illi)?v(olts?)?$)",
+        "[uv]|vol|(cell)?(?=m(illi)?v(olts?)?$)",
     ),
     {**OCV.units, "millivolts": Unit(1e-3), "mvolts": Unit(1e-3)},
     (-1.0, 2000.0),
@@ -68,7 +68,7 @@ _SOC = evidence(replace(SOC, names=(*SOC.names, _BATTERYS.format("soc|stateofcha
 _MODE = Column(
     "mode",
     "",
-    ("command|md|step(type|name|mode)", "status|state", "mode"),
+    ("command|md|step(type|name|mode)", "(battery)?(status|state)", "mode"),
     {},
     (-1, 1),
     words=_direction,

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -157,6 +157,26 @@ class _Long(Signals):
                 name = " ".join(part for part in key if part and part not in units)
                 labels[key] = Label(len(labels) + 1, name, squeeze(unit))
         return labels
+
+    def _rows(self) -> Iterator[Row]:
+        """InfluxDB gives a table with other tags a new header. Its rows get the first one's order."""
+        header, text = self.header, self.text
+        starts = [match.start() for match in re.finditer("(?m)^,result,table,", text)][1:]
+        lines_above = 0
+        for start, end in pairwise([0, *starts, len(text)]):
+            if start:
+                header = replace(header, line=1, fields=text[start:end].partition("\n")[0].split(","))
+            places = [
+                header.fields.index(name) if name in header.fields else -1 for name in self.header.fields
+            ]
+            tags = [at for at, name in enumerate(header.fields) if name not in self.header.fields]
+            for line, fields in data_rows(self.path, text[start:end], header):
+                if header.fields != self.header.fields:
+                    added = [fields[at] for at in tags]
+                    fields = [fields[at] if at >= 0 else "" for at in places]
+                    fields[self._key_places[-1]] = " ".join([fields[self._key_places[-1]], *added])
+                yield lines_above + line, fields
+            lines_above += text.count("\n", start, end)
 
     def _key(self, fields: list[str]) -> tuple[str, ...]:
         return tuple(fields[at].strip() for at in self._key_places)

@@ -243,11 +243,12 @@ def _unit(
     heading = f"{table.path}:{header.line}: {listed([header.fields[header.places[column]]])}"
     if stated and stated not in column.units:
         raise InputError(f"{heading} is in a unit that is not known; write it like '{column.header}'")
+    for text, (row, *_) in numbers.units.items():
+        if text and squeeze(text) not in column.units:
+            raise table.error(
+                row, f"{column.name} has {quoted(text)} behind its number, which is not its unit"
+            )
     behind = [(squeeze(text), np.array(rows)) for text, rows in numbers.units.items() if text]
-    for text, rows in behind:
-        if text not in column.units:
-            cause = f"{column.name} has {quoted(text)} behind its number, which is not its unit"
-            raise table.error(rows[0], cause)
     unit = stated or (behind[0][0] if behind else column.infer_unit(written[np.isfinite(written)]))
     if unit is None:
         raise InputError(f"{heading} does not say its unit; write it like '{column.header}'")

@@ -106,7 +106,7 @@ LAYOUTS = {
         lambda r: f"{r.at},{r.step},{r.s / 3600},0,{-r.amps},{r.volts},{r.celsius},40",
     ),
     "units for names": (
-        "Duration (sec),Pgm step,V,A,Temperature (C)",
+        "Duration (sec),Pgm step,V,A,°C",
         lambda r: f"{r.s},{r.step},{r.volts},{-r.amps},{r.celsius}",
     ),
     "units that could be names": (

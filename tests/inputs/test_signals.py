@@ -9,6 +9,7 @@ from structlog.testing import capture_logs
 from firmware_bridge.errors import InputError
 from hil.config import load_sim_config
 from hil.inputs.demand import load_demand
+from tests.cell.running import packrank
 
 FIELD = Path(__file__).parent / "field"
 STUDY = load_sim_config()
@@ -73,6 +74,13 @@ def test_unclear_columns_are_listed_whole_and_one_is_chosen_by_name(load):
         assert out_and_in(demand) == pytest.approx((98.33, 23.33), abs=0.01)
 
 
+def test_simulate_takes_the_column_and_says_which():
+    options = ["--demand", FIELD / "many-powers.tsv", "--engine", "search", "--steps", 1]
+    assert "'Total Inverter Power (W)'" in packrank("simulate", *options, exit_code=2).stderr
+    done = packrank("simulate", *options, "--column", "Shunt Power", "--positive", "charge")
+    assert "many-powers.tsv, 'Shunt Power (W)': -1,100 to 2,450 W" in done.stdout
+
+
 @pytest.mark.parametrize(
     ("header", "expected", "unit"),
     [
@@ -94,6 +102,8 @@ def test_unclear_columns_are_listed_whole_and_one_is_chosen_by_name(load):
         ("Current Consumption (W),Current SOC (%)", 1, "w"),
         ("PV Power (W),Irradiance", -1, "w"),
         ("W,V", 1, "w"),
+        ("Home (kW),Solar (kW),Powerwall (kW),Grid (kW)", 3000, "w"),
+        ("Home (kW),Solar (kW),Grid (kW)", 1000 - 2000, "w"),
     ],
 )
 def test_what_was_measured_at_the_battery_is_preferred(load, header, expected, unit):
@@ -186,7 +196,12 @@ def test_influxdb_may_have_many_series_and_one_of_them_gives_the_sign(load):
         + series("power,grid", (7, 7))
         + series("power,battery", (5, 6, 7), 1)
     )
+    for phase in ("L1", "L2"):  # Tables with other tags have other columns.
+        text += (
+            f",result,table,_time,phase,_value,_field\n,,3,2026-05-04T10:00:00Z,{phase},{phase[1]},power\n"
+        )
     assert load(text).values.tolist() == [-5, -6, -7]
+    assert load(text, column="L2", positive="discharge").values.tolist() == [2]
     assert load(text, column="grid (kW)", positive="discharge").values.tolist() == [7000, 7000]
     assert load(series("value,kW", (1, 2)).replace("pi", "battery_power")).values.tolist() == [1000, 2000]
 
