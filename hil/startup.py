@@ -3,6 +3,7 @@
 It is part of `packrank check`, and stands here because only this package knows every section.
 """
 
+import contextlib
 import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -20,6 +21,7 @@ from firmware_bridge.config.section import Section
 from firmware_bridge.errors import InputError
 from firmware_bridge.estimator.store import load_state
 from firmware_bridge.node.settings import Settings
+from firmware_bridge.spares import judge_spares
 from hil.config import SimConfig
 from hil.period import period_warnings
 
@@ -50,9 +52,21 @@ def startup_findings(
             load_saved(places.state_dir / STATE_FILE, config.pack.cells)
     except InputError as error:
         yield _refusal("service", Verdict.FAILED, error, "`packrank run`")
+    yield from _spares(config)
     yield from _monitor(config)
     if config.bridge:
         yield from _bridge(read)
+
+
+def _spares(config: MonitorConfig) -> Iterator[Finding]:
+    """By the capacities that the bridge has learned, if its file can be read. `_bridge` says why not."""
+    path, state = config.bridge and config.bridge.estimator.state_file, None
+    if config.load.cells and path and os.access(path, os.R_OK):
+        with contextlib.suppress(InputError):
+            state = load_state(path, config.pack.cells)
+    if spares := judge_spares(config, state.get("soh") if state else None):
+        fix = None if spares.enough else "add cells, or lower load.cells"
+        yield Finding("spares", Verdict.WARNING if fix else Verdict.OK, spares.text, fix)
 
 
 def _monitor(config: MonitorConfig) -> Iterator[Finding]:

@@ -3,13 +3,15 @@
 import json
 import sys
 from pathlib import Path
+from typing import cast
 
 import click
 import structlog
 
 from firmware_bridge.bus import open_link
 from firmware_bridge.logs import background_logging
-from firmware_bridge.protocol import CommandAssembler, ReplaceAssembler
+from firmware_bridge.node import PackNode
+from firmware_bridge.protocol import ReplaceAssembler
 from firmware_bridge.runtime.node_loop import NodeLoop
 from firmware_bridge.runtime.stop import stop_on_signal
 from hil.cli.options import chosen_cells, chosen_config, pack_options, set_option
@@ -60,7 +62,7 @@ def plant(
         keep_state(device.pack, config) as keeper,
         open_link(
             config.bus,
-            wanted=CommandAssembler().can_ids | ReplaceAssembler().can_ids,
+            wanted=cast(PackNode, device.node).can_ids | ReplaceAssembler().can_ids,
             send_budget_s=config.control.period_s,
         ) as link,
     ):
