@@ -33,6 +33,7 @@ class PackConfig(Section):
     version: int = Field(default=VERSION, ge=1)
     """The version of this file's format."""
     cell: Cell
+    """What each cell is."""
     pack: Pack
     limits: Limits
     control: Timing = Timing()

@@ -17,7 +17,8 @@ OFFSET_STREAM = 1
 
 def voltage_offsets_v(plant: Plant, cells: int) -> Floats:
     drawn = np.random.default_rng([plant.seed, OFFSET_STREAM]).uniform(-1, 1, cells)
-    return np.full(cells, plant.voltage_offset_v) + plant.voltage_offset_error_v * drawn
+    offsets_v: Floats = np.full(cells, plant.voltage_offset_v) + plant.voltage_offset_error_v * drawn
+    return offsets_v
 
 
 class Sensors:
