@@ -1,6 +1,7 @@
 """`packrank.simulate`, `--set`, and what the summary says of a run."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from hil.period import period_warnings
 from hil.settings import load_with, parse_settings
 from packrank.cli import main
 from tests.plant.test_judge import SLOW, slow
+from tests.released.release import ROOT
 
 SEARCH = {"control.engine": "search"}
 ESTIMATED = {"plant.hide_state": True}
@@ -217,3 +219,18 @@ def test_the_estimator_goes_on_from_its_state_file(tmp_path):
     assert path.read_text() == "time_s,power_w\n"
     path.unlink()
     assert first_estimate() == pytest.approx(0.5, abs=0.05)
+
+
+def test_the_manuals_example_runs(tmp_path, monkeypatch, capsys):
+    page = (ROOT / "docs" / "guides" / "simulation.md").read_text()
+    example = re.search(r"(?s)```python\n(.*?)```", page)[1]
+    monkeypatch.chdir(tmp_path)
+    init = re.search(r"`packrank (init .*?)`", example)[1].split()
+    assert CliRunner().invoke(main, init).exit_code == 0
+    exec(example, {})
+    good, poor = map(float, re.findall(r"([-+][\d.]+)% of energy", capsys.readouterr().out))
+    assert good > max(poor, 0)
+    with (tmp_path / "packrank.toml").open("a") as file:
+        file.write(re.search(r"(?s)```toml\n(.*?)```", page)[1])
+    assert packrank.simulate("packrank.toml", 100.0).summary["steps"] == 1
+    assert (tmp_path / "learned.json").exists()
