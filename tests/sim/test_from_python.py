@@ -232,5 +232,5 @@ def test_the_manuals_example_runs(tmp_path, monkeypatch, capsys):
     assert good > max(poor, 0)
     with (tmp_path / "packrank.toml").open("a") as file:
         file.write(re.search(r"(?s)```toml\n(.*?)```", page)[1])
-    assert packrank.simulate("packrank.toml", 100.0).summary["steps"] == 1
+    assert packrank.simulate("packrank.toml", 100.0, settings=SEARCH).summary["steps"] == 1
     assert (tmp_path / "learned.json").exists()
