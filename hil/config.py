@@ -9,7 +9,16 @@ from pydantic import Field, model_validator
 from controller.config import STUDY_PACK, Config
 from firmware_bridge.config import PackConfig, load
 from firmware_bridge.config.loader import override
-from firmware_bridge.config.section import Fraction, Idle, KeyProblem, NonNegative, Number, Positive, Section
+from firmware_bridge.config.section import (
+    Fraction,
+    Idle,
+    KeyProblem,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    idle_without,
+)
 from hil.cell_config import OTHER_CHEMISTRY_V, PlantCells
 from hil.rig.settings import Inverter
 
@@ -148,6 +157,13 @@ class Vehicle(Section):
 class SimConfig(Config):
     plant: Plant = Plant()
     vehicle: Vehicle = Vehicle()
+
+    def idle_keys(self) -> Idle:
+        yield from super().idle_keys()
+        has_inverter = self.plant.hardware == "rig" and self.load.leads
+        yield from idle_without(
+            'plant.hardware = "rig" and load.leads = true', has_inverter, "plant.inverter"
+        )
 
     @model_validator(mode="before")
     @classmethod

@@ -28,9 +28,8 @@ from firmware_bridge.errors import InputError
 from firmware_bridge.extras import require_extra
 from firmware_bridge.files import write_atomically
 from firmware_bridge.logs import configure_logging
-from hil.cli.options import PATH
+from hil.cli.options import PATH, chosen_config, set_option
 from hil.cli.plant import plant
-from hil.config import load_sim_config
 from hil.inputs.demand import wltc
 
 RECHARGE_BETWEEN = (0.25, 0.85)
@@ -42,8 +41,9 @@ STOP_WAIT_S = 10.0
 @click.option(
     "--config", "path", type=PATH, metavar="FILE", help="The pack to simulate. Default: `packrank init`'s."
 )
+@set_option
 @address_options
-def demo(path: Path | None, listen: str | None, mqtt: str | None) -> None:
+def demo(path: Path | None, settings: tuple[str, ...], listen: str | None, mqtt: str | None) -> None:
     """Show the live page, the metrics and MQTT on a simulated pack, until Ctrl-C.
 
     The pack drives WLTC, and recharges when it is low. The configured bus, socket and folders are never used.
@@ -58,7 +58,14 @@ def demo(path: Path | None, listen: str | None, mqtt: str | None) -> None:
             path = folder / CONFIG_NAME
             with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
                 init.main([str(path)], standalone_mode=False)
-        config = load_monitor_config(path, listen, mqtt)
+        simulated, config = chosen_config(path, settings), load_monitor_config(path, listen, mqtt)
+        if settings:
+            shared = simulated.model_dump(mode="json", by_alias=True, include=set(Config.model_fields))
+            config = override(config, shared)
+        if simulated.load.leads:
+            settings += ("load.leads=false",)
+        if simulated.plant.estimator and simulated.plant.estimator.state_file:
+            settings += ("plant.estimator.state_file=",)
         changes: dict[str, object] = {
             "bus": {"channel": str(folder / "bus")},
             "service": {"enable_at_start": True, "power_file": str(power_file), "recorder": {"max_mb": 16}},
@@ -68,10 +75,11 @@ def demo(path: Path | None, listen: str | None, mqtt: str | None) -> None:
         }
         if config.monitor.mqtt:  # or simulated energy would go into a real pack's statistics
             changes["monitor.mqtt.id"] = f"{config.monitor.mqtt.id[:59]}-demo"
-        config, demand_w = override(config, changes), wltc(load_sim_config(path))
+        config, demand_w = override(config, changes), wltc(simulated)
 
         def start(address: str) -> None:
             words = ["--config", str(path), "--interface", IPC, "--channel", str(config.bus.channel)]
+            words += [f"--set={setting}" for setting in settings]
             stack.enter_context(_process(_plant, words))
             stack.enter_context(_process(serve, config, places))
             arguments = (config, places.socket, power_file, demand_w)

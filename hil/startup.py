@@ -3,7 +3,6 @@
 It is part of `packrank check`, and stands here because only this package knows every section.
 """
 
-import contextlib
 import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -59,12 +58,7 @@ def startup_findings(
 
 
 def _spares(config: MonitorConfig) -> Iterator[Finding]:
-    """By the capacities that the bridge has learned, if its file can be read. `_bridge` says why not."""
-    path, state = config.bridge and config.bridge.estimator.state_file, None
-    if config.load.cells and path and os.access(path, os.R_OK):
-        with contextlib.suppress(InputError):
-            state = load_state(path, config.pack.cells)
-    if spares := judge_spares(config, state.get("soh") if state else None):
+    if spares := judge_spares(config):
         fix = None if spares.enough else "add cells, or lower load.cells"
         yield Finding("spares", Verdict.WARNING if fix else Verdict.OK, spares.text, fix)
 

@@ -66,7 +66,7 @@ class Simulation:
         for sentence, longest_s in period_warnings(self.config):
             yield f"{sentence}; use at most {longest_s:g} s"
         if self.quick and self.loop.supervisor and self.config.control.engine == "gurobi":
-            yield "each step of the quick loop waits for Gurobi's worker; for a long run, use the search engine"
+            yield "the quick loop waits for Gurobi at every step; for a long run, use the search engine"
         for key, value in LEFT_OUT.items():
             if self.quick and getattr(self.config.plant, key) != value:
                 yield f"plant.{key} does nothing in the quick loop, which has no frames and no node"
