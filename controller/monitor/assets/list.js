@@ -1,6 +1,6 @@
 // The cells as a table. A tap on a heading sorts it with the worst cell first, and a second tap turns it round.
 import { byId, fill, known, make, outside, write } from "./format.js";
-import { classes, drawMarks, extremesOf, measured, MEASURES } from "./measures.js";
+import { classes, drawMarks, EXTREMES, extremesOf, measured, MEASURES } from "./measures.js";
 
 const FIRST_ROWS = 10;
 const FEW = 24;
@@ -12,11 +12,14 @@ let all = false;
 const changed = () => dispatchEvent(new Event("redraw"));
 
 // By the values as they are written, so that rows do not swap for a difference that nobody can see.
-function sorted(cells) {
+// Among equals, the cell that is named as the weakest, hottest or emptiest counts as the worst.
+function sorted({ cells, values: pack }) {
+  const named = pack[EXTREMES.find(({ measure }) => measure === order.key)?.key] - 1;
+  const worse = (a, b) => order.sign * COLUMNS[order.key].worst * ((b === named) - (a === named));
   const shown = (value) => (known(value) ? Number(measured(order.key, value, false).replace("−", "-")) : null);
   const values = order.key in MEASURES ? cells[order.key].map(shown) : cells.engaged.map((_, index) => index);
   return [...values.keys()].sort(
-    (a, b) => known(values[b]) - known(values[a]) || order.sign * (values[b] - values[a]) || a - b,
+    (a, b) => known(values[b]) - known(values[a]) || order.sign * (values[b] - values[a]) || worse(a, b) || a - b,
   );
 }
 
@@ -46,7 +49,7 @@ export function drawList(step, limits) {
     write(cell.querySelector("span"), column.short ?? column.name);
     write(cell.querySelector("small"), `${column.unit} ${arrow}`);
   });
-  const indices = sorted(cells);
+  const indices = sorted(step);
   const short = indices.length > FEW && !all;
   const windows = { voltage_v: limits.cell_voltage_v, temperature_c: limits.temperature_c };
   fill(document.querySelector("#list tbody"), short ? indices.slice(0, FIRST_ROWS) : indices, row, (line, i) => {
