@@ -10,6 +10,8 @@ from controller.operator.wire import Message
 CELLS_NAMED = 8
 AS_GOOD_AS_NOTHING = 0.01
 """A share of the request."""
+NEAR_AN_END = 0.1
+"""A share of the usable charge."""
 
 
 class Hold(NamedTuple):
@@ -35,24 +37,45 @@ def holds(telemetry: Message) -> list[Hold]:
     found = []
     if asked and t["limited_by"] != "none":
         stopped = abs(t["power_w"]) < AS_GOOD_AS_NOTHING * abs(asked)
-        found.append(_hold(t, asked < 0, t["limited_by"], t.get("limiting_cell"), stopped))
+        found.append(_hold(t, "charge" if asked < 0 else "discharge", t["limited_by"], stopped))
     for way, sign in (("discharge", 1), ("charge", -1)):
-        if sign * asked <= 0 and not t[f"available_{way}_w"]:
-            limits = Counter(limit for limit in _barred(t, way) if limit != "none")
-            found += [_hold(t, way == "charge", limit, None, True) for limit, _ in limits.most_common(1)]
+        if sign * asked <= 0 and not t[f"available_{way}_w"] and (limit := _why_none(t, way)):
+            found.append(_hold(t, way, limit, True))
     return found
 
 
-def _hold(t: Message, charging: bool, limit: str, cell: int | None, stopped: bool) -> Hold:
-    pack, whole = t["pack"], t["summary"]
-    way, end = ("charge", "Full") if charging else ("discharge", "Empty")
+def _why_none(t: Message, way: str) -> str | None:
+    """The limit that bars the most cells. Where it bars none, a pack at an end is held by its voltage."""
+    limits = Counter(limit for limit in _barred(t, way) if limit != "none")
+    if limits:
+        return limits.most_common(1)[0][0]
+    left = t["summary"]["usable_soc"]
+    at_an_end = left is not None and (1 - left if way == "charge" else left) < NEAR_AN_END
+    return "pack_voltage" if at_an_end else None
+
+
+def _worst(t: Message, way: str, limit: str, stopped: bool, room: Sequence[float]) -> int:
+    """The number of the cell to name: of those that the limit holds, the one with the least `room`."""
+    if not stopped and t.get("limiting_cell"):
+        return int(t["limiting_cell"])
+    out, barred = {*t["pack"]["lost"], *t["excluded"]}, _barred(t, way)
+    return min(
+        range(1, len(room) + 1),
+        key=lambda cell: (
+            cell in out or math.isnan(room[cell - 1]),
+            barred[cell - 1] != limit,
+            room[cell - 1],
+        ),
+    )
+
+
+def _hold(t: Message, way: str, limit: str, stopped: bool) -> Hold:
+    pack, charging = t["pack"], way == "charge"
+    end, sign = ("Full", -1) if charging else ("Empty", 1)
     limited = f"{'Charging' if charging else 'Discharging'} is limited by"
     resume = f"It can {way} again once it has been {'discharged' if charging else 'charged'} a little."
-    if limit == "temperature" and (window := _window_c(t, way)) and whole["coldest_cell"]:
-        cell = cell or min(
-            (whole["coldest_cell"], whole["hottest_cell"]),
-            key=lambda each: _room_k(pack["temperature_c"][each - 1], window),
-        )
+    if limit == "temperature" and (window := _window_c(t, way)):
+        cell = _worst(t, way, limit, stopped, [_room_k(celsius, window) for celsius in pack["temperature_c"]])
         celsius = pack["temperature_c"][cell - 1]
         cold = celsius < sum(window) / 2
         title = f"Too {'cold' if cold else 'hot'} to {way}" + ("" if stopped else " at full power")
@@ -61,11 +84,12 @@ def _hold(t: Message, charging: bool, limit: str, cell: int | None, stopped: boo
             f"The pack resumes once they have {'warmed' if cold else 'cooled'} to a little inside that range."
         )
         return Hold(title, f"cell {cell} is at {_written(celsius, 1)} °C", do, stopped)
-    if limit == "soc" and (cell := cell or whole["fullest_cell" if charging else "emptiest_cell"]):
+    if limit == "soc":
+        cell = _worst(t, way, limit, stopped, [sign * soc for soc in pack["soc"]])
         detail = f"cell {cell} is at {_written(100 * pack['soc'][cell - 1], 1)} % SOC"
         return Hold(end if stopped else f"{limited} the state of charge", detail, resume, stopped)
-    extreme = "highest" if charging else "lowest"
-    if limit == "cell_voltage" and (cell := cell or whole[f"{extreme}_voltage_cell"]):
+    if limit == "cell_voltage":
+        cell = _worst(t, way, limit, stopped, [sign * volts for volts in pack["voltage_v"]])
         detail = f"cell {cell} is at {pack['voltage_v'][cell - 1]:.3f} V"
         return Hold(end if stopped else f"{limited} a cell's voltage", detail, resume, stopped)
     if limit == "pack_voltage":

@@ -47,8 +47,8 @@ def test_an_ordinary_step_needs_no_explaining(ordinary):
 @pytest.mark.parametrize(
     ("request_w", "power_w", "limit", "words"),
     [
-        (30.0, 0.0, "soc", "Empty: cell 3 is at 50.2 % SOC."),
-        (30.0, 0.0, "cell_voltage", "Empty: cell 3 is at 3.300 V."),
+        (30.0, 0.0, "soc", "Empty: cell 1 is at 50.0 % SOC."),
+        (30.0, 0.0, "cell_voltage", "Empty: cell 1 is at 3.300 V."),
         (30.0, 0.0, "pack_voltage", "Empty: the string is at"),
         (-30.0, 0.0, "pack_voltage", "Full: the string is at"),
         (-30.0, -9.0, "cell_voltage", "Charging is limited by a cell's voltage: cell 3 is at 3.300 V."),
@@ -61,6 +61,18 @@ def test_each_limit_has_its_words(ordinary, request_w, power_w, limit, words):
     changes = {"request_w": request_w, "power_w": power_w, "limited_by": limit, "limiting_cell": 3}
     (hold,) = holds(ordinary | changes)
     assert (hold.happened[: len(words)], hold.stopped) == (words, power_w == 0)
+
+
+def test_an_excluded_cell_is_not_blamed_for_an_empty_pack(ordinary):
+    (hold,) = holds(ordinary | {"power_w": 0.0, "limited_by": "soc", "excluded": [1]})
+    assert hold.detail == "cell 2 is at 50.1 % SOC"
+
+
+def test_a_cell_that_the_controller_rests_inside_its_limit_gives_its_reason(ordinary):
+    barred = ["none", "temperature", "none", "none", "none", "none"]
+    telemetry = copy.deepcopy(ordinary) | {"barred": {"discharge": barred, "charge": barred}}
+    telemetry["pack"]["temperature_c"][1] = 54.0
+    assert [note.happened for note in notes(telemetry)] == ["Cell 2 is too hot to carry current."]
 
 
 def test_a_string_that_lacks_cells_is_not_called_empty(ordinary):
