@@ -75,10 +75,16 @@ class Connections:
     def __init__(self, device: Device) -> None:
         self._device = cast(ModbusServerContext, device)
         self._framer = FramerSocket(DecodePDU(is_server=True))
+        self._tasks: set[asyncio.Task[None]] = set()
         self._open: dict[asyncio.StreamWriter, tuple[bool, float]] = {}
         """Whether each has been served, and when it was last heard. The least makes room for a new one."""
 
-    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """The task is made here, as asyncio would log the cancelling of one of its own as an error."""
+        self._tasks.add(task := asyncio.create_task(self._serve(reader, writer)))
+        task.add_done_callback(self._tasks.discard)
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         clock, patience_s = asyncio.get_running_loop().time, FIRST_REQUEST_S
         if len(self._open) >= MAX_CONNECTIONS:
             self._drop(min(self._open, key=self._open.__getitem__))
@@ -99,8 +105,8 @@ class Connections:
             self._drop(writer)
 
     def close(self) -> None:
-        for writer in list(self._open):
-            self._drop(writer)
+        for task in self._tasks:
+            task.cancel()
 
     def _drop(self, writer: asyncio.StreamWriter) -> None:
         self._open.pop(writer, None)
@@ -144,7 +150,7 @@ async def serving_sunspec(board: Board, socket: Path) -> AsyncIterator[tuple[str
     host, port = split_address(settings.listen)
     try:
         listener = await asyncio.start_server(
-            connections.serve, host, PORT if port is None else port, limit=MAX_LENGTH
+            connections.accept, host, PORT if port is None else port, limit=MAX_LENGTH
         )
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror

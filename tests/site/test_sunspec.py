@@ -1,5 +1,6 @@
 """The SunSpec Alliance's own client against a running service and monitor, on loopback."""
 
+import asyncio
 import socket
 import struct
 import subprocess
@@ -19,6 +20,7 @@ from controller.monitor.energy import Meter
 from controller.operator.client import Client
 from controller.sunspec import layout, server
 from firmware_bridge.config.loader import validate
+from firmware_bridge.errors import InputError
 from tests.monitor.site import Site
 from tests.service.simulated import World
 from tests.service.test_commands import PATIENCE_S, eventually, free_port
@@ -263,6 +265,22 @@ def test_bad_clients_are_refused_and_a_good_one_is_still_served(tmp_path, monkey
         good.sendall(framed(marker)[4:] + framed(marker))
         with good.makefile("rb") as answers:
             assert answers.read(26) == 2 * framed(b"\x03\x04SunS")
+
+
+def test_the_monitor_ends_quietly_with_a_client_connected(tmp_path, caplog):
+    site = Managed(tmp_path)
+    with ExitStack() as stack:
+        with site.monitoring():
+            client = stack.enter_context(site.connect())
+            assert ask(client, struct.pack(">BHH", 3, 40_000, 2)) == b"\x03\x04SunS"
+        assert hung_up(client)
+    assert not [record for record in caplog.records if record.name == "asyncio"]
+
+
+def test_an_address_that_is_taken_is_named(tmp_path):
+    site = Managed(tmp_path)
+    with socket.create_server(("127.0.0.1", site.port)), pytest.raises(InputError, match=r"modbus\.listen"):
+        asyncio.run(server.serving_sunspec(site.board, site.socket).__aenter__())
 
 
 def test_the_service_imports_none_of_this():
