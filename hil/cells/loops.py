@@ -10,7 +10,7 @@ import cython
 import numpy as np
 
 from firmware_bridge.arrays import Floats
-from firmware_bridge.compiled.native import ConstDoubles, ConstFlags, Doubles
+from firmware_bridge.compiled.native import ConstDoubles, ConstFlags, Doubles, Int, floor
 
 
 def through(engaged: ConstFlags, current_a: float) -> Floats:
@@ -64,49 +64,77 @@ def warmed(
     return result
 
 
-def drained(soc: ConstDoubles, cell_a: ConstDoubles, capacity_as: ConstDoubles, dt_s: float) -> Floats:
-    result = np.empty(soc.shape[0])
-    after: Doubles = result
-    for i in range(soc.shape[0]):
-        after[i] = soc[i] - dt_s / capacity_as[i] * cell_a[i]
-    return result
-
-
-def followed(rc_current_a: ConstDoubles, cell_a: ConstDoubles, decay: ConstDoubles) -> Floats:
-    """The current in an RC branch's resistor, once only `decay` is left of its way to `cell_a`."""
-    result = np.empty(cell_a.shape[0])
-    after_a: Doubles = result
-    for i in range(cell_a.shape[0]):
-        after_a[i] = cell_a[i] + decay[i] * (rc_current_a[i] - cell_a[i])
+def sensed(true: ConstDoubles, errors: ConstDoubles, first: Int, step: float) -> Floats:
+    """Each value plus its error, from `first` on in `errors`, and rounded to `step` unless that is 0."""
+    result = np.empty(true.shape[0])
+    read: Doubles = result
+    for i in range(true.shape[0]):
+        read[i] = true[i] + errors[first + i]
+        if step:
+            read[i] = floor(read[i] / step + 0.5) * step
     return result
 
 
 @cython.final
 @cython.cclass
-class Sources:
-    """Cells at one instant, each as a voltage behind a resistance, and the heat that it makes at rest."""
+class Circuits:
+    """The paper's model of each cell. At any instant it is a voltage behind a resistance."""
 
+    ocv_soc: ConstDoubles
+    ocv_v: ConstDoubles
+    capacity_as: ConstDoubles
+    factor: ConstDoubles
+    decay: ConstDoubles
+    rc_a: Doubles
     rest_v: Doubles
     ohm: Doubles
     rest_w: Doubles
+    """The heat with no current."""
 
-    def __init__(self, cells: int) -> None:
-        self.rest_v, self.ohm, self.rest_w = np.zeros((3, cells))
+    def __init__(self, ocv_soc: ConstDoubles, ocv_v: ConstDoubles, rc_current_a: Doubles) -> None:
+        """`rc_current_a` is changed in place."""
+        self.ocv_soc, self.ocv_v, self.rc_a = ocv_soc, ocv_v, rc_current_a
+        self.rest_v, self.ohm, self.rest_w = np.zeros((3, rc_current_a.shape[0]))
 
-    def set(
-        self,
-        ocv_v: ConstDoubles,
-        r0_ohm: ConstDoubles,
-        r1_ohm: ConstDoubles,
-        factor: ConstDoubles,
-        rc_current_a: ConstDoubles,
-    ) -> None:
-        """The paper's model, with a `factor` on both resistances."""
+    def resize(self, capacity_as: ConstDoubles, factor: ConstDoubles) -> None:
+        """The `factor` is on both resistances."""
+        self.capacity_as, self.factor = capacity_as, factor
+
+    def set_decay(self, decay: ConstDoubles) -> None:
+        """The share of the RC branch's way to the cell's current that is left after each `advance`."""
+        self.decay = decay
+
+    def advance(self, soc: ConstDoubles, cell_a: ConstDoubles, dt_s: float) -> Floats:
+        """Return the SOC after `dt_s`."""
+        result = np.empty(self.ohm.shape[0])
+        after: Doubles = result
         for i in range(self.ohm.shape[0]):
-            rc_ohm: float = r1_ohm[i] * factor[i]
-            self.ohm[i] = r0_ohm[i] * factor[i]
-            self.rest_v[i] = ocv_v[i] - rc_ohm * rc_current_a[i]
-            self.rest_w[i] = rc_ohm * (rc_current_a[i] * rc_current_a[i])
+            after[i] = soc[i] - dt_s / self.capacity_as[i] * cell_a[i]
+            self.rc_a[i] = cell_a[i] + self.decay[i] * (self.rc_a[i] - cell_a[i])
+        return result
+
+    def settle(self, soc: ConstDoubles, r0_ohm: ConstDoubles, r1_ohm: ConstDoubles) -> None:
+        for i in range(self.ohm.shape[0]):
+            rc_ohm: float = r1_ohm[i] * self.factor[i]
+            self.ohm[i] = r0_ohm[i] * self.factor[i]
+            self.rest_v[i] = self.ocv_at(soc[i]) - rc_ohm * self.rc_a[i]
+            self.rest_w[i] = rc_ohm * (self.rc_a[i] * self.rc_a[i])
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def ocv_at(self, soc: float) -> float:
+        """As `np.interp`, which takes longer to start than this does for a whole pack."""
+        low: Int = 0
+        high: Int = self.ocv_soc.shape[0] - 1
+        if not self.ocv_soc[low] < soc < self.ocv_soc[high]:
+            return float(self.ocv_v[low if soc <= self.ocv_soc[low] else high])
+        while high - low > 1:
+            if self.ocv_soc[(low + high) >> 1] <= soc:
+                low = (low + high) >> 1
+            else:
+                high = (low + high) >> 1
+        slope: float = (self.ocv_v[high] - self.ocv_v[low]) / (self.ocv_soc[high] - self.ocv_soc[low])
+        return float(slope * (soc - self.ocv_soc[low]) + self.ocv_v[low])
 
     def add(self, offset_v: ConstDoubles, heat_w: ConstDoubles) -> None:
         for i in range(self.ohm.shape[0]):

@@ -42,21 +42,21 @@ class DirectPack(CellString):
 
     def publish(self) -> PackState:
         """What a node would send, but for the rounding on the bus."""
-        measured = self.measure()
+        sensed, true, known = self._sense(), self._cells.state, self.estimator  # whose arrays change in place
         return PackState(
-            measured.voltage_v,
-            measured.soc,
-            measured.soh,
-            measured.temperature_c,
+            sensed.voltage_v,
+            known.soc.copy() if known else true.soc,
+            known.soh.copy() if known else true.soh,
+            sensed.temperature_c,
             self._commanded,
             self._none_lost,
-            measured.current_a,
-            measured.pack_voltage_v,
+            sensed.current_a,
+            sensed.pack_voltage_v,
             self._connected,
             self.mode,
             NO_FAULTS,
-            measured.soc_sigma,
-            learned=measured.learned,
+            known.soc_sigma.copy() if known else None,
+            learned=self.learning.learned() if self.learning else None,
         )
 
     def _outputs(self) -> tuple[Bools, bool, Draw]:

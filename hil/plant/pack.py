@@ -14,6 +14,7 @@ from hil.plant.contacts import CellSwitches, Relay
 from hil.plant.converter import Converter, Draw
 from hil.plant.defects import Defects
 from hil.plant.operation import Operation
+from hil.plant.sensors import Sensed
 from hil.plant.string import CellString
 from hil.plant.timing import Timing, largest_current_a
 from hil.plant.watch import Violation
@@ -58,6 +59,7 @@ class SimulatedPack(CellString):
         self._wanted, self._enabled = Draw(), True
         self._link_v = self._cells.voltages(series, 0.0)[1]
         self._last_words: Measurements | None = None
+        self._report: tuple[Sensed, Measurements] | None = None
         self._silent_since_us = 0
         self.first_reading()
 
@@ -90,8 +92,8 @@ class SimulatedPack(CellString):
         if not defects.bms_silent:
             self._last_words = None
         elif self._last_words is None:
-            self._last_words, self._silent_since_us = super()._sense(), self.agenda.now_us
-        self.defects, self._reading = defects, None
+            self._last_words, self._silent_since_us = self._reported(), self.agenda.now_us
+        self.defects, self._report = defects, None
         self._contacts_moved()
 
     def set_switches(self, series: Bools, bypass: Bools) -> None:
@@ -118,21 +120,37 @@ class SimulatedPack(CellString):
     def feedback(self) -> Feedback:
         return self.defects.missense(self.contacts) if self.defects.missense else self.contacts
 
-    def _sense(self) -> Measurements:
+    def measure(self) -> Measurements:
+        heard, known = self._heard(), self.estimator  # whose arrays change in place
+        if not (known and self.learning):
+            return heard
+        soc, soh, sigma = known.soc.copy(), known.soh.copy(), known.soc_sigma.copy()
+        return replace(heard, soc=soc, soh=soh, soc_sigma=sigma, learned=self.learning.learned())
+
+    def _heard(self) -> Measurements:
         if self._last_words:
             measured = replace(self._last_words, age_s=(self.agenda.now_us - self._silent_since_us) / 1e6)
         else:
-            measured = super()._sense()
+            measured = self._reported()
         return self.defects.misread(measured) if self.defects.misread else measured
 
-    def _read(self) -> Measurements:
-        sensed, faulty = super()._read(), self.defects.faulty_cells
-        return replace(
-            sensed,
-            link_voltage_v=self._now().pack_voltage_v if self._conducting else self._link_v,
-            faulty=np.isin(np.arange(len(sensed.soc)), list(faulty)) if faulty else None,
-            converter_fault=self.defects.converter_tripped,
-        )
+    def _reported(self) -> Measurements:
+        """The same object for as long as the sensors read the same."""
+        sensed, state, faulty = self._sense(), self._cells.state, self.defects.faulty_cells
+        if self._report is None or self._report[0] is not sensed:
+            measured = Measurements(
+                sensed.voltage_v,
+                state.soc,
+                state.soh,
+                sensed.temperature_c,
+                sensed.current_a,
+                sensed.pack_voltage_v,
+                link_voltage_v=self._now().pack_voltage_v if self._conducting else self._link_v,
+                faulty=np.isin(np.arange(len(state.soc)), list(faulty)) if faulty else None,
+                converter_fault=self.defects.converter_tripped,
+            )
+            self._report = sensed, measured
+        return self._report[1]
 
     def _ask(self, draw: Draw) -> None:
         self._wanted = draw

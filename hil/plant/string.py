@@ -10,17 +10,17 @@ from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Bools, Floats
 from firmware_bridge.config.pack import Limits
 from firmware_bridge.estimator.string import StringEstimator
+from firmware_bridge.learning import Learning
 from firmware_bridge.node import Measurements
 from firmware_bridge.node.settings import microseconds
 from hil.cells.base import Cells
-from hil.cells.hidden import HiddenState
 from hil.config import SimConfig
 from hil.plant.agenda import Agenda
 from hil.plant.cells import TrueCells
 from hil.plant.converter import Draw
 from hil.plant.looks import Looks
 from hil.plant.operation import Operation
-from hil.plant.sensors import Sensors
+from hil.plant.sensors import Sensed, Sensors
 from hil.plant.watch import LimitWatch, Violation
 
 
@@ -46,9 +46,12 @@ class CellString(ABC):
         self._sensors = Sensors(config.plant, config.pack.cells, rng)
         self._limits, self._looks = LimitWatch(config.limits, config.pack.cells), Looks(config)
         self._limits.excuse(cells)
-        hidden = config.plant.hide_state and config.plant.hardware != "rig"  # a rig's bridge estimates
-        self._hidden = HiddenState(config) if hidden else None
-        self.learning = self._hidden.learning if self._hidden else None
+        self.estimator: StringEstimator | None = None
+        """With `plant.hide_state`, what stands in for the truth. It sees only the sensors."""
+        if config.plant.hide_state and config.plant.hardware != "rig":  # a rig's bridge estimates
+            settings = config.plant.estimator or (config.bridge.estimator if config.bridge else None)
+            self.estimator = StringEstimator(config.cell, config.pack.cells, settings)
+        self.learning = Learning(self.estimator) if self.estimator else None
 
         self._engaged, self._held_closed, self._current_a = engaged, closed, 0.0
         self._held: Operation | None = None
@@ -57,7 +60,7 @@ class CellString(ABC):
         self._look_us: float | None = None
         self._looked: tuple[int, Operation] | None = None
         self._held_since_us = self._cells_us = self._estimated_us = 0
-        self._reading: Measurements | None = None
+        self._reading: Sensed | None = None
         self._longest = (0, self.operation)
 
     @property
@@ -81,10 +84,6 @@ class CellString(ABC):
     def capacity_ah(self) -> Floats:
         """What each cell truly holds."""
         return self._cells.true_soh * self._cells.described_ah
-
-    @property
-    def estimator(self) -> StringEstimator | None:
-        return self._hidden.estimator if self._hidden else None
 
     @property
     def current_a(self) -> float:
@@ -150,14 +149,9 @@ class CellString(ABC):
         self._hold()
         return longest, seen
 
-    def measure(self) -> Measurements:
-        sensed = self._sense()
-        return self._hidden.estimated(sensed) if self._hidden else sensed
-
     def first_reading(self) -> None:
         """Give the estimator the voltages to start from, or to check a restored state against."""
-        if self._hidden:
-            self._hidden.follow(0.0, self._engaged, self._sense())
+        self._estimate(0.0)
 
     def note(self, violation: Violation) -> None:
         if violation not in self._seen:
@@ -181,14 +175,23 @@ class CellString(ABC):
     def _lived(self, end: Operation, dt_s: float) -> None:  # noqa: B027 (most hardware keeps no state)
         """Called once the cells have lived through `dt_s`."""
 
-    def _sense(self) -> Measurements:
+    def _sense(self) -> Sensed:
+        """What healthy sensors read now."""
         self._catch_up()
         if self._reading is None:
-            self._reading = self._read()
+            self._reading = self._sensors.read(
+                self._now(), self._cells.state.temperature_c, self.agenda.now_us
+            )
         return self._reading
 
-    def _read(self) -> Measurements:
-        return self._sensors.read(self._now(), self._cells.state, self.agenda.now_us)
+    def _heard(self) -> Sensed | Measurements:
+        """What reaches the estimator."""
+        return self._sense()
+
+    def _estimate(self, dt_s: float) -> None:
+        if self.estimator:
+            heard = self._heard()
+            self.estimator.step(dt_s, heard.voltage_v, heard.temperature_c, heard.current_a, self._engaged)
 
     def _hold(self) -> None:
         """Begin a stretch of constant outputs. The cells must be up to date."""
@@ -229,8 +232,7 @@ class CellString(ABC):
         if now_us != since_us:
             self._live()
             self._estimated_us = now_us
-            if self._hidden:
-                self._hidden.follow((now_us - since_us) / 1e6, self._engaged, self._sense())
+            self._estimate((now_us - since_us) / 1e6)
 
     def _live(self) -> None:
         """Let the cells live through the time that has passed, and judge it."""

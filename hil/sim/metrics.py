@@ -20,6 +20,8 @@ SUMMARY_VERSION = 1
 CURTAILED_A = 0.01
 """The paper's threshold on the slack."""
 RESOLUTION_W = 1e-6
+BATCH_STEPS = 64
+"""Samples are taken in batches, since NumPy takes as long over one row as over all."""
 
 
 @dataclass(frozen=True)
@@ -134,13 +136,25 @@ class Metrics:
         self._engaged: int | None = None
         """One bit set for each engaged cell."""
         self._steps = 0
+        self._batch: list[Sample] = []
 
     def add(self, sample: Sample) -> None:
+        self._batch.append(sample)
+        if len(self._batch) == BATCH_STEPS:
+            self._take_batch()
+
+    def _take_batch(self) -> None:
+        batch, self._batch = self._batch, []
+        if batch:
+            self._cells.add(batch)
+        for sample in batch:
+            self._count(sample)
+
+    def _count(self, sample: Sample) -> None:
         step = sample.step
         plan = step.decision.plan if step and step.decision else None
         self._engines[plan.engine if plan else "none"] += 1
         self._statuses[plan.status.value if plan else "none"] += 1
-        self._cells.add(sample)
         self._steps += 1
         if step:
             self._step_ms.append(sample.step_ms)
@@ -193,11 +207,11 @@ class Metrics:
         self._costs = [total + cost for total, cost in zip(self._costs, plan.costs, strict=True)]
 
     def summary(self) -> Summary:
+        self._take_batch()
         counts, active, cells = self._counts, len(self._errors), self._config.pack.cells
         steps, totals = self._steps, zip(Costs._fields, self._costs, strict=True)
         costs = {name: float(total) / counts["planned"] for name, total in totals if counts["planned"]}
         tallies = self._cells
-        tallies.flush()
         round_trip = tallies.round_trip(self._energy.out_wh, self._energy.in_wh)
         findings = [
             finding.to_dict() | {"first_s": first_s, "at_end": finding in self._standing}

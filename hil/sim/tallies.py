@@ -1,17 +1,17 @@
-"""What a run did to each cell, in batches, since NumPy takes as long over one step as over many."""
+"""What a run did to each cell."""
 
 import math
 from array import array
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from controller.config import Config
-from firmware_bridge.arrays import Bools, Floats
+from firmware_bridge.arrays import Floats
 from hil.config import SimConfig
 from hil.sim.loop import Sample
 
-BATCH_STEPS = 256
 OCV_POINTS = 2001
 
 
@@ -26,7 +26,7 @@ class BusiestSwitch:
 
 
 class CellTallies:
-    """Call `flush` before reading. It keeps twelve bytes a step, for the percentiles."""
+    """It keeps twelve bytes a step, for the percentiles."""
 
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -35,31 +35,22 @@ class CellTallies:
         self.first: Sample | None = None
         self.last: Sample | None = None
         self._operations = np.zeros(config.pack.cells, int)
-        self._soc: list[Floats] = []
-        self._engaged: list[Bools] = []
-        self._estimates: list[tuple[Floats, Floats, Floats, Floats]] = []
 
-    def add(self, sample: Sample) -> None:
-        if self.last is None:
-            self.first = sample
-        elif self._estimated and sample.step and (told := sample.step.pack):
-            self._estimates.append((told.soc, told.soh, self.last.after.soc, sample.true_soh))
-        self.last = sample
-        self._soc.append(sample.after.soc)
-        self._engaged.append(sample.operation.engaged)
-        if len(self._soc) == BATCH_STEPS:
-            self.flush()
-
-    def flush(self) -> None:
-        if self._soc:
-            self.soc_std_pp.extend((100 * np.std(self._soc, axis=1)).tolist())
-            self._operations += np.diff(self._engaged, axis=0).sum(axis=0)
-        if self._estimates:
-            values = np.array(self._estimates)
+    def add(self, samples: list[Sample]) -> None:
+        joined = [self.last, *samples] if self.last else samples
+        self.first, self.last = self.first or samples[0], samples[-1]
+        self.soc_std_pp.extend((100 * np.std([sample.after.soc for sample in samples], axis=1)).tolist())
+        self._operations += np.diff([sample.operation.engaged for sample in joined], axis=0).sum(axis=0)
+        estimates = [
+            (sample.step.pack.soc, sample.step.pack.soh, before.after.soc, sample.true_soh)
+            for before, sample in pairwise(joined if self._estimated else ())
+            if sample.step and sample.step.pack
+        ]
+        if estimates:
+            values = np.array(estimates)
             errors_pp = 100 * np.fmax.reduce(np.abs(values[:, :2] - values[:, 2:]), axis=2, initial=0.0)
             self.soc_error_pp.extend(errors_pp[:, 0].tolist())
             self.capacity_error_pp.extend(errors_pp[:, 1].tolist())
-        self._soc, self._engaged, self._estimates = [], self._engaged[-1:], []
 
     def busiest_switch(self) -> BusiestSwitch | None:
         cell, days = (
