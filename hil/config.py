@@ -19,6 +19,7 @@ from firmware_bridge.config.section import (
     Section,
     idle_without,
 )
+from hil.ageing.config import Ageing
 from hil.cell_config import OTHER_CHEMISTRY_V, PlantCells
 from hil.rig.settings import Inverter
 
@@ -108,6 +109,7 @@ class Plant(PlantCells):
     """Likewise for each temperature."""
     delay_steps: int = Field(default=0, ge=0, le=1)
     """With 1, each state set reaches the gateway a period late."""
+    ageing: Ageing = Ageing()
 
     def idle_keys(self) -> Idle:
         yield from super().idle_keys()

@@ -1,9 +1,7 @@
 """`packrank study`."""
 
-import sys
-from collections.abc import Callable
-from concurrent.futures import BrokenExecutor
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, get_args
 
@@ -11,50 +9,30 @@ import click
 import structlog
 
 from controller.config.control import MAX_HORIZON
-from firmware_bridge.config.loader import override
+from controller.mpc.model import CellStates
 from firmware_bridge.errors import InputError
-from firmware_bridge.inputs.text import quoted
-from firmware_bridge.runtime.stop import stop_on_signal
-from hil.cli.options import PATH, chosen_cells, pack_options
-from hil.cli.progress import INTERRUPTED, progress_bar
-from hil.config import load_sim_config
-from hil.inputs.demand import read_demand, wltc
+from firmware_bridge.inputs.options import FRACTION
+from firmware_bridge.inputs.sign import Positive
+from hil.cli.numbers import listed, within
+from hil.cli.options import PATH, chosen_cells, demand_options, pack_options, set_option
+from hil.cli.workers import Workers, worker_options
+from hil.config import SimConfig
+from hil.inputs.demand import SimDemand, load_demand
 from hil.reference.backends import SolverName, require_scip
+from hil.settings import load_with, parse_settings
 from hil.study.assemble import assemble
 from hil.study.jobs import Job, Part, jobs_of
 from hil.study.measure import Record
 from hil.study.policies import choose_solver
-from hil.study.runner import finish, load_finished
+from hil.study.runner import load_finished
 from hil.study.settings import PRESETS, Case, identity
-from hil.study.store import Store, open_store
+from hil.study.store import open_store
+from hil.study.sweep import Sweep, parse_sweep, sweep_job
 from hil.study.text import describe
-from hil.study.workers import cluster_workers, local_workers, usable_cores
 
 log = structlog.get_logger()
 
-MAX_STEPS, MAX_DRAWS, MAX_POINTS = 100_000, 1000, 50
-CLUSTER_JOBS = 1000
-
-
-def _within(lowest: float, highest: float) -> Callable[[str], float]:
-    """Unlike click's FloatRange, this refuses NaN."""
-
-    def number(text: str) -> float:
-        if not lowest <= float(text) <= highest:
-            raise ValueError(f"{quoted(text)} is not from {lowest:g} to {highest:g}")
-        return float(text)
-
-    return number
-
-
-def _listed(item: Callable[[str], float]) -> Callable[[str], tuple[float, ...]]:
-    def numbers(text: str) -> tuple[float, ...]:
-        values = sorted({item(word) for word in text.replace(",", " ").split()})
-        if not 1 <= len(values) <= MAX_POINTS:
-            raise ValueError(f"give 1 to {MAX_POINTS} values, separated by commas")
-        return tuple(values)
-
-    return numbers
+MAX_STEPS, MAX_DRAWS = 100_000, 1000
 
 
 @click.command()
@@ -66,22 +44,29 @@ def _listed(item: Callable[[str], float]) -> Callable[[str], tuple[float, ...]]:
     "--only", type=click.Choice(get_args(Part)), multiple=True, help="Run this part. May be repeated."
 )
 @pack_options
-@click.option("--demand", type=PATH, metavar="CSV", help="Power or speed over time. Default: WLTC class 3b.")
+@set_option
+@click.option("--soc", type=FRACTION, help="Start every cell at this SOC, from 0 to 1.")
+@demand_options
+@click.option(
+    "--sweep",
+    "swept",
+    multiple=True,
+    metavar="KEY=A,B,...",
+    help="Report energy for each value of any key. May be repeated.",
+)
+@click.option("--quick", is_flag=True, help="In --sweep, leave out the CAN frames and the pack node.")
 @click.option("--steps", type=click.IntRange(1, MAX_STEPS), help="Length of each closed loop.")
 @click.option("--states", type=click.IntRange(1, MAX_STEPS), help="States compared on each trajectory.")
 @click.option("--draws", type=click.IntRange(2, MAX_DRAWS), help="Monte Carlo draws for each ranking.")
-@click.option("--sizes", type=_listed(click.IntRange(2, 512)), metavar="N,...", help="Cell counts to sweep.")
-@click.option("--horizons", type=_listed(click.IntRange(1, MAX_HORIZON)), metavar="N,...", help="To sweep.")
-@click.option("--spreads", type=_listed(_within(0, 50)), metavar="X,...", help="Times the paper's, to sweep.")
-@click.option("--online-limit", "online_limit_s", type=_within(1e-3, 3600), metavar="S", help="In the loop.")
-@click.option(
-    "--reference-limit", "reference_limit_s", type=_within(1e-3, 3600), metavar="S", help="Offline."
-)
+@click.option("--sizes", type=listed(click.IntRange(2, 512)), metavar="N,...", help="Cell counts to sweep.")
+@click.option("--horizons", type=listed(click.IntRange(1, MAX_HORIZON)), metavar="N,...", help="To sweep.")
+@click.option("--spreads", type=listed(within(0, 50)), metavar="X,...", help="Times the paper's, to sweep.")
+@click.option("--online-limit", "online_limit_s", type=within(1e-3, 3600), metavar="S", help="In the loop.")
+@click.option("--reference-limit", "reference_limit_s", type=within(1e-3, 3600), metavar="S", help="Offline.")
 @click.option(
     "--solver", type=click.Choice(get_args(SolverName)), help="Default: Gurobi if licensed, else SCIP."
 )
-@click.option("--jobs", "workers", type=click.IntRange(1, 1024), help="Local processes. Default: one a core.")
-@click.option("--cluster", metavar="ADDRESS", help="Run on the Dask scheduler at this address.")
+@worker_options
 @click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 def study(
     folder: Path,
@@ -90,62 +75,69 @@ def study(
     config_path: Path | None,
     initial: Path | None,
     seed: int | None,
+    settings: tuple[str, ...],
+    soc: float | None,
     demand: Path | None,
+    hold: bool,
+    positive: Positive | None,
+    column: str | None,
+    swept: tuple[str, ...],
+    quick: bool,
     solver: SolverName | None,
     workers: int | None,
     cluster: str | None,
     as_json: bool,
     **changes: Any,
 ) -> None:
-    """Repeat the paper's study, and keep the results in FOLDER. Run it again to resume."""
-    if workers and cluster:
-        raise InputError("--jobs and --cluster both say where to run; use one")
-    settings = replace(PRESETS[preset], **{key: value for key, value in changes.items() if value is not None})
-    config = override(load_sim_config(config_path), {"control.engine": "search"})
-    demand_w = read_demand(demand, config) if demand else wltc(config)
-    steps = changes["steps"] or min(settings.steps or MAX_STEPS, len(demand_w))
-    nominal = Case(config, chosen_cells(config, initial, seed), demand_w, steps)
-    if not nominal.active_steps:
+    """Repeat the paper's study or sweep a key, and keep the results in FOLDER. Run it again to resume."""
+    where = Workers(workers, cluster)
+    if (hold or positive or column) and not demand:
+        raise InputError("--hold, --positive and --column say how to read a file; give it with --demand")
+    if quick and not swept:
+        raise InputError("--quick is for --sweep; for a short study, give --preset quick")
+    thorough = replace(PRESETS[preset], **{key: value for key, value in changes.items() if value is not None})
+
+    def inputs(*changed: tuple[str, object]) -> tuple[SimConfig, CellStates, SimDemand]:
+        keys = parse_settings(settings) | {"control.engine": "search"} | dict(changed)
+        config = load_with(config_path, keys, "--sweep" if changed else "--set")
+        return (
+            config,
+            chosen_cells(config, initial, seed, soc),
+            load_demand(demand, config, positive, hold, column),
+        )
+
+    config, cells, asked = inputs()
+    steps = changes["steps"] or min(thorough.steps or MAX_STEPS, len(asked.values))
+    nominal = Case(config, cells, asked.values, steps)
+    sweeps = []
+    for key, values in dict(map(parse_sweep, swept)).items():
+        cases = (inputs((key, value)) for value in values)
+        jobs = [sweep_job(*case, changes["steps"] or len(case[2].values), quick) for case in cases]
+        sweeps.append(Sweep(key, values, jobs))
+    chosen = only if only or sweeps else get_args(Part)
+    if chosen and asked.unit != "w":
+        raise InputError(f"{demand}: the paper's study takes a demand in watts; only --sweep takes amperes")
+    if chosen and not nominal.active_steps:
         raise InputError(
             f"{demand}: no power is requested in the first {steps} steps; give more with --steps"
         )
-    settings = replace(settings, solver=choose_solver(config, solver))
-    parts = {part: jobs_of(part, settings, nominal) for part in get_args(Part)}
-    wanted = {job.name: job for part, jobs in parts.items() if part in only or not only for job in jobs}
-    if settings.solver == "scip" and set(only) != {"monte-carlo"} and not cluster:
+    thorough = replace(thorough, solver=choose_solver(config, solver))
+    parts = {part: jobs_of(part, thorough, nominal) for part in get_args(Part)}
+    extra = [job for sweep in sweeps for job in sweep.jobs]
+    wanted = {
+        job.name: job for job in chain(*(jobs for part, jobs in parts.items() if part in chosen), extra)
+    }
+    if thorough.solver == "scip" and set(chosen) - {"monte-carlo"} and not cluster:
         require_scip()
 
-    with open_store(folder, identity(settings, nominal)) as store:
-        done = load_finished(store, {job.name: job for jobs in parts.values() for job in jobs}.values())
-        _work(list(wanted.values()), done, store, workers or usable_cores(), cluster)
-        result = assemble(settings, store.identity, parts, done)
+    with open_store(folder, identity(thorough, nominal)) as store:
+        done = load_finished(store, {job.name: job for job in chain(*parts.values(), extra)}.values())
+        left = [job for job in wanted.values() if job.name not in done]
+        where.do("Studying", left, done, store, lambda: _percent(list(wanted.values()), done))
+        result = assemble(thorough, store.identity, parts, done, sweeps)
         path = store.save_result(result)
     click.echo(result.model_dump_json(indent=1) if as_json else describe(result))
     log.info("saved", file=str(path))
-
-
-def _work(jobs: list[Job], done: dict[str, Record], store: Store, workers: int, cluster: str | None) -> None:
-    left = [job for job in jobs if job.name not in done]
-    if not left:
-        return
-    executors = cluster_workers(cluster) if cluster else local_workers(workers)
-    with executors as executor, stop_on_signal() as stop, progress_bar() as progress:
-        log.info("studying", jobs=len(jobs), done=len(jobs) - len(left))
-        task = progress.add_task("Studying", total=100, completed=_percent(jobs, done))
-
-        def finished(job: Job) -> None:
-            progress.update(task, completed=_percent(jobs, done))
-            if progress.disable:
-                log.info("finished", job=job.name, percent=_percent(jobs, done))
-
-        try:
-            at_once = CLUSTER_JOBS if cluster else workers
-            finish(left, done, store, executor, at_once=at_once, stop=stop, finished=finished)
-        except BrokenExecutor:
-            raise click.ClickException("a worker died; the same command resumes the study") from None
-    if missing := sum(job.name not in done for job in left):
-        log.warning("interrupted; the same command resumes the study", jobs_left=missing)
-        sys.exit(INTERRUPTED)
 
 
 def _percent(jobs: list[Job], done: dict[str, Record]) -> int:

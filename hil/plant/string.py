@@ -108,13 +108,14 @@ class CellString(ABC):
         self._latest = None
         self._hold()
 
-    def age(self, soh: Floats, resistance: Floats, soc: Floats | None = None) -> None:
-        """Jump to this health, and this factor on a new cell's resistance. SOC stays, unless it is given.
+    def age(self, soh: Floats, resistance: Floats, soc: Floats | None = None, *, jump: bool = True) -> None:
+        """Go to this health, and this factor on a new cell's resistance. SOC stays, unless it is given.
 
-        The estimator would have followed so slow a change, so its capacities keep their error in proportion.
+        Through the time that a `jump` skips, the estimator would have followed so slow a change. So its
+        capacities keep their error in proportion.
         """
         self._catch_up()
-        if estimator := self.estimator:
+        if jump and (estimator := self.estimator):
             estimator.scale_soh(soh / self._cells.state.soh)
         self._cells.age(soh, resistance, soc)
         self._latest = None

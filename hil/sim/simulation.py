@@ -12,6 +12,7 @@ from controller.control.step import Controller
 from controller.mpc.model import CellStates
 from controller.scoring import Function
 from firmware_bridge.cell.mismatches import mismatches
+from hil.ageing.daily import ageing
 from hil.config import SimConfig
 from hil.fixed_string import Outcome, gain, open_fixed_string, without_switches
 from hil.inputs.demand import SimDemand
@@ -77,8 +78,9 @@ class Simulation:
         """Each step's sample, with the fixed string's if there is one."""
         demand, metrics, fixed_metrics = self.demand, self._metrics, self._fixed_metrics
         drive = partial(run, demand_w=demand.values, unit=demand.unit, steps=self.steps, preview=self.preview)
-        ours = drive(self.loop, realtime=self.realtime, idle=idle)
-        for sample, fixed in zip(ours, drive(self._fixed) if self._fixed else repeat(None), strict=False):
+        ours = ageing(self.loop, drive(self.loop, realtime=self.realtime, idle=idle))
+        theirs = ageing(self._fixed, drive(self._fixed)) if self._fixed else repeat(None)
+        for sample, fixed in zip(ours, theirs, strict=False):
             metrics.add(sample)
             if fixed_metrics and fixed:
                 fixed_metrics.add(fixed)

@@ -6,7 +6,7 @@ from typing import Any, get_args
 import numpy as np
 
 from controller.config.control import RankingKind
-from hil.study import paper, rows
+from hil.study import paper, rows, sweep
 from hil.study.jobs import Job, Part
 from hil.study.measure import Record
 from hil.study.paper import Figures
@@ -27,11 +27,15 @@ OVER_DRAWS = {
     "max": "Maximum",
 }
 DRAWN = ("objective", "soc_std_mean", "transitions_mean", "curtailed_pct", "certified_pct", "limits_broken")
-SWEPT = ("ms_p50", "ms_p95", *DRAWN)
+SWEPT = ("ms_p50", "ms_p95", *DRAWN, "out_wh", "shortfall_wh", "cell_loss_wh", "switch_loss_wh")
 
 
 def assemble(
-    settings: Settings, identity: dict[str, Any], parts: Mapping[Part, list[Job]], done: Mapping[str, Record]
+    settings: Settings,
+    identity: dict[str, Any],
+    parts: Mapping[Part, list[Job]],
+    done: Mapping[str, Record],
+    sweeps: Sequence[sweep.Sweep] = (),
 ) -> Result:
     builders = {"solver": _solver, "gap": _gap, "loop": _loop, "monte-carlo": _monte_carlo, "sweeps": _sweeps}
     shown: list[Table | Figure] = []
@@ -41,6 +45,8 @@ def assemble(
             for job in jobs:
                 groups.setdefault(job.name.partition(".")[0], []).append(done[job.name])
             shown += builders[part](settings, groups)
+    for each in sweeps:
+        shown += sweep.shown(each, [done[job.name] for job in each.jobs])
     return Result(
         packrank=identity["packrank"],
         settings=identity,
@@ -143,7 +149,7 @@ def _sweeps(settings: Settings, groups: Groups) -> Shown:
         return {**solver_figures(record["solves"]), **loop_figures(record["summary"])}
 
     sizes = dict(zip(settings.sizes, map(swept, groups["sizes"]), strict=True))
-    note = "The search engine. Pack-voltage limits and demand scale with the count."
+    note = "The search engine. Pack-voltage limits and demand scale with the count, and given cells repeat."
     yield from _sweep("sizes", "Pack size", "Cells", note, sizes, SWEPT, ("ms_p50", "ms_p95"))
     horizons = dict(zip(settings.horizons, map(swept, groups["horizons"]), strict=True))
     yield from _sweep(

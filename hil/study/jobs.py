@@ -1,9 +1,11 @@
 """A study as a list of jobs, each small enough to lose to an interruption."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import Literal, get_args
+
+import numpy as np
 
 from controller.config.control import RankingKind
 from firmware_bridge.config.loader import override
@@ -91,10 +93,15 @@ def _draws(settings: Settings, nominal: Case) -> Iterator[Job]:
 
 
 def _sweeps(settings: Settings, nominal: Case) -> Iterator[Job]:
+    given = nominal.cells
+    usual = all(map(np.array_equal, astuple(given), astuple(initial_cells(nominal.config))))
     for number, cells in enumerate(settings.sizes):
         config = with_cells(nominal.config, cells)
         demand_w = nominal.demand_w * cells / nominal.config.pack.cells
-        yield _loop(f"sizes.{number}", Case(config, initial_cells(config), demand_w, nominal.steps))
+        # Earlier versions saved the usual cells' run under `sizes.N`, whatever cells were given.
+        name = f"sizes.{number}" if usual else f"sizes.given{number}"
+        start = initial_cells(config) if usual else given.take(np.arange(cells) % len(given.soc))
+        yield _loop(name, Case(config, start, demand_w, nominal.steps))
     for number, horizon in enumerate(settings.horizons):
         config = override(nominal.config, {"control.horizon": horizon})
         yield _loop(f"horizons.{number}", replace(nominal, config=config))

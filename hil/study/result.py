@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -13,11 +13,14 @@ RESULT_FILE, RESULT_FORMAT = "study.json", "packrank-study"
 VERSION = 1
 
 
-class _Stored(BaseModel):
+class Stored(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
-class Row(_Stored):
+S = TypeVar("S", bound=Stored)
+
+
+class Row(Stored):
     key: str
     label: str
     decimals: int = Field(ge=0, le=12)
@@ -29,7 +32,7 @@ class Row(_Stored):
         return ["–" if value is None else f"{value:z.{self.decimals}f}" for value in self.values]
 
 
-class Table(_Stored):
+class Table(Stored):
     key: str
     title: str
     note: str
@@ -43,13 +46,13 @@ class Table(_Stored):
         return self
 
 
-class Series(_Stored):
+class Series(Stored):
     name: str
     x: list[float]
     y: list[float]
 
 
-class Figure(_Stored):
+class Figure(Stored):
     key: str
     title: str
     x_label: str
@@ -60,7 +63,7 @@ class Figure(_Stored):
     series: list[Series]
 
 
-class Result(_Stored):
+class Result(Stored):
     format: str = RESULT_FORMAT
     version: int = VERSION
     packrank: str
@@ -72,9 +75,12 @@ class Result(_Stored):
 
 def read_result(path: Path) -> Result:
     """Read a `study.json`, or the one in a study's folder."""
-    path = path / RESULT_FILE if path.is_dir() else path
+    return read_stored(path / RESULT_FILE if path.is_dir() else path, RESULT_FORMAT, Result)
+
+
+def read_stored(path: Path, kind: str, schema: type[S]) -> S:
     try:
-        return Result.model_validate(read_versioned(path, RESULT_FORMAT))
+        return schema.model_validate(read_versioned(path, kind))
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"{path}: {quoted('.'.join(map(str, first['loc'])))}: {first['msg']}") from error

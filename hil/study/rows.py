@@ -54,11 +54,23 @@ LOOP: Labels = {
     "transitions_p95": ("Transitions a step, p95", 0),
     "limits_broken": ("Steps that break a limit", 0),
 }
+ENERGY: Labels = {
+    "out_wh": ("Energy out (Wh)", 2),
+    "fixed_out_wh": ("Energy out of a fixed string (Wh)", 2),
+    "in_wh": ("Energy in (Wh)", 2),
+    "shortfall_wh": ("Shortfall (Wh)", 2),
+    "cell_loss_wh": ("Lost in the cells (Wh)", 2),
+    "switch_loss_wh": ("Lost in the switches (Wh)", 2),
+    "round_trip_pct": ("Round-trip efficiency (%)", 2),
+    "busiest_switch": ("Operations of the busiest switch", 0),
+    "final_spread_pp": ("SOC spread at the end (pp)", 2),
+    "limits_broken": LOOP["limits_broken"],
+}
 
 
 def picked(keys: Iterable[str]) -> Labels:
     """Where two tables share a key, the closed loop's meaning is taken."""
-    every = {**GAP, **SOLVER, **LOOP}
+    every = {**GAP, **SOLVER, **LOOP, **ENERGY}
     return {key: every[key] for key in keys}
 
 

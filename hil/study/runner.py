@@ -32,10 +32,13 @@ def finish(
     *,
     at_once: int,
     stop: Stop,
-    finished: Callable[[Job], None],
-) -> None:
-    """Add each job's record to `done`. Jobs start in the order given, as soon as their inputs exist."""
-    waiting = {job.name: job for job in jobs if job.name not in done}
+    finished: Callable[[Job], Iterable[Job]],
+) -> int:
+    """Add each job's record to `done`, and return how many jobs a stop left undone.
+
+    Jobs start in the order given, as soon as their inputs exist. `finished` may return further ones.
+    """
+    waiting = {job.name: job for job in jobs}
     running: dict[Future[Record], Job] = {}
     while (waiting or running) and not stop.requested:
         ready = [job for job in waiting.values() if all(name in done for name in job.needs)]
@@ -48,4 +51,5 @@ def finish(
             job = running.pop(future)
             done[job.name] = future.result()
             store.save(job.name, done[job.name])
-            finished(job)
+            waiting = {following.name: following for following in finished(job)} | waiting
+    return len(waiting) + len(running)

@@ -74,12 +74,25 @@ def loop_figures(summary: Record) -> Figures:
     return {
         **{key: summary[key] for key in ("objective", "engaged_fraction", "certified_pct", "limits_broken")},
         **summary["costs"],
+        **energy_figures(summary),
         "curtailed_pct": 100 * summary["curtailed_steps"] / summary["active_steps"],
         **{
             f"{name}_{level}": value
             for name, key in spreads.items()
             for level, value in (summary[key] or {}).items()
         },
+    }
+
+
+def energy_figures(summary: Record) -> Figures:
+    """A job that an earlier version saved may lack some of these."""
+    return {
+        **summary.get("energy", {}),
+        **{
+            key: summary.get(key)
+            for key in ("round_trip_pct", "shortfall_wh", "final_spread_pp", "limits_broken")
+        },
+        "busiest_switch": (summary.get("busiest_switch") or {}).get("operations"),
     }
 
 

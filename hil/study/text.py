@@ -10,10 +10,10 @@ NOTE_WIDTH = 110
 def describe(result: Result) -> str:
     settings = result.settings
     heading = f"{settings['cells']} cells, {settings['steps']:,} steps, on {'; '.join(result.machines)}"
-    return "\n\n".join([heading, *map(_table, result.tables)])
+    return "\n\n".join([heading, *map(markdown, result.tables)])
 
 
-def _table(table: Table) -> str:
+def markdown(table: Table) -> str:
     grid = [["", *table.columns], *([row.label, *row.texts] for row in table.rows)]
     first, *widths = (max(3, *map(len, column)) for column in zip(*grid, strict=True))
     grid.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in widths)])

@@ -1,5 +1,6 @@
 """Where jobs run: on local cores or on a Dask cluster, behind the standard `Executor`."""
 
+import logging
 import multiprocessing
 import os
 import platform
@@ -15,6 +16,7 @@ import structlog
 from firmware_bridge.errors import InputError
 from firmware_bridge.extras import require_extra
 from firmware_bridge.inputs.text import quoted
+from firmware_bridge.logs import configure_logging
 from firmware_bridge.version import __version__
 from hil.study.measure import Record
 
@@ -72,6 +74,7 @@ def machine() -> str:
 def _serve_parent() -> None:
     """Leave Ctrl-C to the parent, and end with it even if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    configure_logging(logging.WARNING)  # or a line would go to standard output, among the results
 
     def follow() -> None:
         if parent := multiprocessing.parent_process():

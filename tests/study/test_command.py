@@ -6,14 +6,20 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
 from controller.cli.root import main
 from controller.config import STUDY_PACK
 from firmware_bridge.errors import InputError
+from hil.config import load_sim_config
+from hil.inputs.cells import at_rest
+from hil.study.jobs import jobs_of
 from hil.study.result import read_result
+from hil.study.settings import PRESETS, Case
 from hil.study.store import open_store
 
 SMALL = "--states 2 --draws 2 --sizes 4,8 --horizons 1,3 --spreads 2 --online-limit 60 --reference-limit 60"
@@ -228,3 +234,43 @@ def test_a_cluster_that_does_not_answer_is_bad_input(tmp_path, inputs):
     outcome = study(tmp_path, inputs, "--cluster", "nonsense://127.0.0.1:1")
     assert outcome.exit_code == 2
     assert "no Dask scheduler answers" in outcome.stderr
+
+
+def test_any_key_is_swept_and_its_energy_reported(tmp_path, inputs):
+    swept = ["--sweep", "pack.switch_ohm=0.002,0,0.001", "--sweep", "control.ranking.kind=weighted,steady"]
+    assert study(tmp_path, inputs, *swept, "--set", "pack.ambient_c=30").exit_code == 0
+    ohms = figures(tmp_path, "pack.switch_ohm")
+    assert ohms["0"]["switch_loss_wh"] == 0
+    assert ohms["0.002"]["switch_loss_wh"] == pytest.approx(2 * ohms["0.001"]["switch_loss_wh"], rel=0.05)
+    assert ohms["0"]["out_wh"] == pytest.approx(90 / 3600, rel=0.02)
+    assert list(figures(tmp_path, "control.ranking.kind")) == ["weighted", "steady"]
+    result = read_result(tmp_path)
+    assert len(result.tables) == 2
+    assert [figure.series[0].x for figure in result.figures] == [[0, 0.001, 0.002]]
+
+
+@pytest.mark.parametrize(
+    ("swept", "cause"),
+    [
+        ("pack.switch_ohm", "give a key and"),
+        ("pack.ohm=1,2", "pack.ohm"),
+        ("pack.switch_ohm=0,-1", "switch_ohm"),
+    ],
+)
+def test_a_bad_sweep_is_named_before_anything_is_written(tmp_path, inputs, swept, cause):
+    outcome = study(tmp_path / "new", inputs, "--sweep", swept)
+    assert outcome.exit_code == 2
+    assert "--sweep" in outcome.stderr
+    assert cause in outcome.stderr
+    assert not (tmp_path / "new").exists()
+
+
+def test_the_size_sweep_repeats_the_cells_that_were_given():
+    config = load_sim_config()
+    given = at_rest(config, np.linspace(0.3, 0.6, 20), np.linspace(0.7, 0.9, 20))
+    settings = replace(PRESETS["quick"], sizes=(10, 48))
+    small, large = (
+        job.work.args[0].cells for job in jobs_of("sweeps", settings, Case(config, given, np.ones(3), 3))[:2]
+    )
+    assert small.soc.tolist() == given.soc[:10].tolist()
+    assert large.soh.tolist() == [*given.soh, *given.soh, *given.soh[:8]]
