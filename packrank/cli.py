@@ -40,6 +40,7 @@ COMMANDS = {
     "export": ("controller.cli.export", "Write a recording as CSV or as a CAN log."),
     "hil": ("hil.cli.hil", "Inject faults and judge the outcome."),
     "bench": ("hil.cli.bench", "Measure a step's latency on this machine."),
+    "life": ("hil.cli.life", "Age a pack, and say whether bypassing pays."),
     "study": ("hil.cli.study", "Repeat the paper's study."),
     "report": ("hil.cli.report", "Turn a result into one HTML page."),
 }

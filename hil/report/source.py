@@ -9,6 +9,8 @@ from controller.service.assembly import RECORDING_FOLDER
 from firmware_bridge.errors import InputError
 from firmware_bridge.inputs.text import read_text
 from hil.bench import result as bench
+from hil.life import result as life
+from hil.report.life_page import life_page
 from hil.report.page import Page
 from hil.report.recording import read_recording
 from hil.report.result_pages import bench_page, study_page
@@ -38,6 +40,8 @@ def page_for(path: Path, from_s: float = -math.inf, to_s: float = math.inf) -> P
         return bench_page(name, bench.read_result(path))
     if kind == study.RESULT_FORMAT:
         return study_page(name, study.read_result(path))
+    if kind == life.FORMAT:
+        return life_page(name, life.read_life(path))
     raise InputError(
         f"{path}: this JSON is no study or benchmark; for a simulation, give the file from --trace"
     )
