@@ -96,6 +96,8 @@ def init(
     table = tomllib.loads(text)
     table["cell"]["ocv_table" if cell is None else "file"] = str(source)
     config = validate(table, Config, "the options")
+    if cell is not None:  # without one, the user has yet to put in the capacity that it follows
+        text = filled(text, {"control.prices.switch_j": config.control.switch_j})
     _write(
         {path: data for path, data in files.items() if not _holds(path, data)} | {config_file: text.encode()}
     )

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 from pydantic import model_validator
 
 from controller.config.control import Control
@@ -13,6 +14,8 @@ from firmware_bridge.config.section import Idle, KeyProblem
 __all__ = ["STUDY_PACK", "Config", "load_config"]
 
 STUDY_PACK = Path(__file__).parents[1] / "data" / "pack.toml"
+SWITCH_SHARE = 1.4e-3
+"""Of a cell's energy: the usual price of a transition. A dearer one strands charge at the ends."""
 
 
 class Config(PackConfig):
@@ -41,6 +44,12 @@ class Config(PackConfig):
             yield from (
                 (f"service.{key}", "while the load leads") for key in ("power_file", "power_timeout_periods")
             )
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        cell_j = 3600 * np.mean(self.cell.capacity_ah) * np.interp(0.5, *np.array(self.cell.ocv_table).T)
+        vars(self)["control"] = self.control.completed(float(f"{SWITCH_SHARE * cell_j:.2g}"))
+        return self
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:

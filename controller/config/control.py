@@ -1,13 +1,22 @@
 """The [control] section: the MPC's horizon, costs, ranking and engine."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from firmware_bridge.config.root import Timing
 from firmware_bridge.config.section import (
     Fraction,
+    Idle,
     NonNegative,
     Number,
     Positive,
@@ -29,6 +38,11 @@ class CostWeights(Section):
     """The cost of SOC imbalance."""
     curtailment: NonNegative = 1000.0
     """The cost of serving less than the request."""
+
+
+class EnergyPrices(Section):
+    switch_j: Positive | None = None
+    """What one transition is worth, in joules. Default: 0.14 % of the energy that one cell holds."""
 
 
 class Spread(Section):
@@ -118,8 +132,10 @@ class Control(Timing):
 
     engine: EngineName = "gurobi"
     """`gurobi` solves the MICP, with the search as its fallback. `search` needs no licence."""
+    objective: Literal["paper", "energy"] = "paper"
+    """What the optimiser minimises: the paper's costs, or joules of loss, transitions and stranded charge."""
     count: Literal["fewest", "low_loss"] = "fewest"
-    """How many cells to engage: as few as serve (the paper), or as many as balance allows."""
+    """The older name for that choice: where `objective` is not given, `low_loss` means `energy`."""
     horizon: int = Field(default=10, ge=1, le=MAX_HORIZON)
     """How many periods a plan looks ahead."""
     deadline_fraction: Annotated[Number, Field(gt=0, lt=1)] = 0.5
@@ -136,6 +152,7 @@ class Control(Timing):
     """Correct the model from measured cell voltages. A real pack needs this."""
     soc_sigmas: NonNegative = 1.0
     """Where SOC is estimated: the SOC margin grows to this many standard deviations, up to 0.03."""
+    prices: EnergyPrices = EnergyPrices()
     weights: CostWeights = CostWeights()
     spread: Spread = Spread()
     ranking: Ranking = Ranking()
@@ -147,3 +164,35 @@ class Control(Timing):
     def deadline_s(self) -> float:
         """How long after a tick the command must be ready."""
         return self.deadline_fraction * self.period_s
+
+    @property
+    def switch_j(self) -> float:
+        assert self.prices.switch_j is not None, "loading a configuration derives it"
+        return self.prices.switch_j
+
+    def completed(self, switch_j: float) -> Self:
+        """A copy with the keys that follow from others filled in. They still count as not given."""
+        control = self.model_copy()
+        if "objective" not in self.model_fields_set:
+            vars(control)["objective"] = "energy" if self.count == "low_loss" else "paper"
+        if self.prices.switch_j is None:
+            vars(control)["prices"] = EnergyPrices.model_construct(set(), switch_j=switch_j)
+        return control
+
+    @model_serializer(mode="wrap")
+    def _as_given(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """What was derived is left out, so that it follows when a copy changes what it came from."""
+        given = {"objective": "objective" in self.model_fields_set, "prices": self.prices.model_fields_set}
+        return {key: value for key, value in dump(self).items() if given.get(key, True)}
+
+    def idle_keys(self) -> Idle:
+        if "objective" in self.model_fields_set:
+            yield "count", "beside control.objective"
+        if self.objective == "energy":
+            of_the_paper = ("weights", "spread", "end_of_life_soh", "ranking.soc_hysteresis")
+            by_weights = ("ranking.kind", "ranking.weights") if self.ranking.kind == "weighted" else ()
+            yield from ((key, "under the energy objective") for key in (*of_the_paper, *by_weights))
+        elif self.ranking.kind == "weighted":
+            yield "ranking.soc_hysteresis", "under the weighted ranking"
+        if self.ranking.kind == "steady":
+            yield "ranking.weights", "under the steady ranking"

@@ -10,17 +10,19 @@ from controller.config import Config
 from controller.control.correction import Correction
 from controller.control.following import cells_in_play, rc_currents
 from controller.control.memory import Memory
-from controller.control.planner import Planned, make_plan
+from controller.control.planner import Planned, optimise
 from controller.engines.solver import Proposal, Solver
-from controller.governor.chooser import Choice
-from controller.governor.governor import CAUSES, ROUNDING, Governor
+from controller.governor.governor import ROUNDING, Governor, Outlook
 from controller.governor.holds import Holds, no_holds
 from controller.governor.taper import Taper
 from controller.mpc.bounds import Bounds
+from controller.mpc.ceilings import Ceilings
 from controller.mpc.model import CellStates, PackModel
-from controller.mpc.plan import Plan, PlanStatus, safe_plan
+from controller.mpc.plan import LIMITS, Limit, Plan, PlanStatus
+from controller.mpc.prices import Pricer
 from controller.mpc.problem import Problem, next_spread_bound
-from firmware_bridge.arrays import Bools, Floats
+from controller.mpc.schedule import evaluate
+from firmware_bridge.arrays import Bools, Floats, Ints
 from firmware_bridge.cell.model import CellModel
 from firmware_bridge.protocol import LoadLimits, PackState
 
@@ -28,24 +30,25 @@ __all__ = ["Controller", "Decision", "Memory", "Unit"]
 
 Unit = Literal["w", "a"]
 NOTHING = (0.0,)
-ORDINARY = (PlanStatus.OPTIMAL, PlanStatus.FEASIBLE)
+BY_VOLTAGE = (Limit.CELL_VOLTAGE, Limit.PACK_VOLTAGE)
 
 
 @dataclass(slots=True, eq=False)
 class Decision:
     problem: Problem
-    """As the planner got it from the governor."""
+    """As the optimiser got it from the governor."""
     plan: Plan
     proposal: Proposal | None
     available_discharge_w: float
     available_charge_w: float
     limits: LoadLimits
     """The currents that go with those powers, and the window that the string is held in."""
+    ceilings: Ceilings
     request_w: float
     """For a request in amperes, or a load that leads, the current times the string's voltage."""
     request_a: float | None = None
     impaired: bool = False
-    """The planner had to relax its problem. A request that a limit holds back is no such trouble."""
+    """The paper's spread bound had to give way. A request that a limit holds back is no such trouble."""
     taper: Taper | None = None
 
     @property
@@ -69,6 +72,21 @@ class Decision:
     def limited_by(self) -> str:
         return self.plan.limited_by.value
 
+    @property
+    def barred(self) -> Ints:
+        """For discharge and for charge, the place in `Limit` of what allows each cell no current; else 0."""
+        return np.where(self.ceilings.cell_a > 0, 0, self.ceilings.cause)
+
+    @property
+    def limiting_cell(self) -> int | None:
+        """The cell that holds the request back, if it is one cell's limit that does."""
+        if self.plan.limited_by is Limit.NONE:
+            return None
+        flow = int(self.request_w < 0)
+        limited = self.ceilings.cause[flow] == LIMITS.index(self.plan.limited_by)
+        cells = np.flatnonzero(limited & self.engaged if self.current_a else limited)
+        return int(cells[self.ceilings.cell_a[flow, cells].argmin()]) if len(cells) else None
+
 
 class Controller:
     """With no `solver`, the search decides alone."""
@@ -79,6 +97,7 @@ class Controller:
     def __init__(self, config: Config, solver: Solver | None = None) -> None:
         self._control, self._solver, self._leads = config.control, solver, config.load.leads
         self._horizon, self._corrects = config.control.horizon, config.control.voltage_correction
+        self._papers = config.control.objective == "paper"
         self._dwell_s = config.control.ranking.min_dwell_s
         self._model = PackModel.from_config(config)
         self._cell = None if config.cell.circuit_is_constant else CellModel(config.cell, config.pack.cells)
@@ -118,12 +137,8 @@ class Controller:
 
         correction = memory.correction
         if self._corrects:
-            drop_v = model.r0_ohm * (state.engaged * state.current_a)
-            error_v = state.voltage_v - (model.rest_voltage(state.soc, rc_current_a) - drop_v)
-            lowest_v, highest_v = self._limit_v
-            alarming = (state.voltage_v < lowest_v) | (state.voltage_v > highest_v)
-            correction = correction.updated(error_v, drop_v, alarming, elapsed_s)
-            model = correction.applied_to(model)
+            correction = correction.updated(model, state, rc_current_a, self._limit_v, elapsed_s)
+            model = correction.applied_to(model, state)
 
         in_play, lowest_soc = cells_in_play(state, excluded)
         spread_bound = next_spread_bound(control, memory.spread_bound, lowest_soc)
@@ -146,33 +161,36 @@ class Controller:
         governor = self._governor
         if self._in_view != (memory, state, excluded):
             self._look(memory, state, excluded)
-        choice, limits, discharge_w, charge_w = governor.judge(
-            memory.holds, memory.taper, request[0], unit == "a"
-        )
+        outlook = governor.outlook(memory.holds, memory.taper, self._over_horizon(request), unit == "a")
+        for problem in governor.problems(outlook, memory.spread_bound, score):
+            plan, proposal = self.plan(problem)
+            if plan.status is not PlanStatus.SAFE:
+                break
         request_a = float(request[0]) if unit == "a" and not self._leads else None
         request_w = float(request[0]) if unit == "w" and not self._leads else 0.0
-        if choice is None:
-            problem = self.problem(memory, state, NOTHING, excluded)
-            plan, proposal = safe_plan(1, len(state.soc)), None
-        else:
-            problem, (plan, proposal) = self._planned(memory, choice, request if request_w else NOTHING)
-            if self._leads:
-                request_w = float(plan.power_w[0])
-            elif request_a:
-                request_w = request_a * choice.voltage_v
-        if choice is None or plan.status is PlanStatus.SAFE:
-            return Decision(problem, plan, proposal, 0.0, 0.0, governor.no_current, request_w, request_a)
+        if plan.status is PlanStatus.SAFE:
+            limits = governor.no_current
+            return Decision(problem, plan, proposal, 0.0, 0.0, limits, outlook.ceilings, request_w, request_a)
 
+        limits, out_w, in_w = governor.published(outlook, plan.engaged[0])
+        if self._leads:
+            request_w = float(plan.power_w[0])
+        elif request_a:
+            request_w = request_a * float(plan.voltage_v)
         impaired, taper = plan.status is PlanStatus.RELAXED, None
-        if choice.cause:
-            plan, taper = self._held_back(plan, choice, request_w), governor.taper(choice)
+        if problem.soft and request_w and not self._leads:
+            plan = self._held_back(problem, plan, outlook, request_w)
+            impaired = self._papers and plan.limited_by is Limit.NONE and self._too_spread(problem, outlook)
+        if plan.limited_by in BY_VOLTAGE and problem.soft and plan.current_a[0] > 0 and not self._leads:
+            taper = Taper(float(plan.power_w[0]), float(plan.current_a[0]), LIMITS.index(plan.limited_by))
         return Decision(
             problem,
             plan,
             proposal,
-            float(discharge_w),
-            float(charge_w),
+            out_w,
+            in_w,
             limits,
+            outlook.ceilings,
             request_w,
             request_a,
             impaired,
@@ -187,18 +205,18 @@ class Controller:
         """The memory with all that concerns one cell as it is at a start, for a cell that was replaced."""
         new, fresh = np.arange(self._model.cells) == cell, self.start()
         parts = zip(astuple(fresh.correction), astuple(memory.correction), strict=True)
-        span_c, owed = (part.copy() for part in memory.holds)
-        span_c[:, cell], owed[:, cell] = np.nan, 0.0
+        span_c, held = (part.copy() for part in memory.holds)
+        span_c[:, cell], held[:, cell] = np.nan, 0.0
         return replace(
             memory,
             rc_current_a=np.where(new, 0.0, memory.rc_current_a),
             correction=Correction(*(np.where(new, first, known) for first, known in parts)),
-            holds=Holds(span_c, owed),
+            holds=Holds(span_c, held),
         )
 
     def plan(self, problem: Problem) -> Planned:
         """A study overrides this to put another policy in the same loop."""
-        return make_plan(problem, self._solver)
+        return optimise(problem, self._solver)
 
     def problem(
         self,
@@ -207,7 +225,7 @@ class Controller:
         request_w: Sequence[float],
         excluded: frozenset[int] = frozenset(),
     ) -> Problem:
-        """The paper's problem for the cells in play, as it would be with no governor."""
+        """The problem for the cells in play, as it would be with no governor."""
         model = self._corrected(memory, state)
         cells = CellStates(state.soc, state.soh, memory.rc_current_a, state.temperature_c)
         problem = Problem(
@@ -221,33 +239,33 @@ class Controller:
             memory.engaged,
             self._dwelling(memory.dwell_left_s),
         )
-        return problem.take(np.flatnonzero(cells_in_play(state, excluded)[0]))
+        problem = problem.take(np.flatnonzero(cells_in_play(state, excluded)[0]))
+        if not self._papers:
+            problem.prices = problem.priced(Pricer(self._control, problem.model, problem.bounds, None))
+        return problem
 
     def _look(self, memory: Memory, state: PackState, excluded: frozenset[int]) -> None:
         in_play, dwelling = cells_in_play(state, excluded)[0], self._dwelling(memory.dwell_left_s)
         self._governor.look(self._corrected(memory, state), state, memory.rc_current_a, in_play, dwelling)
         self._in_view = (memory, state, excluded)
 
-    def _planned(self, memory: Memory, choice: Choice, request_w: Sequence[float]) -> tuple[Problem, Planned]:
-        """The planner chooses the cells for a power that can be served. Otherwise the governor's stand."""
-        if request_w[0] and not choice.cause:
-            power_w = self._over_horizon(request_w)
-            problem = self._governor.open_problem(choice, power_w, memory.spread_bound, memory.holds)
-            planned = self.plan(problem)
-            # A pack that is out of balance has relaxed plans. One that only nears a limit needs none.
-            status = planned.plan.status
-            if status in ORDINARY or (status is PlanStatus.RELAXED and choice.spread > problem.spread_bound):
-                return problem, planned
-        problem = self._governor.fixed_problem(choice)
-        return problem, self.plan(problem)
+    def _held_back(self, problem: Problem, plan: Plan, outlook: Outlook, request_w: float) -> Plan:
+        """A soft problem's plan, as an answer to the whole request under the configured objective."""
+        if self._papers:
+            schedule = evaluate(problem, plan.engaged[:, problem.positions], plan.current_a)
+            plan = schedule.as_plan(PlanStatus.RELAXED, plan.engine, plan.limited_by, None, plan.nodes)
+        if problem.power_w[0] != outlook.request[0]:
+            plan.slack_a[0] = abs(request_w / plan.voltage_v - plan.current_a[0])
+            if not problem.power_w[0]:
+                plan.limited_by = self._governor.obstacle(outlook)
+            elif outlook.taper and plan.limited_by is Limit.NONE:
+                plan.limited_by = LIMITS[outlook.taper.cause]
+        return plan
 
-    def _held_back(self, plan: Plan, choice: Choice, request_w: float) -> Plan:
-        """The plan for a clipped request, as an answer to the whole one."""
-        missing_a = abs(request_w / choice.voltage_v - choice.current_a)
-        within_cap = missing_a * choice.voltage_v <= self._control.max_curtailment * abs(request_w)
-        status, bound = (plan.status, plan.bound) if within_cap else (PlanStatus.RELAXED, None)
-        slack_a = plan.slack_a + missing_a
-        return replace(plan, status=status, bound=bound, slack_a=slack_a, limited_by=CAUSES[choice.cause])
+    @staticmethod
+    def _too_spread(problem: Problem, outlook: Outlook) -> bool:
+        able = outlook.ceilings.cell_a[outlook.flow, problem.positions] >= problem.needed_a
+        return bool(np.ptp(problem.state.soc[able]) > problem.spread_bound)
 
     def _over_horizon(self, request: Sequence[float]) -> list[float]:
         return [*request[: self._horizon], *[request[-1]] * (self._horizon - len(request))]
@@ -256,11 +274,13 @@ class Controller:
         """The paper's model, with each cell's values at its SOC and temperature."""
         if self._cell is None:
             return self._model
-        return replace(self._model, **self._cell.circuit(state.soc, state.temperature_c)._asdict())
+        return self._model.with_circuit(
+            *self._cell.circuit(state.soc, state.temperature_c), self._model.offset_v
+        )
 
     def _corrected(self, memory: Memory, state: PackState) -> PackModel:
         model = self._described(state)
-        return memory.correction.applied_to(model) if self._corrects else model
+        return memory.correction.applied_to(model, state) if self._corrects else model
 
     def _dwelling(self, dwell_left_s: Floats) -> Bools:
         return dwell_left_s > 1e-3 * self._control.period_s if self._dwell_s else self._no_cells

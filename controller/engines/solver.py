@@ -15,7 +15,8 @@ class Task:
     """Minimise `constant + linear @ x + a @ quadratic @ a` subject to `rows @ x <= caps`.
 
     An option is one count at one stage. `x` is a binary for each option, exactly one of which is set in each
-    stage; then `a`, a current for each option; then a slack for each stage. It lies between 0 and `upper`.
+    stage; then `a`, a current for each option; then a slack for each stage; then, where they have a
+    price, the transitions into each stage. It lies between 0 and `upper`.
     """
 
     stage: Ints

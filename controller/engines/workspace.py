@@ -12,24 +12,30 @@ from controller.engines.gurobi.micp import compact_micp
 from controller.engines.search.search import Search
 from controller.engines.search.sieve import sieve
 from controller.engines.shared.box import Span, new_span, whole_box
-from controller.engines.shared.relaxed import Relaxer
 from controller.engines.shared.settle import first_limit
-from controller.mpc.cell import FAR
 from controller.mpc.check import Trajectory
+from controller.mpc.energy import Energy
 from controller.mpc.pack import Pack
-from controller.mpc.plan import Limit, PlanStatus
+from controller.mpc.plan import LIMITS, Limit, PlanStatus
 from controller.mpc.ranking import Order, rank_cells
-from firmware_bridge.compiled.native import Bool, Int
+from controller.mpc.tolerances import COST_ROUNDING, FAR, NEGLIGIBLE_COST
+from firmware_bridge.compiled.native import Bool, Int, fabs
 
 WORK_PER_S = 7e6
 """What one unit of `search_effort` allows for each second to the deadline, in multiply-adds or their like."""
 LONGEST_DEADLINE_S = 2.0
 """A longer one adds no more work: the last certificates are not worth seconds of every step."""
+USUAL_CELLS, USUAL_STAGES, MOST_GROWTH = 20, 10, 5.0
+"""A larger problem's allowance grows with its cells and the square of its stages, up to this factor. Five
+times the usual work still takes under half of the deadline."""
 REPAIR_SHARE = 0.05
 """Of the allowance, to find exact currents for a solver's counts."""
 
 # What a plan is said to curtail for, by the constraint of the row that it pays most for.
-_CAUSES = (Limit.SOC, Limit.TEMPERATURE, Limit.CELL_VOLTAGE, Limit.SOC, Limit.PACK_VOLTAGE)
+_CAUSES = [
+    LIMITS.index(limit)
+    for limit in (Limit.SOC, Limit.TEMPERATURE, Limit.CELL_VOLTAGE, Limit.SOC, Limit.PACK_VOLTAGE)
+]
 _local = threading.local()
 
 
@@ -41,18 +47,23 @@ class Workspace:
     _held: Int
     _box: list[Span]
     _search: Search
-    _relaxer: Relaxer
+    _energy: Energy
     _checked: Trajectory
 
     def __init__(self, cells: Int, stages: Int) -> None:
-        self.pack = pack = Pack(cells, stages)
-        self._order, self._search, self._relaxer = Order(cells), Search(pack), Relaxer(pack)
-        self._checked = Trajectory(pack)
+        self.pack = Pack(cells, stages)
+        self._energy = Energy(self.pack)
+        self._order, self._search, self._checked = (
+            Order(cells),
+            Search(self._energy),
+            Trajectory(self._energy),
+        )
 
     def rank(self, problem: Any) -> None:
         """Take in a `Problem`, and order its cells."""
         self.pack.load(problem)
-        self._held = rank_cells(self.pack, self._order)
+        self._energy.load(problem.prices)
+        self._held = rank_cells(self.pack, self._energy, self._order)
         self._box = whole_box(self.pack, self._held)
 
     def order(self) -> tuple[Any, int]:
@@ -67,7 +78,8 @@ class Workspace:
     def search(self) -> tuple[float, int]:
         """Look for the cheapest plan. Returns a lower bound, infinite if there is no plan, and the nodes."""
         self._search.run(self._box, self.pack.problem.control.relative_gap, self._allowance())
-        return float(self._search.bound) if self._search.bound < FAR else np.inf, self._search.nodes
+        bound = self._search.bound
+        return float(bound - COST_ROUNDING * fabs(bound)) if bound < FAR else np.inf, self._search.nodes
 
     def micp(self) -> Any:
         """After `search`: the solver's `Task`, or `TooLarge`, or None if there is provably no plan."""
@@ -103,21 +115,23 @@ class Workspace:
             path.engage_prefix(t, best.path.count(t))
             path.advance(t, best.path.current_a[t])
         path.finish()
+        path.check_command()
         if not path.is_feasible():
             return None
         gap: float = self.pack.problem.control.relative_gap
-        status = PlanStatus.OPTIMAL if path.cost - bound <= gap * path.cost + 1e-8 else PlanStatus.FEASIBLE
-        limited_by = first_limit(path, _CAUSES[max(best.cause, 0)])
-        return path.as_plan(status, engine, float(min(bound, path.cost)), nodes, limited_by)
-
-    def relaxed_plan(self) -> Any:
-        """A `Plan` within the physical limits, or None if no string can hold the pack voltage."""
-        return self._relaxer.plan()
+        # A bound above the plan would be a wrong one. It is reported as it is, and certifies nothing.
+        certified: Bool = -NEGLIGIBLE_COST <= path.cost - bound <= gap * path.cost + NEGLIGIBLE_COST
+        status = PlanStatus.OPTIMAL if certified else PlanStatus.FEASIBLE
+        limited_by = LIMITS[first_limit(path, _CAUSES[max(best.cause, 0)])]
+        return path.as_plan(status, engine, float(bound), nodes, limited_by)
 
     @cython.cfunc
     def _allowance(self) -> float:
-        control = self.pack.problem.control
-        return float(WORK_PER_S * control.search_effort * min(control.deadline_s, LONGEST_DEADLINE_S))
+        control, stages = self.pack.problem.control, self.pack.horizon / USUAL_STAGES
+        growth = min(max(self.pack.size / USUAL_CELLS * stages * stages, 1.0), MOST_GROWTH)
+        return float(
+            WORK_PER_S * growth * control.search_effort * min(control.deadline_s, LONGEST_DEADLINE_S)
+        )
 
 
 def workspace_for(problem: Any) -> Workspace:

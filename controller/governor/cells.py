@@ -1,16 +1,15 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
 # unit: step
-"""The limits, and each cell as the governor sees it at one step.
-
-A `way` is 0 for discharge and 1 for charge, which is also the side of a limit that it leads to.
-"""
+"""Each cell as the governor sees it at one step, and where its limits lie."""
 
 from typing import TYPE_CHECKING
 
 import cython
 import numpy as np
 
-from controller.mpc.cell import Curve
+from controller.mpc.cell import Curve, curve_through
+from controller.mpc.string import CHARGE
+from controller.mpc.tolerances import FAR
 from firmware_bridge.compiled.native import (
     Bool,
     ConstDoubles,
@@ -28,22 +27,10 @@ if TYPE_CHECKING:
     from firmware_bridge.arrays import Bools, Floats
     from firmware_bridge.protocol import PackState
 
-DISCHARGE = cython.declare(cython.int, 0)
-CHARGE = cython.declare(cython.int, 1)
-
 SHORT_OF_END = 0.0005
 """Voltage stops a cell this far from the end of the scale, where its table no longer shows a change."""
 MOST_SIGMA_MARGIN = cython.declare(cython.double, 0.03)
 """Any more could stop an LFP cell on its plateau, short of the knee where its SOC can be read."""
-
-
-@cython.cfunc
-def curve_through(points: object) -> Curve:
-    """From pairs, whose first values rise."""
-    curve: Curve = Curve()
-    table = np.array(points, float).T.copy()
-    curve.load(table[0], table[1])
-    return curve
 
 
 @cython.final
@@ -52,19 +39,23 @@ class Cells:
     """Filled afresh by `load`; nothing in it outlives a step."""
 
     size: Int
-    whole_string: Bool
+    count: Int
+    """How many cells every string must have, or 0 for any number."""
+    _most: Int
     period_s: float
     ambient_c: float
     switch_ohm: float
     cutoff_a: float
     ocv: Curve
+    """With its first and last lines continued, as a real cell's voltage continues past empty and full."""
     _soc_at: Curve
+    _table: Curve
     capacity_as: ConstDoubles
     heat_capacity: ConstDoubles
     conductance: ConstDoubles
     rc_time_s: ConstDoubles
     pack_v: ConstDoubles
-    """The window that the string is planned in, like the next four by way."""
+    """The window that the string is planned in, like the next four by flow."""
     _rated_a: ConstDoubles
     _limit_v: ConstDoubles
     _limit_soc: ConstDoubles
@@ -72,8 +63,6 @@ class Cells:
     """Where the SOC limit is the end of the scale, the OCV just short of it; otherwise NaN."""
     _sigmas: float
     _margin_soc: float
-    end_soc: ConstDoubles
-    """Where the first of its two limits stops a cell at rest."""
 
     in_play: ConstFlags
     engaged: ConstFlags
@@ -85,8 +74,11 @@ class Cells:
     r0_ohm: ConstDoubles
     r1_ohm: ConstDoubles
     current_a: float
-    ocv_v: Doubles
     rest_v: Doubles
+    surface_soc: Doubles2
+    """The SOC, or that which the voltage shows if it is nearer to the end. Under current, the surface of the
+    particles reaches the knee of the curve well before their mean does. The next is the OCV there."""
+    surface_v: Doubles2
     rated_a: Doubles
     edge_v: Doubles
     edge_soc: Doubles2
@@ -94,16 +86,21 @@ class Cells:
     """Where a cell is held. For an estimate that comes before its edge, towards which the current would
     taper with every jitter of the estimate."""
     all_v: float
-    """The string at rest, with every cell that is in play."""
+    """What the longest string is sure to rest at."""
 
-    def __init__(self, config: "Config", model: "PackModel", bounds: "Bounds", whole_string: Bool) -> None:
+    def __init__(self, config: "Config", model: "PackModel", bounds: "Bounds", count: Int) -> None:
+        """A `count` above the number of cells means all that are in play."""
         self.size = config.pack.cells
-        self.whole_string = whole_string
+        self._most = count
         self.period_s = config.control.period_s
         self.ambient_c, self.switch_ohm = model.ambient_c, model.switch_ohm
         self.cutoff_a = config.cutoff_a
-        self.ocv = curve_through(np.transpose([model.ocv_soc, model.ocv_v]))
-        self._soc_at = curve_through(np.transpose([model.ocv_v, model.ocv_soc]))
+        points = np.transpose([model.ocv_soc, model.ocv_v])
+        self._table = curve_through(points)
+        ends, steps = points[[0, -1]], points[[0, -1]] - points[[1, -2]]
+        beyond = ends + steps / np.abs(steps[:, :1])
+        points = np.vstack([beyond[0], points, beyond[1]])
+        self.ocv, self._soc_at = curve_through(points), curve_through(np.fliplr(points))
         self.capacity_as = 3600 * model.capacity_ah
         self.heat_capacity, self.conductance = model.heat_capacity_j_per_k, model.conductance_w_per_k
         self.rc_time_s = model.r1_ohm * model.c1_farad
@@ -115,11 +112,9 @@ class Cells:
             np.array(config.limits.soc) == ends, model.ocv(abs(ends - SHORT_OF_END)), np.nan
         )
         self._sigmas, self._margin_soc = config.control.soc_sigmas, config.control.margins.soc
-        empty, full = np.interp(bounds.cell_voltage_v[:, 0], model.ocv_v, model.ocv_soc)
-        self.end_soc = np.array([max(empty, self._limit_soc[0]), min(full, self._limit_soc[1])])
-        self.ocv_v, self.rest_v = np.zeros((2, self.size))
+        self.rest_v = np.zeros(self.size)
         self.rated_a, self.edge_v = np.zeros((2, 2))
-        self.edge_soc, self.stop_soc = np.zeros((2, 2, self.size))
+        self.edge_soc, self.stop_soc, self.surface_soc, self.surface_v = np.zeros((4, 2, self.size))
 
     def load(
         self,
@@ -137,61 +132,74 @@ class Cells:
             raise ValueError(f"the state is not that of {self.size} cells")
 
         offset_v: ConstDoubles = model.offset_v
-        self.all_v = 0.0
+        table: Curve = self._table
+        self.all_v, lowest_v = 0.0, FAR
+        playing: Int = 0
         cell: Int
         for cell in range(self.size):
             if self.in_play[cell]:
-                self.ocv_v[cell] = self.ocv.at(self.soc[cell])
-                self.rest_v[cell] = (
-                    self.ocv_v[cell] + offset_v[cell] - self.r1_ohm[cell] * self.rc_current_a[cell]
+                soc = self.soc[cell]
+                settled_v = table.at(soc) + offset_v[cell]
+                self.rest_v[cell] = settled_v - self.r1_ohm[cell] * self.rc_current_a[cell]
+                self.all_v, lowest_v = self.all_v + self.rest_v[cell], min(lowest_v, self.rest_v[cell])
+                playing += 1
+                ocv_v, shown = self.ocv.at(soc), self._soc_at.at(settled_v) if offset_v[cell] else soc
+                self.surface_soc[0, cell], self.surface_soc[1, cell] = min(soc, shown), max(soc, shown)
+                self.surface_v[0, cell], self.surface_v[1, cell] = (
+                    min(ocv_v, settled_v),
+                    max(ocv_v, settled_v),
                 )
-                self.all_v += self.rest_v[cell]
+        self.count = playing if self._most > self.size else self._most
+        if 0 < self.count < playing:
+            self.all_v = self.count * lowest_v
 
-        way: Int
-        for way in range(2):
-            self.rated_a[way] = self._rated_a[way]
+        flow: Int
+        for flow in range(2):
+            self.rated_a[flow] = self._rated_a[flow]
             if state.current_limit_a is not None:
-                self.rated_a[way] = min(self._rated_a[way], abs(state.current_limit_a[1 - way]))
-            self.edge_v[way] = self._limit_v[way]
+                self.rated_a[flow] = min(self._rated_a[flow], abs(state.current_limit_a[1 - flow]))
+            self.edge_v[flow] = self._limit_v[flow]
             for cell in range(self.size):
-                self.edge_soc[way, cell] = self.stop_soc[way, cell] = self._limit_soc[way]
+                self.edge_soc[flow, cell] = self.stop_soc[flow, cell] = self._limit_soc[flow]
             if state.soc_sigma is not None:
-                self._allow_for_doubt(way, state.soc_sigma)
+                self._allow_for_doubt(flow, state.soc_sigma)
 
     @cython.cfunc
-    def _allow_for_doubt(self, way: Int, sigma: ConstDoubles) -> None:
+    def _allow_for_doubt(self, flow: Int, sigma: ConstDoubles) -> None:
         """An estimated SOC keeps further from its limit. But at the end of the scale voltage says when to
         stop, and an estimate that is too far on must not keep the cell from getting there."""
-        sign: float = 1 - 2 * way
-        open_end: Bool = self._open_end_v[way] == self._open_end_v[way]
+        sign: float = 1 - 2 * flow
+        open_end: Bool = self._open_end_v[flow] == self._open_end_v[flow]
         if open_end:
-            self.edge_v[way] = sign * max(sign * self._limit_v[way], sign * self._open_end_v[way])
+            self.edge_v[flow] = sign * max(sign * self._limit_v[flow], sign * self._open_end_v[flow])
         cell: Int
         for cell in range(self.size):
             margin: float = max(min(self._sigmas * sigma[cell], MOST_SIGMA_MARGIN), self._margin_soc)
             if open_end:
                 margin = self._margin_soc - 2 * sigma[cell]
-            self.stop_soc[way, cell] += sign * (margin - self._margin_soc)
-            self.edge_soc[way, cell] = self.stop_soc[way, cell] - sign * fabs(margin) / 2
+            self.stop_soc[flow, cell] += sign * (margin - self._margin_soc)
+            self.edge_soc[flow, cell] = self.stop_soc[flow, cell] - sign * fabs(margin) / 2
             if open_end and self.in_play[cell]:  # no step takes over half the room that the voltage shows
                 settled_v: float = self.rest_v[cell] + self.r1_ohm[cell] * self.rc_current_a[cell]
-                room: float = fabs(way - self._soc_at.at(settled_v)) / 2
-                self.edge_soc[way, cell] = sign * max(
-                    sign * self.edge_soc[way, cell], sign * self.soc[cell] - room
+                room: float = fabs(flow - self._soc_at.at(settled_v)) / 2
+                self.edge_soc[flow, cell] = sign * max(
+                    sign * self.edge_soc[flow, cell], sign * self.soc[cell] - room
                 )
 
     @cython.cfunc
-    def floor_v(self, way: Int) -> float:
+    def floor_v(self, flow: Int) -> float:
         """The lowest string voltage. A pack that is too flat to reach it can still be charged."""
-        return float(min(self.pack_v[0], self.all_v - 1e-6) if way == CHARGE else self.pack_v[0])
+        return float(min(self.pack_v[0], self.all_v - 1e-6) if flow == CHARGE else self.pack_v[0])
 
-    def widen(self, voltage_v: Doubles2, soc: Doubles2) -> float:
-        """Fill in each cell's bounds, moved just far enough to hold it. Return the charging floor."""
-        way: Int
+    def longest_v(self) -> float:
+        return self.all_v
+
+    def widen(self, voltage_v: Doubles2, soc: Doubles2) -> None:
+        """Fill in each cell's bounds, moved just far enough to hold it, so that none forbids its recovery."""
+        flow: Int
         cell: Int
-        for way in range(2):
-            sign: float = 1 - 2 * way
+        for flow in range(2):
+            sign: float = 1 - 2 * flow
             for cell in range(self.size):
-                voltage_v[way, cell] = sign * min(sign * self._limit_v[way], sign * self.rest_v[cell])
-                soc[way, cell] = sign * min(sign * self.edge_soc[way, cell], sign * self.soc[cell])
-        return self.floor_v(CHARGE)
+                voltage_v[flow, cell] = sign * min(sign * self._limit_v[flow], sign * self.rest_v[cell])
+                soc[flow, cell] = sign * min(sign * self.edge_soc[flow, cell], sign * self.soc[cell])

@@ -1,31 +1,52 @@
 # cython: language_level=3, annotation_typing=False
-"""From the pack's state and a request to the problems that the planner is given."""
+"""From the pack's state and a request to the problems that the optimiser is given."""
 
-import math
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.config import Config
 from controller.config.control import Margins
-from controller.governor.ceilings import Ceilings
 from controller.governor.cells import Cells
-from controller.governor.chooser import Choice
 from controller.governor.holds import Holds, Hysteresis
-from controller.governor.leading import LoadChooser
+from controller.governor.limits import Limits
+from controller.governor.supply import Supply, Survey
 from controller.governor.taper import Taper, knee_v
 from controller.mpc.bounds import Bounds
+from controller.mpc.ceilings import Ceilings
 from controller.mpc.model import CellStates, PackModel
-from controller.mpc.plan import Limit
+from controller.mpc.plan import LIMITS, Limit
+from controller.mpc.prices import POWER_FIRST, Pricer, Prices
 from controller.mpc.problem import Problem
 from firmware_bridge.arrays import Bools, Floats
 from firmware_bridge.protocol import LoadLimits, PackState
 
 ROUNDING = Margins(cell_voltage_v=1e-4, pack_voltage_v=1e-3, soc=2e-6, temperature_c=0.02)
 """States arrive rounded to the bus's resolution. A plan that rides a limit keeps this far inside it."""
-CAUSES = tuple(Limit)
-ABSOLUTE_ZERO_C = -273.15
-ANY_SPREAD = 2.0
+RESTING_MARGIN = 0.25
+"""The share of the pack-voltage margin that a string keeps at rest, so that relaxing moves no switch."""
+
+
+@dataclass(slots=True, eq=False)
+class Outlook:
+    """What the limits make of one step's request. Tables of two are for discharge and for charge."""
+
+    request: Sequence[float]
+    in_amperes: bool
+    ceilings: Ceilings
+    """For one period. For a load that leads, they are those for the horizon."""
+    lasting: tuple[Supply, Supply]
+    """Over the horizon."""
+    now: Supply
+    """For one period, the way that the request goes. It has no current if the pack must rest."""
+    dwelling: Bools
+    taper: Taper | None = None
+    """What a taper allows, if that is less than the request."""
+
+    @property
+    def flow(self) -> int:
+        return int(self.request[0] < 0)
 
 
 class Governor:
@@ -34,128 +55,198 @@ class Governor:
     def __init__(self, config: Config, model: PackModel, whole_string: bool = False) -> None:
         control, load = config.control, config.load
         self._leads, self._idle_a = load.leads, config.load_tolerance_a / 2
-        self._window_v = config.string_voltage_v
+        self._window_v = np.array(config.string_voltage_v)
         self._control, self._positions = control, np.arange(model.cells)
-        self.no_current = LoadLimits((0.0, 0.0), self._window_v)
-        self._knee_v = knee_v(config, model)
-        self._low_loss = control.count == "low_loss"
-        self._guides_count = self._low_loss or whole_string or control.margins.pack_voltage_v > 0
+        self._priced, self._dwells = control.objective == "energy", control.ranking.min_dwell_s > 0
+        self._count = model.cells + 1 if whole_string else load.cells or 0
+        self.no_current = LoadLimits((0.0, 0.0), config.string_voltage_v)
+        self._knee_v, self._full_v = (
+            knee_v(config, model),
+            min(model.ocv_v[-1], config.limits.cell_voltage_v[1]),
+        )
 
         bounds = Bounds.from_config(config, control.margins, ROUNDING)
-        margin_v = control.margins.pack_voltage_v + ROUNDING.pack_voltage_v
-        # No plan can keep a cell from cooling. The governor leaves out those that are too cold.
-        temperature_c = bounds.temperature_c.copy()
-        temperature_c[0] = ABSOLUTE_ZERO_C
-        window_v = (self._window_v[0] + margin_v, self._window_v[1] - margin_v)
-        self._bounds = replace(bounds, temperature_c=temperature_c, pack_voltage_v=window_v)
-        anywhere = np.outer([-1e3, 1e3], np.ones(model.cells))
-        self._at_rest = Bounds(anywhere, anywhere, anywhere, (1e-3, 1e3 * model.cells), bounds.current_a)
+        # No plan can keep a cell from cooling. One that is too cold has a ceiling, and a rating, of zero.
+        bounds.temperature_c[0] = -np.inf
+        inwards_v = (control.margins.pack_voltage_v + ROUNDING.pack_voltage_v) * np.array([1, -1])
+        bounds.pack_voltage_v = tuple((self._window_v + inwards_v).tolist())
+        self._bounds, self._resting_v = bounds, (self._window_v + RESTING_MARGIN * inwards_v).tolist()
 
-        self._cells = cells = Cells(config, model, self._bounds, whole_string)
-        self._hysteresis = Hysteresis(config, cells, bounds.cell_voltage_v[:, 0])
-        self._chooser = LoadChooser(config, cells)
+        self._cells = cells = Cells(config, model, bounds, self._count)
+        self._hysteresis, self._survey = Hysteresis(config, cells, bounds.cell_voltage_v[:, 0]), Survey(cells)
+        self._pricer = Pricer(control, model, bounds, load.cells)
         ahead_s = max(
             control.horizon * control.period_s, (load.response_s + 2 * control.period_s) * load.leads
         )
         margin_c = control.margins.temperature_c + ROUNDING.temperature_c
-        self._now = [Ceilings(config, model, cells, way, control.period_s, margin_c) for way in (0, 1)]
-        self._lasting = [Ceilings(config, model, cells, way, ahead_s, margin_c) for way in (0, 1)]
+        self._now, self._lasting = (
+            Limits(config, model, cells, s, margin_c) for s in (control.period_s, ahead_s)
+        )
 
     def look(
         self, model: PackModel, state: PackState, rc_current_a: Floats, in_play: Bools, dwelling: Bools
     ) -> None:
         self._cells.load(model, state, rc_current_a, in_play, dwelling)
-        self._model, self._engaged, self._dwelling = model, state.engaged, dwelling
+        self._model, self._pack, self._in_play, self._dwelling = model, state, in_play, dwelling
         self._state = CellStates(state.soc, state.soh, rc_current_a, state.temperature_c)
-        self._voltage_v = state.voltage_v
+        self._playing = int(np.count_nonzero(in_play))
 
     def updated(self, holds: Holds, elapsed_s: float) -> Holds:
         return self._hysteresis.updated(holds, elapsed_s)
 
-    def judge(
-        self, holds: Holds, taper: Taper | None, request: float, in_amperes: bool
-    ) -> tuple[Choice | None, LoadLimits, float, float]:
-        """What can be done about the present request; a load that leads makes its own. There is no choice if
-        no string is safe even at rest. Then the currents and the two powers that the horizon allows."""
-        chooser, (out, back) = self._chooser, self._lasting
-        out.work_out(holds)
-        back.work_out(holds)
+    def outlook(
+        self, holds: Holds, taper: Taper | None, request: Sequence[float], in_amperes: bool
+    ) -> Outlook:
+        """A load that leads makes its own request: the current that it draws."""
+        pack, survey, ceilings = self._pack, self._survey, self._lasting.ceilings(holds)
+        lasting = survey.most(ceilings, 0), survey.most(ceilings, 1)
         if self._leads:
-            choice, discharge, charge = chooser.following(out, back, self._idle_a)
-        else:
-            discharge, charge = chooser.most(out), chooser.most(back)
-            allowed, cause = (math.inf, math.inf), 0
-            if taper and request > 0 and (self._voltage_v[self._engaged] < self._knee_v).any():
-                allowed, cause = taper.allows(discharge), taper.cause
-            if request > allowed[in_amperes]:
-                discharge = min(discharge[0], allowed[0]), min(discharge[1], allowed[1])
-            if request:
-                now = self._now[1 if request < 0 else 0]
-                now.work_out(holds)
-                choice = chooser.serving(now, abs(request), in_amperes, allowed[in_amperes], cause)
-            else:
-                choice = chooser.resting(0)
-        self._available_w = (discharge[0], charge[0])
-        return choice, LoadLimits((-charge[1], discharge[1]), self._window_v), discharge[0], charge[0]
+            request, in_amperes = [pack.current_a if abs(pack.current_a) > self._idle_a else 0.0], True
+        elif request[0]:
+            ceilings = self._now.ceilings(holds)
+        flow, wanted, dwelling = int(request[0] < 0), abs(request[0]), self._dwelling
+        if not wanted:
+            return Outlook(request, in_amperes, ceilings, lasting, Supply(0.0, 0.0, 0.0, 0), dwelling)
+        if self._dwells and not flow:  # a charge slows down for a dwelling cell, and a load does not
+            dwelling = dwelling & ~(pack.engaged & (ceilings.cell_a[0] < pack.current_a))
+        now = survey.most(ceilings, flow, wanted, in_amperes, dwelling)
+        if self._dwells and not flow and not now.current_a:
+            now, dwelling = survey.most(ceilings, flow, wanted, in_amperes), np.zeros_like(dwelling)
+        outlook = Outlook(request, in_amperes, ceilings, lasting, now, dwelling)
+        if taper and not flow and (pack.voltage_v[pack.engaged] < self._knee_v).any():
+            allowed = taper.allows(lasting[0])
+            outlook.taper = Taper(*allowed, taper.cause) if wanted > allowed[in_amperes] else None
+        return outlook
 
-    def taper(self, choice: Choice) -> Taper | None:
-        """What the next step must know of this one's choice."""
-        if choice.current_a > 0 and CAUSES[choice.cause] in (Limit.CELL_VOLTAGE, Limit.PACK_VOLTAGE):
-            return Taper(
-                float(choice.current_a * choice.voltage_v), float(choice.current_a), int(choice.cause)
-            )
-        return None
+    def problems(self, outlook: Outlook, spread_bound: float, score: Floats | None) -> Iterator[Problem]:
+        """The problem to solve, and then each that takes its place if it has no plan."""
+        now, flow, request = outlook.now, outlook.flow, outlook.request
+        needed_a = now.serving_a[0 if self._priced else 1] if now.serving_a else now.current_a
+        problem = self._problem(outlook, spread_bound)
+        problem.needed_a, problem.score = needed_a, score if needed_a else None
+        if now.serving_a and not (self._leads or outlook.taper):
+            able = outlook.ceilings.cell_a[flow] >= needed_a
+            problem.bounds.rests_inside = self._priced or self._control.margins.pack_voltage_v > 0
+            for stages in self._foreseen(outlook), 1:
+                yield self._of(able, self._asked(problem, outlook, request[:stages], self._priced))
+                if problem.stages == 1:
+                    break
 
-    def open_problem(
-        self, choice: Choice, power_w: list[float], spread_bound: float, holds: Holds
-    ) -> Problem:
-        """For a request that can be served: the able cells, and the preview as far as it could be too."""
-        for way, peak_w in enumerate((max(power_w), -min(power_w))):
-            if peak_w > self._available_w[way]:
-                self._now[way].work_out(holds)
-                most_w, sign = self._chooser.most(self._now[way])[0], 1 - 2 * way
-                beyond = [stage for stage in range(1, len(power_w)) if sign * power_w[stage] > most_w]
-                power_w = power_w[: beyond[0]] if beyond else power_w
-        if self._low_loss:  # the count itself sees to balance, and by the time that it matters
-            spread_bound = max(spread_bound, choice.spread + spread_bound / 2)
-        counts = (choice.cells if self._guides_count else 0, len(self._positions))
-        return self._problem(choice, choice.able, power_w, spread_bound, counts)
+        problem = replace(problem, soft=True, bounds=replace(problem.bounds, rests_inside=True))
+        if needed_a or (self._leads and any(supply.current_a for supply in outlook.lasting)):
+            first = outlook.taper[outlook.in_amperes] if outlook.taper else request[0]
+            yield self._of(self._in_play, self._asked(problem, outlook, [first], True))
+        problem = self._at_rest(replace(problem, needed_a=0.0, score=None))
+        yield self._of(self._in_play, problem)
+        yield self._of(self._in_play, replace(problem, dwelling=np.zeros_like(problem.dwelling)))
 
-    def fixed_problem(self, choice: Choice) -> Problem:
-        """One period on the chosen string. It leaves the planner only the exact current and the check."""
-        power_w = [choice.current_a * choice.voltage_v]
-        return self._problem(choice, choice.string, power_w, ANY_SPREAD, (choice.cells, choice.cells))
+    def published(self, outlook: Outlook, engaged: Bools) -> tuple[LoadLimits, float, float]:
+        """The currents, and the powers out and in, that the horizon allows. For a load that leads, those are
+        of the string as it stands, since the load may take them at any moment."""
+        (out_w, out_a, *_), (in_w, in_a, *_) = outlook.lasting
+        if self._leads and (out_a or in_a):
+            out_w, out_a = self._survey.of_string(outlook.ceilings, 0, engaged)
+            in_w, in_a = self._survey.of_string(outlook.ceilings, 1, engaged)
+        elif outlook.taper:
+            out_w, out_a = min(out_w, outlook.taper.power_w), min(out_a, outlook.taper.current_a)
+        return LoadLimits((-in_a, out_a), self.no_current.voltage_v), out_w, in_w
 
-    def _problem(
-        self,
-        choice: Choice,
-        cells: Bools | None,
-        power_w: list[float],
-        spread_bound: float,
-        counts: tuple[int, int],
-    ) -> Problem:
-        problem = Problem(
+    @staticmethod
+    def obstacle(outlook: Outlook) -> Limit:
+        """Why no string carries any current: what stops most cells, or else what stops the pack."""
+        ceilings, flow = outlook.ceilings, outlook.flow
+        causes = ceilings.cause[flow][ceilings.cell_a[flow] == 0]
+        if causes.any():
+            return LIMITS[np.bincount(causes[causes > 0]).argmax()]
+        return Limit.PACK_VOLTAGE if ceilings.string_a[flow] else LIMITS[ceilings.string_cause[flow]]
+
+    def _foreseen(self, outlook: Outlook) -> int:
+        """How much of the preview could be served too. With prices it must be by any cells: the order is
+        fixed over the horizon, so a plan cannot show one cell leaving the string at its limit."""
+        request, unit, floor_v = outlook.request, outlook.in_amperes, self._bounds.pack_voltage_v[0]
+        stages = len(request)
+        for flow, peak in enumerate((max(request), -min(request))):
+            lasting = outlook.lasting[flow]
+            most = lasting.amount(unit)
+            if peak > most:
+                most = self._survey.most(outlook.ceilings, flow, peak, unit).amount(unit)
+            if self._priced and lasting.stopped and flow != outlook.flow:
+                most = 0.0
+            elif self._priced and lasting.weakest_a < outlook.ceilings.string_a[flow]:
+                most = min(most, lasting.weakest_a * (1.0 if unit else floor_v))
+            if peak > most:
+                beyond = next(t for t, each in enumerate(request) if (1 - 2 * flow) * each > most)
+                stages = min(stages, max(beyond, 1))
+        return stages
+
+    def _problem(self, outlook: Outlook, spread_bound: float) -> Problem:
+        usual, size, engaged = self._bounds, len(self._positions), self._pack.engaged
+        voltage_v, soc = np.empty((2, size)), np.empty((2, size))
+        self._cells.widen(voltage_v, soc)
+        floor_v, top_v = usual.pack_voltage_v
+        if outlook.flow or self._leads:  # a pack that is too flat to reach its lowest voltage can be charged
+            floor_v = min(floor_v, self._cells.longest_v() - 1e-6)
+        bounds = Bounds(
+            voltage_v,
+            soc,
+            usual.temperature_c,
+            (floor_v, top_v),
+            usual.current_a,
+            usual.ratings,
+            outlook.ceilings,
+        )
+        if self._priced and not engaged.any():  # any cell of a first string takes a transition
+            engaged = self._in_play
+        count = min(self._count, self._playing)
+        return Problem(
             self._control,
             self._model,
-            self._bounds_for(choice) if choice.current_a else self._at_rest,
+            bounds,
             self._state,
-            np.array(power_w, float),
+            _REST,
             spread_bound,
             self._positions,
-            self._engaged,
-            self._dwelling,
-            counts,
+            engaged,
+            outlook.dwelling,
+            (count, count or size),
+            in_amperes=outlook.in_amperes,
         )
-        return problem if cells is None else problem.take(cells.nonzero()[0])
 
-    def _bounds_for(self, choice: Choice) -> Bounds:
-        """The margins yield to a cell or a flat pack that is inside them, so none forbids its recovery."""
-        usual, cells = self._bounds, len(self._positions)
-        voltage_v, soc = np.empty((2, cells)), np.empty((2, cells))
-        charging_floor_v = self._cells.widen(voltage_v, soc)
-        (floor_v, top_v), (charge_a, discharge_a) = usual.pack_voltage_v, usual.current_a
-        if choice.current_a < 0:
-            floor_v, charge_a = charging_floor_v, max(charge_a, -choice.able_a)
-        else:
-            discharge_a = min(discharge_a, choice.able_a)
-        return Bounds(voltage_v, soc, usual.temperature_c, (floor_v, top_v), (charge_a, discharge_a))
+    def _asked(self, problem: Problem, outlook: Outlook, request: Sequence[float], priced: bool) -> Problem:
+        if priced:
+            nominal_v = self._pricer.nominal_v(min(problem.counts[1], self._playing))
+            per_unit, most_a = 1.0 if outlook.in_amperes else 1 / nominal_v, outlook.now.current_a
+            current_a = [each * per_unit for each in request]
+            if not outlook.now.serving_a:
+                current_a[0] = min(max(current_a[0], -most_a), most_a)
+            problem.prices = self._prices(current_a, nominal_v)
+            if self._leads:
+                reserve_a = outlook.lasting[0].current_a, outlook.lasting[1].current_a
+                problem.prices = problem.prices._replace(reserve_a=reserve_a)
+            elif problem.soft and outlook.now.serving_a:  # a request that can be served is
+                problem.prices = problem.prices._replace(unserved=POWER_FIRST)
+            request = request[: len(problem.prices.nominal_a)]
+        problem.power_w = np.array(request, float)
+        return problem
+
+    def _at_rest(self, problem: Problem) -> Problem:
+        (floor_v, top_v), longest_v = self._resting_v, self._cells.longest_v()
+        if longest_v < floor_v <= min(problem.counts[1], self._playing) * self._full_v:
+            floor_v = longest_v - 1e-6  # a flat pack waits for the charge that brings it back
+        problem.bounds = replace(problem.bounds, pack_voltage_v=(max(floor_v, 1e-3), top_v))
+        problem.power_w, problem.prices = _REST, self._prices([0.0], top_v)
+        return problem
+
+    def _prices(self, current_a: list[float], nominal_v: float) -> Prices:
+        pack = self._pack
+        wanted_end = pack.learned.wanted_end if pack.learned else None
+        return self._pricer.prices(
+            self._state, self._in_play, current_a, nominal_v, pack.soc_sigma, wanted_end, False
+        )
+
+    @staticmethod
+    def _of(cells: Bools, problem: Problem) -> Problem:
+        return problem if np.count_nonzero(cells) == len(cells) else problem.take(cells.nonzero()[0])
+
+
+_REST = np.zeros(1)

@@ -3,8 +3,8 @@
 """Hysteresis: what stays empty, full, cold or hot until it has clearly come back.
 
 A real cell that stops at a limit relaxes away from it, and so does an estimate of its SOC. Neither gives it
-any charge. So a hold on an empty or full cell is a debt, which only current the other way or a long wait pays
-off; the readings must then agree as well.
+any charge. So a hold on an empty or full cell wears off only with current the other way, and the readings
+must then agree as well. A full cell also loses charge by standing, so time wears its hold off too.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import cython
 import numpy as np
 
-from controller.governor.cells import CHARGE, Cells
+from controller.governor.cells import Cells
+from controller.mpc.string import CHARGE
 from firmware_bridge.arrays import Floats
 from firmware_bridge.compiled.native import Bool, ConstDoubles, Doubles2, Int
 
@@ -22,14 +23,15 @@ if TYPE_CHECKING:
 LONGEST_LAST_STEP_S = cython.declare(cython.double, 60.0)
 """A cell is at its SOC limit when it has less left than the cut-off current moves in a period, or in this."""
 LONG_WAIT_S = cython.declare(cython.double, 3600.0)
+"""After this, a full cell whose readings have fallen back may be charged again."""
 FAR_SOC = cython.declare(cython.double, 0.15)
-"""This far from its end, a cell was held by a wild reading, and owes nothing."""
+"""This far from its end, a cell was held by a wild reading, and is released at once."""
 
 
 class Holds(NamedTuple):
     span_c: Floats
     """Two rows: the coldest and the warmest that each cell is taken to be. NaN before the first reading."""
-    owed: Floats
+    held: Floats
     """Two rows: above zero for each cell that is held as empty, and as full. A last column is for the pack,
     which is held when its other cells cannot keep up its voltage under the cut-off current."""
 
@@ -56,14 +58,14 @@ class Hysteresis:
 
     def updated(self, holds: Holds, elapsed_s: float) -> Holds:
         """The holds after the state that the cells have loaded."""
-        span_c, owed = holds.span_c.copy(), holds.owed.copy()
+        span_c, held = holds.span_c.copy(), holds.held.copy()
         self._follow_temperatures(span_c)
-        debts: Doubles2 = owed
-        way: Int
-        for way in range(2):
-            self._judge_cells(debts, way, elapsed_s)
-            self._judge_pack(debts, way, elapsed_s)
-        return Holds(span_c, owed)
+        latches: Doubles2 = held
+        flow: Int
+        for flow in range(2):
+            self._judge_cells(latches, flow, elapsed_s)
+            self._judge_pack(latches, flow, elapsed_s)
+        return Holds(span_c, held)
 
     @cython.cfunc
     def _follow_temperatures(self, span_c: Doubles2) -> None:
@@ -79,31 +81,31 @@ class Hysteresis:
                 span_c[1, cell] = min(warm_c, now_c + self._temperature_c)
 
     @cython.cfunc
-    def _judge_cells(self, owed: Doubles2, way: Int, elapsed_s: float) -> None:
+    def _judge_cells(self, held: Doubles2, flow: Int, elapsed_s: float) -> None:
         cells: Cells = self._cells
-        sign: float = 1 - 2 * way
+        sign: float = 1 - 2 * flow
         last_step_as: float = cells.cutoff_a * min(cells.period_s, LONGEST_LAST_STEP_S)
         cell: Int
         for cell in range(cells.size):
-            if not cells.in_play[cell] or (way == CHARGE and cells.dwelling[cell] and cells.engaged[cell]):
+            if not cells.in_play[cell] or (flow == CHARGE and cells.dwelling[cell] and cells.engaged[cell]):
                 continue
             capacity_as: float = cells.capacity_as[cell] * cells.soh[cell]
-            left_soc: float = sign * (cells.soc[cell] - cells.stop_soc[way, cell])
-            left_v: float = sign * (cells.rest_v[cell] - cells.edge_v[way])
+            left_soc: float = sign * (cells.soc[cell] - cells.stop_soc[flow, cell])
+            left_v: float = sign * (cells.rest_v[cell] - cells.edge_v[flow])
             if left_soc * capacity_as < last_step_as or left_v < cells.cutoff_a * cells.r0_ohm[cell]:
-                owed[way, cell] = 1.0
-            elif owed[way, cell]:
+                held[flow, cell] = 1.0
+            elif held[flow, cell]:
                 back_soc: float = -sign * cells.engaged[cell] * cells.current_a * elapsed_s / capacity_as
                 is_back: Bool = (
-                    left_soc > self._soc[way] and sign * (cells.rest_v[cell] - self._release_v[way]) > 0
+                    left_soc > self._soc[flow] and sign * (cells.rest_v[cell] - self._release_v[flow]) > 0
                 )
-                owed[way, cell] = self._paid(owed[way, cell], way, back_soc, elapsed_s, left_soc, is_back)
+                held[flow, cell] = self._worn(held[flow, cell], flow, back_soc, elapsed_s, left_soc, is_back)
 
     @cython.cfunc
-    def _judge_pack(self, owed: Doubles2, way: Int, elapsed_s: float) -> None:
+    def _judge_pack(self, held: Doubles2, flow: Int, elapsed_s: float) -> None:
         cells: Cells = self._cells
-        sign: float = 1 - 2 * way
-        floor_v: float = cells.floor_v(way)
+        sign: float = 1 - 2 * flow
+        floor_v: float = cells.floor_v(flow)
         string_v: float = 0.0
         left_soc: float = 0.0
         ohm: float = cells.size * cells.switch_ohm
@@ -111,30 +113,30 @@ class Hysteresis:
         cell: Int
         for cell in range(cells.size):
             # A discharge lasts longest on every cell that is left, and a charge on the fewest that will do.
-            if way == CHARGE and string_v >= floor_v and not cells.whole_string:
+            if count == cells.count if cells.count else flow == CHARGE and string_v >= floor_v:
                 break
-            if cells.in_play[cell] and not owed[way, cell]:
+            if cells.in_play[cell] and not held[flow, cell]:
                 string_v += cells.rest_v[cell]
-                left_soc += sign * (cells.soc[cell] - cells.stop_soc[way, cell])
+                left_soc += sign * (cells.soc[cell] - cells.stop_soc[flow, cell])
                 ohm += cells.r0_ohm[cell]
                 count += 1
         left_v: float = (
-            cells.pack_v[1] - string_v if way == CHARGE else string_v - floor_v
+            cells.pack_v[1] - string_v if flow == CHARGE else string_v - floor_v
         ) - cells.cutoff_a * ohm
-        debt: float = owed[way, cells.size]
-        spent: Bool = not count or string_v < floor_v or left_v < 0
-        if debt:
+        hold: float = held[flow, cells.size]
+        spent: Bool = count < max(cells.count, 1) or string_v < floor_v or left_v < 0
+        if hold:
             back_soc: float = -sign * cells.current_a * elapsed_s / cells.capacity_as[0]
             is_back: Bool = not spent and left_v > min(count * self._cell_v, 0.25 * string_v / count)
-            owed[way, cells.size] = self._paid(
-                debt, way, back_soc, elapsed_s, left_soc / max(count, 1), is_back
+            held[flow, cells.size] = self._worn(
+                hold, flow, back_soc, elapsed_s, left_soc / max(count, 1), is_back
             )
         elif spent:
-            owed[way, cells.size] = 1.0
+            held[flow, cells.size] = 1.0
 
     @cython.cfunc
-    def _paid(
-        self, owed: float, way: Int, back_soc: float, elapsed_s: float, left_soc: float, is_back: Bool
+    def _worn(
+        self, held: float, flow: Int, back_soc: float, elapsed_s: float, left_soc: float, is_back: Bool
     ) -> float:
-        owed -= back_soc / max(self._soc[way], 1e-9) + elapsed_s / LONG_WAIT_S
-        return 0.0 if is_back and (owed <= 0 or left_soc > FAR_SOC) else min(max(owed, 1e-9), 1.0)
+        held -= back_soc / max(self._soc[flow], 1e-9) + (elapsed_s / LONG_WAIT_S if flow == CHARGE else 0.0)
+        return 0.0 if is_back and (held <= 0 or left_soc > FAR_SOC) else min(max(held, 1e-9), 1.0)

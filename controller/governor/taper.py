@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.config import Config
-from controller.governor.chooser import Most
+from controller.governor.supply import Supply
 from controller.mpc.model import PackModel
 
 RISE_SHARE = 0.02
@@ -29,8 +29,9 @@ class Taper(NamedTuple):
     current_a: float
     cause: int
 
-    def allows(self, most: Most) -> Most:
+    def allows(self, most: Supply) -> tuple[float, float]:
+        """A power and a current."""
         return (
-            self.power_w + RISE_SHARE * max(most[0] - self.power_w, 0.0),
-            self.current_a + RISE_SHARE * max(most[1] - self.current_a, 0.0),
+            self.power_w + RISE_SHARE * max(most.power_w - self.power_w, 0.0),
+            self.current_a + RISE_SHARE * max(most.current_a - self.current_a, 0.0),
         )

@@ -6,13 +6,15 @@ import numpy as np
 
 from controller.config import Config
 from controller.config.control import Margins
+from controller.mpc.ceilings import Ceilings
 from controller.mpc.model import CellStates, PackModel
+from controller.mpc.ratings import Ratings
 from firmware_bridge.arrays import Floats, Ints
 
 LOWER, UPPER = 0, 1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Bounds:
     """Each is (lowest, highest); the cell bounds have one column for each cell."""
 
@@ -21,6 +23,11 @@ class Bounds:
     temperature_c: Floats
     pack_voltage_v: tuple[float, float]
     current_a: tuple[float, float]
+    ratings: Ratings
+    ceilings: Ceilings | None = None
+    """The governor's, for one period. Without them, the ratings and the model alone limit the current."""
+    rests_inside: bool = False
+    """Whether the string must keep `pack_voltage_v` at zero current too, in case the load stops."""
 
     @classmethod
     def from_config(cls, config: Config, *margins: Margins) -> "Bounds":
@@ -38,6 +45,7 @@ class Bounds:
             temperature_c=per_cell("temperature_c"),
             pack_voltage_v=narrowed("pack_voltage_v"),
             current_a=narrowed("current_a"),
+            ratings=Ratings(config.limits),
         )
 
     def take(self, cells: Ints) -> "Bounds":
@@ -47,6 +55,9 @@ class Bounds:
             self.temperature_c.take(cells, axis=1),
             self.pack_voltage_v,
             self.current_a,
+            self.ratings,
+            self.ceilings and self.ceilings.take(cells),
+            self.rests_inside,
         )
 
     def yielding_to(self, model: PackModel, state: CellStates, limits: "Bounds") -> "Bounds":

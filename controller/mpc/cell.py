@@ -3,11 +3,10 @@
 """One cell's equations (paper, section II-A). Current is positive for discharge."""
 
 import cython
+import numpy as np
 
+from controller.mpc.tolerances import FAR
 from firmware_bridge.compiled.native import ConstDoubles, Int
-
-FAR = cython.declare(cython.double, 1e30)
-"""Stands for infinity where it may be multiplied by zero."""
 
 
 @cython.cfunc
@@ -70,6 +69,26 @@ class Curve:
         self.slope = (self.volts[min(low, points - 1)] - self.from_v) / (self.to_soc - self.from_soc)
 
     @cython.cfunc
+    def current_for(self, drop_v: float, soc: float, soc_per_amp: float, ohm: float) -> float:
+        """The current at which `ohm`, and the curve's own change from `soc`, add up to `drop_v`.
+
+        An ampere lowers the SOC by `soc_per_amp`, which is negative for a charge.
+        """
+        self.at(soc)
+        point: Int = self.point - 1 if soc_per_amp > 0 else self.point
+        step: Int = -1 if soc_per_amp > 0 else 1
+        from_v, so_far_v = self.at(soc), 0.0
+        amps: float = 0.0
+        while 0 <= point < self.socs.shape[0]:
+            to_point_a = (soc - self.socs[point]) / soc_per_amp
+            at_point_v = step * (self.volts[point] - from_v) + ohm * to_point_a
+            if at_point_v > drop_v:
+                amps += (to_point_a - amps) * (drop_v - so_far_v) / max(at_point_v - so_far_v, 1 / FAR)
+                return amps
+            point, amps, so_far_v = point + step, to_point_a, at_point_v
+        return amps + (drop_v - so_far_v) / max(ohm, 1 / FAR)
+
+    @cython.cfunc
     def best_slope(self, low_soc: float, near_soc: float, high_soc: float, side: float) -> float:
         """The chord's or the tangent's, whichever gives `intercept` the closer line at `near_soc`."""
         low_v = self.at(low_soc)
@@ -93,6 +112,15 @@ class Curve:
         return side * furthest
 
 
+@cython.cfunc
+def curve_through(points: object) -> Curve:
+    """From pairs, whose first values do not fall."""
+    curve: Curve = Curve()
+    table = np.array(points, float).T.copy()
+    curve.load(table[0], table[1])
+    return curve
+
+
 @cython.final
 @cython.cclass
 class Cell:
@@ -113,7 +141,7 @@ class Cell:
     kelvin_per_w: float
     ambient_c: float
     health_cost: float
-    """What engaging it for one stage adds to the objective."""
+    """What engaging it for one stage adds to the paper's objective."""
 
     lowest_v: float
     highest_v: float
@@ -157,13 +185,6 @@ class Cell:
     @cython.cfunc
     @cython.inline
     @cython.exceptval(check=False)
-    def limit_ahead_v(self, direction: float) -> float:
-        """The limit that discharge (1) or charge (-1) drives the voltage towards."""
-        return self.lowest_v if direction > 0 else self.highest_v
-
-    @cython.cfunc
-    @cython.inline
-    @cython.exceptval(check=False)
     def ceiling_a(self, rest_v: float, direction: float) -> float:
         """The current, as a magnitude, that takes the voltage from `rest_v` to the limit ahead."""
-        return direction * (rest_v - self.limit_ahead_v(direction)) / self.r0_ohm
+        return (rest_v - self.lowest_v if direction > 0 else self.highest_v - rest_v) / self.r0_ohm

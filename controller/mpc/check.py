@@ -10,16 +10,14 @@ from typing import Any
 import cython
 import numpy as np
 
-from controller.mpc.cell import FAR, Cell
+from controller.mpc.cell import Cell
+from controller.mpc.energy import Energy
 from controller.mpc.pack import Pack
 from controller.mpc.plan import Costs, Limit, Plan, PlanStatus
+from controller.mpc.tolerances import CELL_TOLERANCE, FAR, PACK_TOLERANCE
 from firmware_bridge.compiled.native import Bool, Doubles, Doubles2, Flags2, Int, fabs
 
-# Numerical error only, far below what any sensor resolves.
-TOLERANCE = cython.declare(cython.double, 1e-7)
-CELL_TOLERANCE = cython.declare(cython.double, 1e-11)
-
-# The constraints. The first four depend on earlier stages, and the last two give way in a relaxed plan.
+# The constraints. The first four depend on earlier stages.
 SOC = cython.declare(cython.int, 0)
 TEMPERATURE = cython.declare(cython.int, 1)
 CELL_VOLTAGE = cython.declare(cython.int, 2)
@@ -73,6 +71,7 @@ class Trajectory:
     """
 
     pack: Pack
+    energy: Energy
     engaged: Doubles2
     """1 or 0. Only the search's lower bound uses fractions."""
     current_a: Doubles
@@ -90,11 +89,10 @@ class Trajectory:
     cost: float
     breaches: list[Breach]
     """The worst of each constraint."""
-    lenient: Bool
-    """Whether a cell that is past a limit may stay as bad as it is, or as it would get with no current."""
 
-    def __init__(self, pack: Pack) -> None:
-        self.pack, self.lenient = pack, False
+    def __init__(self, energy: Energy) -> None:
+        self.pack, self.energy = energy.pack, energy
+        pack = self.pack
         rows = pack.most_stages + 1
         self.engaged, self.soc, self.rc_a, self.temperature_c, self.rest_v = np.zeros(
             (5, rows, pack.most_cells)
@@ -112,10 +110,6 @@ class Trajectory:
                 cell.temperature_c,
             )
             self.rest_v[0, i] = cell.rest_v(cell.soc, cell.rc_a)
-        self.forget_breaches()
-
-    @cython.cfunc
-    def forget_breaches(self) -> None:
         for constraint in range(len(self.breaches)):
             self.breaches[constraint].excess = 0.0
 
@@ -156,19 +150,37 @@ class Trajectory:
             ):
                 self._note_cell(cell, t, i, voltage)
         # An empty string has no voltage; its slack is then counted at the lowest voltage allowed.
-        slack_a = stage.power_w / (pack_v if pack_v > 0 else pack.lowest_v) - fabs(current_a)
+        slack_a = stage.whole_a(pack_v if pack_v > 0 else pack.lowest_v) - fabs(current_a)
         self.current_a[t], self.pack_v[t], self.slack_a[t] = current_a, pack_v, slack_a
         self.mean_soc[t + 1] = total_soc / pack.size
-        self.breaches[PACK_VOLTAGE].note(pack_v, pack.lowest_v, pack.highest_v, TOLERANCE, t, 0)
-        self.breaches[CURRENT].note(stage.direction * current_a, 0.0, stage.rated_a, TOLERANCE, t, 0)
-        self.breaches[CURTAILMENT].note(slack_a, 0.0, stage.max_slack_a, TOLERANCE, t, 0)
+        self.breaches[PACK_VOLTAGE].note(pack_v, pack.lowest_v, pack.highest_v, PACK_TOLERANCE, t, 0)
+        self.breaches[CURRENT].note(stage.direction * current_a, 0.0, stage.rated_a, PACK_TOLERANCE, t, 0)
+        self.breaches[CURTAILMENT].note(slack_a, 0.0, stage.max_slack_a, PACK_TOLERANCE, t, 0)
+
+    @cython.cfunc
+    def check_command(self) -> None:
+        """Hold the first stage, which is the one commanded, to the datasheet's own figures and to each cell's
+        ceiling. A cell that is too cold has a rating of zero."""
+        pack, ratings, flow, amps = self.pack, self.pack.ratings, self.pack.stages[0].flow, self.current_a[0]
+        rest_v: float = 0.0
+        for i in range(pack.size):
+            if self.engaged[0, i]:
+                cell = pack.cells[i]
+                rated_a = min(
+                    ratings.at_temperature(flow, cell.temperature_c), ratings.at_soc(flow, cell.soc)
+                )
+                most_a = min(rated_a, ratings.rated_a[flow], pack.ceiling_a[flow, cell.index])
+                self.breaches[CURRENT].note(fabs(amps), 0.0, most_a, PACK_TOLERANCE, 0, i)
+                rest_v += self.rest_v[0, i]
+        if pack.rests_inside:
+            self.breaches[PACK_VOLTAGE].note(rest_v, pack.lowest_v, pack.highest_v, PACK_TOLERANCE, 0, 0)
 
     @cython.cfunc
     def _note_cell(self, cell: Cell, t: Int, i: Int, voltage: float) -> None:
         lowest_v, highest_v = cell.lowest_v, cell.highest_v
         lowest_soc, highest_soc = cell.lowest_soc, cell.highest_soc
         coldest_c, hottest_c = cell.coldest_c, cell.hottest_c
-        if self.lenient:
+        if self.pack.soft:  # it may stay as bad as it is, or as it would get with no current
             now_c = self.temperature_c[t, i]
             idle_c = cell.temperature_after(now_c, self.rc_a[t, i], 0.0, 0.0)
             lowest_v, highest_v = min(lowest_v, self.rest_v[t, i]), max(highest_v, self.rest_v[t, i])
@@ -182,7 +194,29 @@ class Trajectory:
 
     @cython.cfunc
     def finish(self) -> None:
-        """Price the schedule, and check the spread that it leaves."""
+        if self.pack.priced:
+            self._price_in_joules()
+        else:
+            self._price_as_the_paper()
+        self.cost = self.health_cost + self.balance_cost + self.curtailment_cost
+
+    @cython.cfunc
+    def _price_in_joules(self) -> None:
+        """For prefixes of the ranked cells."""
+        energy, before = self.energy, self.count(0)
+        self.health_cost = self.balance_cost = self.curtailment_cost = 0.0
+        for t in range(self.pack.horizon):
+            count = self.count(t)
+            self.health_cost += energy.string_cost(t, count) + energy.switch_j * fabs(count - before)
+            self.balance_cost += energy.charge_cost(t, count)
+            self.curtailment_cost += self.pack.stages[t].unserved_cost(
+                fabs(self.current_a[t]), self.pack_v[t]
+            )
+            before = count
+
+    @cython.cfunc
+    def _price_as_the_paper(self) -> None:
+        """And check the spread that the schedule leaves."""
         pack, end = self.pack, self.pack.horizon
         health: float = 0.0
         squares: float = 0.0
@@ -200,7 +234,6 @@ class Trajectory:
             emptiest = i if self.soc[end, i] < self.soc[end, emptiest] else emptiest
         self.health_cost, self.curtailment_cost = health, curtailment
         self.balance_cost = pack.balance_weight * squares
-        self.cost = health + self.balance_cost + curtailment
         spread = self.soc[end, fullest] - self.soc[end, emptiest]
         self.breaches[SPREAD].note(spread, 0.0, pack.spread_bound, CELL_TOLERANCE, end - 1, fullest)
         self.breaches[SPREAD].other = emptiest
@@ -210,13 +243,11 @@ class Trajectory:
         return self.breaches[constraint].excess == 0
 
     @cython.cfunc
-    def is_safe(self) -> Bool:
-        cells_are: Bool = self.keeps(SOC) and self.keeps(TEMPERATURE) and self.keeps(CELL_VOLTAGE)
-        return cells_are and self.keeps(PACK_VOLTAGE) and self.keeps(CURRENT)
-
-    @cython.cfunc
     def is_feasible(self) -> Bool:
-        return self.is_safe() and self.keeps(SPREAD) and self.keeps(CURTAILMENT)
+        broken: Int = 0
+        for constraint in range(len(self.breaches)):
+            broken += not self.keeps(constraint)
+        return not broken
 
     @cython.cfunc
     def as_plan(self, status: PlanStatus, engine: str, bound: Any, nodes: Int, limited_by: Limit) -> Plan:
@@ -232,6 +263,7 @@ class Trajectory:
             for t in range(pack.horizon):
                 switches[t, position] = self.engaged[t, i] > 0
         costs = Costs(float(self.health_cost), float(self.balance_cost), float(self.curtailment_cost))
+        current_a, power_w, slack_a, voltage_v = figures[0], figures[1], figures[2], float(self.pack_v[0])
         return Plan(
-            status, engine, pattern, figures[0], figures[1], figures[2], costs, bound, nodes, limited_by
+            status, engine, pattern, current_a, power_w, slack_a, costs, bound, nodes, limited_by, voltage_v
         )

@@ -21,27 +21,38 @@ MOST_RESISTANCE = cython.declare(cython.double, 2.0)
 OUTLIER_SIGMAS = cython.declare(cython.double, 4.0)
 
 
-def kalman_update(before: Any, errors_v: Any, drops_v: Any, alarms: Any, elapsed_s: float) -> Any:
-    """A row for each field of the `Correction` that follows `before`."""
+def kalman_update(
+    before: Any, model: Any, state: Any, rc_current_a: Any, limit_v: Any, elapsed_s: float
+) -> Any:
+    """A row for each field of the `Correction` that follows `before`, once `state` has been read.
+
+    A reading past `limit_v` is believed at once, so that the cell is bypassed before the node must trip.
+    """
     size = len(before.offset_v)
     offset_v, resistance = doubles(before.offset_v, size), doubles(before.resistance_error, size)
     offset_vars, covariance = doubles(before.offset_variance, size), doubles(before.covariance, size)
     resistance_vars = doubles(before.resistance_variance, size)
-    error_v, drop_v, alarming = doubles(errors_v, size), doubles(drops_v, size), flags(alarms, size)
+    voltage_v, engaged = doubles(state.voltage_v, size), flags(state.engaged, size)
+    rest_v, r0_ohm = doubles(model.rest_voltage(state.soc, rc_current_a), size), doubles(model.r0_ohm, size)
+    current_a: float = state.current_a
+    lowest_v: float = limit_v[0]
+    highest_v: float = limit_v[1]
     most_var: float = FIRST_RESISTANCE**2
     result = np.empty((5, size))
     after: Doubles2 = result
     for i in range(size):
-        measured = isfinite(error_v[i])
-        surprise: float = error_v[i] - offset_v[i] + drop_v[i] * resistance[i] if measured else 0.0
+        drop_v: float = r0_ohm[i] * (engaged[i] * current_a)
+        error_v: float = voltage_v[i] - (rest_v[i] - drop_v)
+        measured = isfinite(error_v)
+        surprise: float = error_v - offset_v[i] + drop_v * resistance[i] if measured else 0.0
         offset_var: float = offset_vars[i] + OFFSET_DRIFT_V * OFFSET_DRIFT_V * elapsed_s
-        offset_var += surprise * surprise if alarming[i] else 0.0
+        offset_var += surprise * surprise if voltage_v[i] < lowest_v or voltage_v[i] > highest_v else 0.0
         resistance_var: float = min(
             resistance_vars[i] + RESISTANCE_DRIFT * RESISTANCE_DRIFT * elapsed_s, most_var
         )
-        with_offset = offset_var - drop_v[i] * covariance[i]
-        with_resistance = covariance[i] - drop_v[i] * resistance_var
-        variance = with_offset - drop_v[i] * with_resistance + NOISE_V * NOISE_V
+        with_offset = offset_var - drop_v * covariance[i]
+        with_resistance = covariance[i] - drop_v * resistance_var
+        variance = with_offset - drop_v * with_resistance + NOISE_V * NOISE_V
 
         # A reading far off may be a glitch or a real change: move towards it, but only so far at a time.
         reach = OUTLIER_SIGMAS * sqrt(max(variance, 0.0))

@@ -25,7 +25,7 @@ class CellStates:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class PackModel:
     """First-order RC cells with a lumped heat balance, each behind one conducting switch.
 
@@ -70,6 +70,23 @@ class PackModel:
             self.heat_capacity_j_per_k[cells],
             self.conductance_w_per_k[cells],
             self.offset_v[cells],
+            self.ocv_soc,
+            self.ocv_v,
+            self.switch_ohm,
+            self.switches,
+            self.ambient_c,
+        )
+
+    def with_circuit(self, r0_ohm: Floats, r1_ohm: Floats, c1_farad: Floats, offset_v: Floats) -> "PackModel":
+        """Like `dataclasses.replace`, which would take a tenth of the step."""
+        return PackModel(
+            self.capacity_ah,
+            r0_ohm,
+            r1_ohm,
+            c1_farad,
+            self.heat_capacity_j_per_k,
+            self.conductance_w_per_k,
+            offset_v,
             self.ocv_soc,
             self.ocv_v,
             self.switch_ohm,

@@ -8,37 +8,23 @@ import cython
 import numpy as np
 
 from controller.mpc.cell import Cell, decay
+from controller.mpc.ratings import Ratings
+from controller.mpc.stage import Stage
+from controller.mpc.string import BY_CURRENT, BY_SOC, BY_TEMPERATURE, CHARGE, String
+from controller.mpc.tolerances import FAR, NO_CURRENT_A, NO_VOLTAGE_V, PACK_TOLERANCE
 from controller.mpc.views import doubles, flags, pairs
-from firmware_bridge.compiled.native import ConstInts, Doubles, Int, ceil, fabs, sqrt
-
-NO_VOLTAGE_V = cython.declare(cython.double, 1e-6)
-NO_CURRENT_A = cython.declare(cython.double, 1e-12)
-
-
-@cython.final
-@cython.cclass
-class Stage:
-    """One period's request. The engines' currents and powers are magnitudes."""
-
-    power_w: float
-    direction: float
-    """1 for discharge or no request, -1 for charge."""
-    rated_a: float
-    max_slack_a: float
-    """The curtailment cap, as a current."""
-    slack_cost: float
-    """What one ampere of curtailment adds to the objective."""
-    count_floor: float
-    """The fewest cells that could hold the pack voltage and carry the request."""
-
-    @cython.cfunc
-    @cython.inline
-    @cython.exceptval(check=False)
-    def current_a(self, emf_v: float, ohm: float, slack_a: float) -> float:
-        """The smaller root of (a + slack) (emf - direction ohm a) = power; past the peak if there is none."""
-        emf_v += self.direction * ohm * slack_a
-        root_v = sqrt(max(emf_v * emf_v - 4 * self.power_w * self.direction * ohm, 0.0))
-        return 2 * self.power_w / max(emf_v + root_v, NO_VOLTAGE_V) - slack_a
+from firmware_bridge.compiled.native import (
+    Bool,
+    ConstDoubles2,
+    ConstInts,
+    Doubles,
+    Doubles2,
+    Int,
+    Ints,
+    Ints2,
+    ceil,
+    fabs,
+)
 
 
 @cython.final
@@ -57,6 +43,26 @@ class Pack:
     prefix_ohm: Doubles
     """By count, with the switches."""
     prefix_cost: Doubles
+    prefix_v: Doubles
+    """At rest, at the start of the horizon."""
+    prefix_a: Doubles2
+    """(flow, count): the lowest of its cells' ceilings."""
+    first_a: Doubles
+    """The most that each prefix can carry in the first stage, and why."""
+    first_cause: Ints
+    ratings: Ratings
+    ceiling_a: ConstDoubles2
+    """This and the next three are those of `Ceilings`, in the problem's order."""
+    _cause: Ints2
+    _end_v: ConstDoubles2
+    _end_ohm: ConstDoubles2
+    string_a: Doubles
+    _string_cause: Ints
+    _string: String
+    priced: Bool
+    """Whether the objective is `energy`. Each stage then serves all that its string can."""
+    soft: Bool
+    rests_inside: Bool
     string_ohm: float
     lowest_v: float
     highest_v: float
@@ -75,7 +81,9 @@ class Pack:
         self._unranked = [Cell() for _ in range(cells)]
         self.cells = self._unranked.copy()
         self.stages = [Stage() for _ in range(stages)]
-        self.prefix_ohm, self.prefix_cost = np.zeros(cells + 1), np.zeros(cells + 1)
+        self.prefix_ohm, self.prefix_cost, self.prefix_v, self.first_a = np.zeros((4, cells + 1))
+        self.prefix_a, self.first_cause = np.zeros((2, cells + 1)), np.zeros(cells + 1, np.int64)
+        self._string, self.string_a, self._string_cause = String(), np.zeros(2), np.zeros(2, np.int64)
         self._ocv_soc = self._ocv_v = None
 
     @cython.cfunc
@@ -88,13 +96,17 @@ class Pack:
         self.lowest_v, self.highest_v = problem.bounds.pack_voltage_v
         self.fewest, self.most = problem.counts
         self.fewest, self.most = max(self.fewest, 1), min(self.most, self.size)
-        self.spread_bound = problem.spread_bound
-        weight: float = problem.control.weights.soc
+        self.priced, self.soft = problem.prices is not None, problem.soft
+        if self.soft and not (self.priced and self.horizon == 1 and problem.bounds.ceilings):
+            raise ValueError("a soft problem has prices, ceilings and one stage")
+        self.spread_bound = FAR if self.priced else problem.spread_bound
+        weight: float = 0.0 if self.priced else problem.control.weights.soc
         self.balance_weight = weight / (self.horizon * self.switches * self.spread_bound * self.spread_bound)
         self.cells = self._unranked.copy()
         self._load_states(problem)
         self._load_parameters(model, problem.control)
         self._load_bounds(problem.bounds)
+        self._load_ceilings(problem.bounds)
         self._load_stages(problem)
 
     @cython.cfunc
@@ -142,6 +154,7 @@ class Pack:
         size = self.size
         voltage_v, soc = pairs(bounds.cell_voltage_v, size), pairs(bounds.soc, size)
         temperature_c = pairs(bounds.temperature_c, size)
+        self.ratings, self.rests_inside = bounds.ratings, bounds.rests_inside
         for i in range(size):
             cell = self.cells[i]
             cell.lowest_v, cell.highest_v = voltage_v[0, i], voltage_v[1, i]
@@ -149,34 +162,79 @@ class Pack:
             cell.coldest_c, cell.hottest_c = temperature_c[0, i], temperature_c[1, i]
 
     @cython.cfunc
+    def _load_ceilings(self, bounds: Any) -> None:
+        cell_a, cause, end_v, end_ohm, string_a, string_cause = bounds.ceilings or self._as_rated(bounds)
+        self.ceiling_a, self._cause = pairs(cell_a, self.size), cause
+        self._end_v, self._end_ohm = pairs(end_v, self.size), pairs(end_ohm, self.size)
+        self.string_a[0], self.string_a[1] = string_a
+        self._string_cause[0], self._string_cause[1] = string_cause
+        if not (self._cause.shape[0] == 2 and self._cause.shape[1] == self.size):
+            raise ValueError("each ceiling needs a cause")
+
+    @cython.cfunc
+    def _as_rated(self, bounds: Any) -> Any:
+        """The ceilings of a problem that has none: the ratings, with the voltage held only at the start."""
+        tables, causes = np.empty((3, 2, self.size)), np.empty((2, self.size), np.int64)
+        cell_a: Doubles2 = tables[0]
+        cause: Ints2 = causes
+        tables[1], tables[2] = [[FAR], [-FAR]], 0.0
+        for flow in range(2):
+            for i in range(self.size):
+                by_soc_a = self.ratings.at_soc(flow, self.cells[i].soc)
+                cell_a[flow, i] = min(
+                    by_soc_a, self.ratings.at_temperature(flow, self.cells[i].temperature_c)
+                )
+                cause[flow, i] = BY_SOC if by_soc_a == cell_a[flow, i] else BY_TEMPERATURE
+        string_a = (bounds.current_a[1], -bounds.current_a[0])
+        return tables[0], causes, tables[1], tables[2], string_a, (BY_CURRENT, BY_CURRENT)
+
+    @cython.cfunc
     def _load_stages(self, problem: Any) -> None:
-        power_w = doubles(problem.power_w, self.horizon)
-        charge_a: float = -problem.bounds.current_a[0]
-        discharge_a: float = problem.bounds.current_a[1]
+        request = doubles(problem.power_w, self.horizon)
+        in_amperes: Bool = problem.in_amperes
         share: float = problem.control.max_curtailment
-        weight: float = problem.control.weights.curtailment
+        weight: float = 0.0 if self.priced else problem.control.weights.curtailment
         top_v = NO_VOLTAGE_V
         for i in range(self.size):
             top_v = max(top_v, self.cells[i].highest_v)
         for t in range(self.horizon):
             stage = self.stages[t]
-            stage.power_w, stage.direction = fabs(power_w[t]), -1.0 if power_w[t] < 0 else 1.0
-            stage.rated_a = charge_a if power_w[t] < 0 else discharge_a
-            stage.max_slack_a = stage.power_w * (share / self.lowest_v)
+            stage.power_w = 0.0 if in_amperes else fabs(request[t])
+            stage.request_a = fabs(request[t]) if in_amperes else 0.0
+            stage.flow = CHARGE if request[t] < 0 else 1 - CHARGE
+            stage.direction, stage.rated_a = 1 - 2 * stage.flow, self.string_a[stage.flow]
             scale_a = max(stage.rated_a, NO_CURRENT_A)
             stage.slack_cost = weight / self.horizon / scale_a
-            stage.count_floor = ceil(max(stage.power_w / scale_a, self.lowest_v) / top_v - 1e-9)
+            stage.max_slack_a = stage.whole_a(self.lowest_v) * (2.0 if self.soft else share)
+            needed_v = self.lowest_v if self.priced else max(stage.power_w / scale_a, self.lowest_v)
+            stage.count_floor = 0.0 if self.soft else ceil(needed_v / top_v - 1e-9)
 
     @cython.cfunc
     def sum_prefixes(self) -> None:
-        self.prefix_ohm[0] = self.string_ohm
-        for i in range(self.size):
-            self.prefix_ohm[i + 1] = self.prefix_ohm[i] + self.cells[i].r0_ohm
-            self.prefix_cost[i + 1] = self.prefix_cost[i] + self.cells[i].health_cost
+        """Once the cells are in order."""
+        flow, string = self.stages[0].flow, self._string
+        string.lowest_v, string.highest_v = self.lowest_v, self.highest_v
+        string.clear(flow, self.string_ohm, self.string_a[flow], self._string_cause[flow])
+        self.prefix_a[0, 0], self.prefix_a[1, 0] = self.string_a[0], self.string_a[1]
+        for count in range(1, self.size + 1):
+            cell = self.cells[count - 1]
+            i, rest_v = cell.index, cell.rest_v(cell.soc, cell.rc_a)
+            end_v, end_ohm = self._end_v[flow, i], self._end_ohm[flow, i]
+            string.add(rest_v, cell.r0_ohm, end_v, end_ohm, self.ceiling_a[flow, i], self._cause[flow, i])
+            self.first_a[count] = string.most_a()
+            self.first_cause[count] = string.cause
+            self.prefix_v[count], self.prefix_ohm[count] = string.emf_v, string.ohm
+            self.prefix_cost[count] = self.prefix_cost[count - 1] + cell.health_cost
+            self.prefix_a[0, count] = min(self.prefix_a[0, count - 1], self.ceiling_a[0, i])
+            self.prefix_a[1, count] = min(self.prefix_a[1, count - 1], self.ceiling_a[1, i])
+            if self.rests_inside and string.emf_v < self.lowest_v - PACK_TOLERANCE:
+                self.fewest = max(self.fewest, count + 1)
+            if self.rests_inside and string.emf_v > self.highest_v + PACK_TOLERANCE:
+                self.most = min(self.most, count - 1)
 
     @cython.cfunc
     @cython.inline
-    @cython.exceptval(check=False)
-    def ceiling_a(self, emf_v: float, ohm: float, direction: float) -> float:
-        """The current at which a string reaches a pack-voltage limit, or the peak of its power curve."""
-        return (emf_v - max(emf_v / 2, self.lowest_v) if direction > 0 else self.highest_v - emf_v) / ohm
+    @cython.exceptval(-1, check=True)
+    def allowed_a(self, t: Int, flow: Int, count: Int) -> float:
+        """What the ceilings leave a prefix at a stage."""
+        return float(self.prefix_a[flow, count] if t else self.first_a[count])

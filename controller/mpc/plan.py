@@ -15,7 +15,7 @@ class PlanStatus(StrEnum):
     FEASIBLE = auto()
     """Keeps every constraint."""
     RELAXED = auto()
-    """Keeps the physical limits; the spread bound or the curtailment cap gave way."""
+    """Keeps the physical limits, where the problem as it was posed has no plan."""
     SAFE = auto()
     """No string can hold the pack voltage: go to the safe state."""
 
@@ -31,15 +31,23 @@ class Limit(StrEnum):
     TEMPERATURE = auto()
 
 
+LIMITS = tuple(Limit)
+"""Compiled code names a limit by its place here."""
+
+
 class Costs(NamedTuple):
-    """The objective's three parts, weighted and averaged over the horizon."""
+    """The paper's three costs, weighted and averaged over the horizon.
+
+    The `energy` objective has joules in their places: what the strings cost in losses and transitions, what
+    their cells' charge costs, and what goes unserved.
+    """
 
     soh: float
     soc: float
     curtailment: float
 
 
-@dataclass(eq=False)
+@dataclass(slots=True, eq=False)
 class Plan:
     status: PlanStatus
     engine: str
@@ -54,6 +62,8 @@ class Plan:
     nodes: int = 0
     limited_by: Limit = Limit.NONE
     """Why the first stage falls short of its request."""
+    voltage_v: float = 0.0
+    """The string's, in the first stage."""
 
     @property
     def objective(self) -> float:

@@ -9,10 +9,11 @@ from controller.config import Config
 from controller.config.control import Control
 from controller.mpc.bounds import Bounds
 from controller.mpc.model import CellStates, PackModel
+from controller.mpc.prices import Pricer, Prices
 from firmware_bridge.arrays import Bools, Floats, Ints
 
 
-@dataclass(eq=False)
+@dataclass(slots=True, eq=False)
 class Problem:
     """The cells in play, in some order, and the power asked of them at each stage."""
 
@@ -28,7 +29,18 @@ class Problem:
     dwelling: Bools
     """Cells that switched less than the minimum dwell time ago."""
     counts: tuple[int, int] = (0, sys.maxsize)
-    """The fewest and the most cells that any stage may engage. A relaxed plan keeps to it if it can."""
+    """The fewest and the most cells that any stage may engage."""
+    prices: Prices | None = None
+    """With these the objective is `energy`, and without them it is the paper's."""
+    in_amperes: bool = False
+    """`power_w` then holds currents. Zero, in either unit, is rest."""
+    soft: bool = False
+    """For one stage, with prices and ceilings. Any part of the request may go unserved, at its price, and a
+    cell that is past a limit may stay there. So there is a plan whenever a string can hold its voltage."""
+    needed_a: float = 0.0
+    """A cell whose ceiling is below this would hold the string back, so it ranks lower."""
+    score: Floats | None = None
+    """The user's ranking, highest first."""
 
     @classmethod
     def from_config(
@@ -39,9 +51,20 @@ class Problem:
         bounds = Bounds.from_config(config, config.control.margins)
         bounds = bounds.yielding_to(model, state, Bounds.from_config(config))
         none = np.zeros(model.cells, dtype=bool)
-        return cls(
+        problem = cls(
             config.control, model, bounds, state, power_w, spread_bound, np.arange(model.cells), none, none
         )
+        if count := config.load.cells:
+            problem.counts = (count, count)
+        if config.control.objective == "energy":
+            problem.prices = problem.priced(Pricer(config.control, model, bounds, count))
+        return problem
+
+    def priced(self, pricer: Pricer) -> Prices:
+        """The prices for the whole of this problem, which must be in watts."""
+        nominal_v = pricer.nominal_v(min(self.counts[1], self.model.cells))
+        current_a = (self.power_w / nominal_v).clip(*self.bounds.current_a).tolist()
+        return pricer.prices(self.state, np.ones(self.model.cells, bool), current_a, nominal_v)
 
     def take(self, cells: Ints) -> "Problem":
         """The same problem for these cells, in this order. The others stay bypassed and do not count."""
@@ -56,6 +79,11 @@ class Problem:
             self.was_engaged[cells],
             self.dwelling[cells],
             self.counts,
+            self.prices and self.prices.take(cells),
+            self.in_amperes,
+            self.soft,
+            self.needed_a,
+            None if self.score is None else self.score[cells],
         )
 
     @property

@@ -7,12 +7,13 @@ from typing import Any
 import cython
 import numpy as np
 
-from controller.mpc.cell import FAR, Cell
-from controller.mpc.pack import NO_VOLTAGE_V, Pack
+from controller.mpc.cell import Cell
+from controller.mpc.energy import Energy
+from controller.mpc.pack import Pack
+from controller.mpc.tolerances import FAR, NO_VOLTAGE_V, SAME_SCORE
+from controller.mpc.views import doubles
 from firmware_bridge.compiled.native import Doubles, Doubles2, Int, Ints
 
-FLAT = cython.declare(cython.double, 1e-9)
-"""A score whose range over the cells is no more than this prefers none."""
 SHORT_RUN = cython.declare(cython.int, 16)
 
 
@@ -74,48 +75,54 @@ class Order:
 
 
 @cython.cfunc
-def rank_cells(pack: Pack, order: Order) -> Int:
+def rank_cells(pack: Pack, energy: Energy, order: Order) -> Int:
     """Order the pack's cells, and return how many at the head must stay engaged to serve their dwell time.
 
     Between equal scores, the lower position in the pack comes first.
     """
-    ranking, size = pack.problem.control.ranking, pack.size
-    if ranking.kind == "weighted":
-        _weighted_scores(pack, order.key, order.terms, ranking.weights)
-    else:
-        hysteresis: float = ranking.soc_hysteresis
-        for i in range(size):
-            cell = pack.cells[i]
-            order.key[i] = steady_score(cell.soc, pack.stages[0].direction, hysteresis * cell.was_engaged)
+    problem, size, stage = pack.problem, pack.size, pack.stages[0]
+    needed_a: float = problem.needed_a
     order.reset(size)
+    if problem.score is not None:
+        score = doubles(problem.score, size)
+        for i in range(size):
+            order.key[i] = score[i]
+        order.sort()
+        for i in range(size):  # whatever the score, the cells that can carry the current come first
+            order.key[i] = min(pack.ceiling_a[stage.flow, i], needed_a)
+    elif pack.priced:
+        for i in range(size):
+            order.key[i] = energy.worth(i, needed_a)
+    elif problem.control.ranking.kind == "weighted":
+        _weighted_scores(pack, order.key, order.terms, problem.control.ranking.weights)
+    else:
+        head_start: float = problem.control.ranking.soc_hysteresis
+        for i in range(size):
+            order.key[i] = stage.direction * pack.cells[i].soc + head_start * pack.cells[i].was_engaged
     order.sort()
-    held = sort_by_dwell(pack, order)
+    held = _sort_by_dwell(pack, order)
     unranked: list[Cell] = pack.cells.copy()
     for i in range(size):
         pack.cells[i] = unranked[order.cells[i]]
     pack.sum_prefixes()
+    if pack.priced:
+        energy.sum_prefixes()
     return held
 
 
 @cython.cfunc
-@cython.inline
-def steady_score(soc: float, direction: float, head_start: float) -> float:
-    """The fullest cells first on discharge and the emptiest on charge."""
-    return direction * soc + head_start
-
-
-@cython.cfunc
-def sort_by_dwell(pack: Pack, order: Order) -> Int:
-    """Cells that have just been engaged go first, and those just bypassed last. Returns how many go first."""
+def _sort_by_dwell(pack: Pack, order: Order) -> Int:
+    """Cells that have just been engaged go first. Those just bypassed go last, where no count reaches."""
     held: Int = 0
-    dwelling: Int = 0
+    barred: Int = 0
     for i in range(pack.size):
         cell = pack.cells[i]
         order.key[i] = (1.0 if cell.was_engaged else -1.0) if cell.dwelling else 0.0
         held += order.key[i] > 0
-        dwelling += order.key[i] != 0
-    if dwelling:
+        barred += order.key[i] < 0
+    if held or barred:
         order.sort()
+    pack.most = min(pack.most, pack.size - barred)
     return held
 
 
@@ -136,7 +143,7 @@ def _weighted_scores(pack: Pack, scores: Doubles, terms: Doubles2, weights: Any)
         terms[0, i] = min(max(loaded_v - cell.r1_ohm * cell.rc_a, cell.lowest_v), cell.highest_v)
         terms[1, i], terms[2, i], scores[i] = cell.soc, -1 / cell.soh, 0.0
     # With the paper's weights, the fullest but most worn cell ties with its opposite, and rounding decides.
-    # Recordings depend on that, so the order of these operations must stay as it is.
+    # The paper's figures depend on that, so the order of these operations must stay as it is.
     _add_normalised(scores, terms[0], pack.size, direction * weights.voltage)
     _add_normalised(scores, terms[1], pack.size, direction * weights.soc)
     _add_normalised(scores, terms[2], pack.size, weights.soh)
@@ -147,7 +154,7 @@ def _add_normalised(scores: Doubles, values: Doubles, size: Int, weight: float) 
     lowest, highest, mean = FAR, -FAR, _pairwise_sum(values, 0, size) / size
     for i in range(size):
         lowest, highest = min(lowest, values[i]), max(highest, values[i])
-    scale = weight / (highest - lowest) if highest - lowest > FLAT else 0.0
+    scale = weight / (highest - lowest) if highest - lowest > SAME_SCORE else 0.0
     for i in range(size):
         scores[i] += (values[i] - mean) * scale
 

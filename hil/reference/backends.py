@@ -5,6 +5,7 @@ Both libraries build expressions with Python's operators, so the model is writte
 
 import math
 import time
+import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -139,7 +140,10 @@ class Gurobi:
             raise RefusedError("gurobipy is not installed") from error
         self._library = gurobipy
         try:
-            self._model = gurobipy.Model(env=gurobipy.Env(params={"OutputFlag": 0, "Threads": 1, "Seed": 0}))
+            environment = gurobipy.Env(params={"OutputFlag": 0, "Threads": 1, "Seed": 0})
+            weakref.finalize(self, environment.dispose)  # it may hold a licence server's token
+            self._model = gurobipy.Model(env=environment)
+            weakref.finalize(self, self._model.dispose)
         except gurobipy.GurobiError as error:
             raise RefusedError(str(error)) from error
 

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from controller.config import Config
-from controller.control.planner import Planned, make_plan
+from controller.control.planner import Planned, optimise
 from controller.control.step import Controller
 from controller.mpc.plan import Limit, Plan, PlanStatus, safe_plan
 from controller.mpc.problem import Problem
@@ -26,11 +26,8 @@ class FixedString(Controller):
     whole_string = True
 
     def plan(self, problem: Problem) -> Planned:
-        cells = problem.model.cells
-        plan = make_plan(
-            problem if problem.counts[0] >= cells else replace(problem, counts=(cells, cells))
-        ).plan
-        if plan.status is PlanStatus.SAFE or np.count_nonzero(plan.engaged[0]) < cells:
+        plan = optimise(problem).plan
+        if plan.status is PlanStatus.SAFE:
             return _safe(problem)
         status = PlanStatus.FEASIBLE if plan.status is PlanStatus.OPTIMAL else plan.status
         return Planned(replace(plan, status=status, engine="fixed", bound=None, nodes=0), None)
@@ -46,8 +43,8 @@ class Cyclic(Controller):
 
     def plan(self, problem: Problem) -> Planned:
         cells = problem.model.cells
-        if not cells:
-            return _safe(problem)
+        if problem.soft or not cells:  # at a limit or at rest, every policy does as the controller does
+            return optimise(problem)
         discharging = problem.power_w > 0
         moves = self._moves + discharging.cumsum() - discharging
         self._moves += int(discharging[0])
@@ -83,10 +80,8 @@ class FullSubset(Controller):
         """The solver's CPU time in the last step."""
 
     def plan(self, problem: Problem) -> Planned:
-        if not problem.model.cells:
-            return _safe(problem)
-        start = make_plan(problem).plan
-        if problem.counts[0] >= problem.model.cells:  # the string is given, so there is nothing to choose
+        start = optimise(problem).plan
+        if problem.prices or start.status is PlanStatus.SAFE:  # the printed model has no such problem
             self.solver_s = 0.0
             return Planned(start, None)
         plan, self.solver_s = best_subset(problem, start, self._limit_s, self._name)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.control.planner import make_plan, ranked
+from controller.control.planner import make_plan, relaxed_plan
 from controller.mpc.plan import Limit, PlanStatus
 from tests.engines.cases import STUDY, changed, even_case, random_case
 
@@ -103,9 +103,9 @@ def test_no_subset_of_cells_could_deliver_more(seed, cells, request):
         _, keeps, power_w = paper.step(paper.start(), on, current_a, request_w)
         possible_w += [abs(power_w[0])] * all(keeps[limit][0] for limit in PHYSICAL)
 
-    plan = ranked(case.problem).relaxed_plan()
-    assert (plan is None) == (not possible_w)
-    if plan:
+    plan = relaxed_plan(case.problem)
+    assert (plan.status is PlanStatus.SAFE) == (not possible_w)
+    if possible_w:
         assert not paper.judge(plan.engaged, plan.current_a)[1] & set(PHYSICAL)
         assert abs(plan.power_w[0]) == pytest.approx(max(possible_w), rel=1e-6, abs=1e-5)
 
@@ -117,11 +117,9 @@ def test_every_stage_keeps_the_physical_limits(seed, cells):
     rng = np.random.default_rng(seed)
     case = random_case(rng, cells, 12)
     case = replace(case, config=changed(case.config, limits={"temperature_c": (11.0, 25.6)}))
-    plan, paper = ranked(case.problem).relaxed_plan(), case.paper
+    plan, paper = relaxed_plan(case.problem), case.paper
     rows = paper.start()
-    for on, current_a, power_w in (
-        zip(plan.engaged, plan.current_a, case.power_w, strict=True) if plan else ()
-    ):
+    for on, current_a, power_w in zip(plan.engaged, plan.current_a, case.power_w, strict=True):
         idle, _, _ = paper.step(rows, on, np.zeros(1), power_w)
         after, keeps, _ = paper.step(rows, on, np.array([current_a]), power_w)
         assert not on.any() or all(keeps[limit] for limit in PHYSICAL if limit != "temperature")
@@ -131,12 +129,12 @@ def test_every_stage_keeps_the_physical_limits(seed, cells):
         rows = after
 
 
-def test_the_counts_of_a_problem_are_kept_where_they_can_be():
+def test_the_counts_of_a_problem_are_kept_or_there_is_no_plan():
     def count(counts, **values):
         plan, _ = make_plan(replace(even_case([100.0], **values).problem, counts=counts))
         return plan.status.value, plan.engaged[0].sum()
 
     assert count((17, 18)) == ("optimal", 17)
-    assert count((17, 18), soc=but(0.9, c0=0.5)) == ("relaxed", 17)
-    assert count((5, 10)) == ("relaxed", 14)
-    assert count((18, 17)) == ("relaxed", 14)
+    assert count((17, 18), soc=but(0.9, c0=0.5)) == ("relaxed", 18)
+    assert count((17, 17), soc=but(0.9, c0=0.5)) == ("relaxed", 17)
+    assert count((5, 10)) == count((18, 17)) == ("safe", 0)

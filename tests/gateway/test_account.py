@@ -54,7 +54,7 @@ def test_a_step_that_serves_tells_what_it_commanded_and_what_the_pack_said():
     step = wired.step(Current((-5.0,), 1.0))
     told, decision = outcome(step), step.decision
     volts = told["power_w"] / -3.0
-    assert volts == pytest.approx(4 * 3.3, abs=0.5)
+    assert volts == pytest.approx(5 * 3.3, abs=0.5)
     assert told == {
         "state": "degraded",
         "enabled": True,

@@ -134,7 +134,7 @@ def test_an_aged_pack_that_is_charged_at_its_limit_fills_every_cell():
     assert samples[-1].after.soc.min() > 0.995
 
 
-def test_an_empty_pack_that_relaxes_stays_empty_until_it_is_charged_or_has_waited_long():
+def test_an_empty_pack_that_relaxes_stays_empty_until_it_is_charged():
     def ends(charge_steps, wait_steps):
         config = field_pack("home", {"control.period_s": 60.0})
         with open_loop(config, at_rest(config, 0.06)) as loop:
@@ -146,7 +146,7 @@ def test_an_empty_pack_that_relaxes_stays_empty_until_it_is_charged_or_has_waite
 
     assert ends(charge_steps=2, wait_steps=20)
     assert not ends(charge_steps=12, wait_steps=1)
-    assert not ends(charge_steps=0, wait_steps=60)
+    assert ends(charge_steps=0, wait_steps=120)
 
 
 @pytest.mark.parametrize("error", [-0.02, 0.02])

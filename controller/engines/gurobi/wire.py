@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from controller.engines.solver import Proposal, Task
-
-TOLERANCE = 1e-5
+from controller.mpc.tolerances import ANSWER_TOLERANCE as TOLERANCE
 
 
 def task_message(task: Task) -> dict[str, Any]:
@@ -37,12 +36,14 @@ def read_answer(task: Task, answer: dict[str, Any]) -> Proposal:
         return {"counts": [], "slack_a": [], "bound": None, "nodes": 0}
     options = len(task.stage)
     x, bound = np.array(answer["x"], dtype=float).reshape(task.upper.shape), float(answer["bound"])
-    chosen, amps, slack_a = x[:options] > 0.5, x[options : 2 * options], x[2 * options :]
+    chosen, amps = x[:options] > 0.5, x[options : 2 * options]
+    slack_a = x[2 * options :][: task.stage[-1] + 1]
+    cost = task.constant + task.linear @ x + amps @ task.quadratic @ amps
     if not (
         np.all((x >= -TOLERANCE) & (x <= task.upper + TOLERANCE))
         and np.array_equal(task.stage[chosen], np.arange(len(slack_a)))
         and np.all(task.rows @ x <= task.caps + TOLERANCE)
-        and bound <= task.constant + task.linear @ x + amps @ task.quadratic @ amps + TOLERANCE
+        and bound <= cost + TOLERANCE * max(cost, 1.0)
     ):
         raise ValueError("it does not solve the problem")
     return {

@@ -4,12 +4,12 @@
 
 import cython
 
-from controller.engines.search.relaxation import WHOLE, Relaxation
+from controller.engines.search.relaxation import Relaxation
 from controller.engines.shared.box import Span, new_span
 from controller.engines.shared.rows import NO_LIMIT
 from controller.engines.shared.settle import settle
-from controller.mpc.cell import FAR
 from controller.mpc.check import Breach, Trajectory
+from controller.mpc.tolerances import FAR, NEGLIGIBLE_COST, WHOLE
 from firmware_bridge.compiled.native import Bool, Int
 
 NEAREST = cython.declare(cython.double, 0.4)
@@ -31,23 +31,26 @@ class Incumbent:
     _relaxation: Relaxation
 
     def __init__(self, relaxation: Relaxation) -> None:
-        self.path, self._trial = Trajectory(relaxation.pack), Trajectory(relaxation.pack)
+        self.path, self._trial = (Trajectory(relaxation.tube.energy), Trajectory(relaxation.tube.energy))
         self._relaxation, self.found, self.cause = relaxation, False, NO_LIMIT
 
     @cython.cfunc
     def cutoff(self) -> float:
         """Only plans that cost less than this are still of interest."""
-        return self.path.cost * (1 - self.gap) - 1e-9 if self.found else FAR
+        return self.path.cost * (1 - self.gap) - NEGLIGIBLE_COST / 10 if self.found else FAR
 
     @cython.cfunc
     def tolerance(self, cost: float) -> float:
         """A difference in a cost of this size that is too small to matter."""
-        return (self.gap * max(cost, 0.0) + 1e-8) / 8
+        return (self.gap * max(cost, 0.0) + NEGLIGIBLE_COST) / 8
 
     @cython.cfunc
     def start(self, box: list[Span]) -> None:
-        """The cheapest count at each stage; or, failing that, the longest strings, which draw the least."""
-        if self.offer(box, NO_LIMIT) or self.found:
+        """The cheapest count at each stage; or, failing that, the longest strings, which draw the least.
+
+        With prices the stages cannot be taken one by one, and the first bound's own path is the first plan.
+        """
+        if self.path.pack.priced or self.offer(box, NO_LIMIT) or self.found:
             return
         self._keep_trial()
         longest: list[Span] = []
@@ -67,6 +70,14 @@ class Incumbent:
         return True
 
     @cython.cfunc
+    def follow_bound(self) -> Bool:
+        """Offer the counts at which the last bound is attained. False if they make no plan."""
+        kept = self.offer(self._relaxation.lagrangian.cheapest_counts(), NO_LIMIT)
+        if not self.found:
+            self._keep_trial()
+        return kept
+
+    @cython.cfunc
     def round_solution(self) -> None:
         """The relaxation's solution, rounded to the nearest counts and up. Unmixed, it misses a limit only by
         the error of the rows' lines, so it is tried again from further inside."""
@@ -75,7 +86,7 @@ class Incumbent:
             self.offer(self._rounded(NEAREST), cause)
             self.offer(self._rounded(WHOLE), cause)
             return
-        inset = self.tolerance(relaxation.prices.bound)
+        inset = self.tolerance(relaxation.lagrangian.bound)
         for _ in range(BACK_OFFS):
             if self.offer(self._rounded(NEAREST), cause) or self._trial.cost >= self.cutoff():
                 return
@@ -130,17 +141,17 @@ class Incumbent:
     @cython.cfunc
     def _rounded(self, share: float) -> list[Span]:
         """At each stage, the longest option that has more than this share."""
-        reach = self._relaxation.reach
+        tube = self._relaxation.tube
         box: list[Span] = []
-        for t in range(reach.pack.horizon):
-            count = reach.options[reach.first[t]].count
-            for o in range(reach.first[t], reach.first[t + 1]):
-                count = reach.options[o].count if reach.options[o].weight > share else count
-            slack_a = min(self._relaxation.slack_a[t], reach.pack.stages[t].max_slack_a)
+        for t in range(tube.pack.horizon):
+            count = tube.options[tube.first[t]].count
+            for o in range(tube.first[t], tube.first[t + 1]):
+                count = tube.options[o].count if tube.options[o].weight > share else count
+            slack_a = min(self._relaxation.slack_a[t], tube.pack.stages[t].max_slack_a)
             box.append(new_span(count, count, slack_a, slack_a))
         return box
 
     @cython.cfunc
     def _keep_trial(self) -> None:
         self.path, self._trial = self._trial, self.path
-        self._relaxation.prices.touch(self.path)
+        self._relaxation.lagrangian.touch(self.path)

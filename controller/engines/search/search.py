@@ -16,10 +16,10 @@ from controller.engines.search.branching import Brancher, Node, much_smaller
 from controller.engines.search.incumbent import Incumbent
 from controller.engines.search.relaxation import Relaxation
 from controller.engines.search.sieve import sieve
-from controller.engines.shared.box import Reach, Span
-from controller.engines.shared.prices import Prices
-from controller.mpc.cell import FAR
-from controller.mpc.pack import Pack
+from controller.engines.shared.box import Span, Tube
+from controller.engines.shared.lagrangian import Lagrangian
+from controller.mpc.energy import Energy
+from controller.mpc.tolerances import FAR
 from firmware_bridge.compiled.native import Bool, Doubles, Int
 
 GAP_SHARE = cython.declare(cython.double, 0.25)
@@ -40,8 +40,8 @@ POLISH_SHARE = cython.declare(cython.double, 0.15)
 @cython.final
 @cython.cclass
 class Search:
-    reach: Reach
-    prices: Prices
+    tube: Tube
+    lagrangian: Lagrangian
     best: Incumbent
     bound: float
     """No plan in the box costs less. `FAR` if there is provably none."""
@@ -51,12 +51,12 @@ class Search:
     _polished: Bool
     _by_count: Doubles
 
-    def __init__(self, pack: Pack) -> None:
-        self.reach = Reach(pack)
-        self.prices = Prices(self.reach)
-        self._relaxation = Relaxation(self.prices)
+    def __init__(self, energy: Energy) -> None:
+        self.tube = Tube(energy)
+        self.lagrangian = Lagrangian(self.tube)
+        self._relaxation = Relaxation(self.lagrangian)
         self.best, self._brancher = Incumbent(self._relaxation), Brancher(self._relaxation)
-        self._by_count = np.zeros(pack.most_cells + 1)
+        self._by_count = np.zeros(energy.pack.most_cells + 1)
 
     @cython.cfunc
     def run(self, box: list[Span], gap: float, allowance: float) -> None:
@@ -83,7 +83,8 @@ class Search:
         self._brancher.forget()
         self._polished = False
         best.start(box)
-        first = sieve(self.reach.pack, box, best.path.cost, self._by_count) if best.found else box
+        pack = self.tube.pack
+        first = sieve(pack, box, best.path.cost, self._by_count) if best.found and not pack.priced else box
         # The lowest bound comes first, and between equals the newest.
         waiting: list[tuple[float, int, Node]] = [(0.0, 0, Node(first, [], []))]
         made = 0
@@ -103,7 +104,7 @@ class Search:
                 self._look_further(box)
             if self.nodes == FINE_NODES:
                 best.gap = 0.99 * gap
-        self.bound = min(self.bound, waiting[0][0] if waiting else FAR, best.path.cost if best.found else FAR)
+        self.bound = min(self.bound, waiting[0][0] if waiting else FAR)
 
     @cython.cfunc
     def _look_further(self, box: list[Span]) -> None:
@@ -124,23 +125,30 @@ class Search:
     @cython.cfunc
     def _bound(self, node: Node, known: float) -> float:
         """A lower bound on the node, by no more means than it takes. A better plan may turn up on the way."""
-        relaxation, cutoff = self._relaxation, self.best.cutoff()
+        relaxation, priced = self._relaxation, self.tube.pack.priced
         bound, dropped = relaxation.bound_by_stage(node.box), FAR
+        if priced and bound < self.best.cutoff():
+            is_plan = self.best.follow_bound()
+            if not is_plan and self.tube.size == len(node.box):  # there are no other counts to try
+                return FAR
+        cutoff = self.best.cutoff()
         gains: Bool = self.best.found and cutoff - bound <= NARROWING_GAP * (cutoff - known)
         while gains and bound < cutoff:
-            node.box, before, dropped = self.prices.within(cutoff), bound, cutoff
-            self.prices.cap_voltages(node.box, cutoff)
+            node.box, before, dropped = self.lagrangian.within(cutoff), bound, cutoff
+            self.lagrangian.cap_voltages(node.box, cutoff)
             relaxation.spend(len(node.box) / 6.0)
             bound = relaxation.bound_by_stage(node.box)
             gains = bound - before > (cutoff - before) / 4 and relaxation.has_work_left()
-        if bound < cutoff:
-            bound = relaxation.bound(node.tallies, node.likely, cutoff, self.best.tolerance(bound))
+        if bound < cutoff and not self.tube.pack.soft:
+            bound = relaxation.bound(node.cuts, node.likely, cutoff, self.best.tolerance(bound))
             if bound < cutoff and relaxation.solved:
+                if priced:
+                    self.best.follow_bound()
                 self.best.round_solution()
         return min(bound, dropped)
 
     @cython.cfunc
     def _divide(self, node: Node) -> list[Node]:
         """Drop what the prices show to be too dear. Unless that was much, branch."""
-        rest = Node(self.prices.within(self.best.cutoff()), node.tallies, self._relaxation.binding())
-        return [rest] if much_smaller(rest.box, self.reach) else self._brancher.split(rest)
+        rest = Node(self.lagrangian.within(self.best.cutoff()), node.cuts, self._relaxation.binding())
+        return [rest] if much_smaller(rest.box, self.tube) else self._brancher.split(rest)

@@ -1,6 +1,6 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False, infer_types=True
 # unit: step
-"""Drops the counts that are plainly too short or too dear, in one pass over the cells.
+"""Drops the counts that are plainly too short or too dear for the paper's objective, in one pass.
 
 Following a box costs a pass for every stage, and a root for every count. On a long string, most counts need
 neither.
@@ -9,8 +9,8 @@ neither.
 import cython
 
 from controller.engines.shared.box import Span, part_of
-from controller.mpc.check import TOLERANCE
 from controller.mpc.pack import Pack
+from controller.mpc.tolerances import PACK_TOLERANCE, ROUNDING
 from firmware_bridge.compiled.native import Bool, Doubles, Int
 
 
@@ -58,7 +58,10 @@ def _too_short(pack: Pack, t: Int, count: Int, rest_v: float) -> Bool:
     """Whether a string that rests no higher than this must be under the lowest pack voltage."""
     stage = pack.stages[t]
     if stage.direction < 0:
-        least_a = -stage.power_w / pack.lowest_v
+        least_a = -stage.whole_a(pack.lowest_v)
     else:
-        least_a = max(stage.power_w / max(rest_v, pack.lowest_v) - stage.max_slack_a, 0.0)
-    return bool(rest_v - pack.prefix_ohm[count] * least_a < pack.lowest_v - TOLERANCE)
+        least_a = max(stage.whole_a(max(rest_v, pack.lowest_v)) - stage.max_slack_a, 0.0)
+    return bool(
+        rest_v - pack.prefix_ohm[count] * least_a
+        < pack.lowest_v - PACK_TOLERANCE - ROUNDING * (1 + pack.prefix_ohm[count])
+    )

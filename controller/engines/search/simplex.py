@@ -3,21 +3,18 @@
 """A dense dual simplex: minimise cost @ x over x >= 0, with groups of columns that each sum to 1, under rows
 that are added as they are found to be broken.
 
-It is trusted for nothing. Its multipliers become a bound in `Prices`, and its solutions go through the check.
+It is trusted for nothing. Its multipliers become a `Lagrangian` bound, and its solutions are checked.
 """
 
 import cython
 import numpy as np
 
-from controller.mpc.cell import FAR
+from controller.mpc.tolerances import FAR, FEASIBLE, SMALLEST_PIVOT, TIE
 from firmware_bridge.compiled.native import Bool, Doubles, Int, Ints
 
 ENTRIES = cython.declare(cython.longlong, 1 << 20)
 """Of the tableau: 8 MB, of which only the part that has been used is resident."""
 MAX_ROWS = cython.declare(cython.longlong, 512)
-FEASIBLE = cython.declare(cython.double, 1e-9)
-SMALLEST_PIVOT = cython.declare(cython.double, 1e-9)
-TIE = cython.declare(cython.double, 1e-11)
 
 
 @cython.final

@@ -8,11 +8,11 @@ Nothing here ever loses a plan that keeps the constraints: whatever is dropped i
 import cython
 import numpy as np
 
-from controller.mpc.cell import FAR
-from controller.mpc.pack import NO_VOLTAGE_V, Pack
+from controller.mpc.energy import Energy
+from controller.mpc.pack import Pack
+from controller.mpc.string import window_a
+from controller.mpc.tolerances import CELL_TOLERANCE, FAR, INSET_V, NO_VOLTAGE_V, PACK_TOLERANCE, ROUNDING
 from firmware_bridge.compiled.native import Bool, Doubles2, Int, Ints
-
-ROUNDING = cython.declare(cython.double, 1e-9)
 
 
 @cython.final
@@ -51,7 +51,11 @@ def whole_box(pack: Pack, held: Int) -> list[Span]:
     for t in range(pack.horizon):
         stage = pack.stages[t]
         floor: Int = int(stage.count_floor) if stage.count_floor < pack.size else pack.size
-        box.append(new_span(max(floor, pack.fewest, 0 if t else held), pack.most, 0.0, stage.max_slack_a))
+        box.append(
+            new_span(
+                max(floor, pack.fewest, 0 if t else held), pack.most, 0.0, stage.max_slack_a + PACK_TOLERANCE
+            )
+        )
     return box
 
 
@@ -64,6 +68,8 @@ class Option:
     count: Int
     direction: float
     ohm: float
+    cost: float
+    """The least that choosing it adds to the objective, apart from slack, balance and later transitions."""
     low_v: float
     """The string's voltage without its ohmic drop is between this and `high_v`."""
     high_v: float
@@ -87,10 +93,11 @@ class Option:
 
 @cython.final
 @cython.cclass
-class Reach:
+class Tube:
     """A box's options, and the extremes of each cell's state at the start of each stage."""
 
     pack: Pack
+    energy: Energy
     box: list[Span]
     options: list[Option]
     size: Int
@@ -104,8 +111,9 @@ class Reach:
     """Each cell's own current, positive for discharge."""
     high_a: Doubles2
 
-    def __init__(self, pack: Pack) -> None:
-        self.pack, self.options = pack, []
+    def __init__(self, energy: Energy) -> None:
+        pack = energy.pack
+        self.pack, self.energy, self.options = pack, energy, []
         self.first = np.zeros(pack.most_stages + 1, np.int64)
         tables = np.zeros((6, pack.most_stages + 1, pack.most_cells))
         self.low_soc, self.high_soc, self.low_rc_a, self.high_rc_a, self.low_a, self.high_a = tables
@@ -129,7 +137,7 @@ class Reach:
     def _list_options(self, t: Int) -> None:
         pack, stage, span = self.pack, self.pack.stages[t], self.box[t]
         low_v = high_v = 0.0
-        ceiling_a = stage.rated_a
+        ceiling_a = sure_a = FAR
         low_soc, high_soc = self.low_soc[t], self.high_soc[t]
         low_rc_a, high_rc_a = self.low_rc_a[t], self.high_rc_a[t]
         for i in range(span.most):
@@ -140,22 +148,38 @@ class Reach:
             low_v, high_v = low_v + own_low_v, high_v + own_high_v
             if i + 1 == span.core:
                 high_v = max(min(high_v, span.top_v), low_v)
+            best_v, worst_v = (own_high_v, own_low_v) if stage.direction > 0 else (own_low_v, own_high_v)
             ceiling_a = min(
-                ceiling_a, cell.ceiling_a(own_high_v if stage.direction > 0 else own_low_v, stage.direction)
+                ceiling_a, cell.ceiling_a(best_v + stage.direction * CELL_TOLERANCE, stage.direction)
             )
+            if pack.priced:
+                sure_a = min(sure_a, cell.ceiling_a(worst_v - stage.direction * INSET_V, stage.direction))
             if i + 1 >= span.fewest:
-                self._consider(t, i + 1, max(low_v, NO_VOLTAGE_V), max(high_v, NO_VOLTAGE_V), ceiling_a)
+                self._consider(
+                    t, i + 1, max(low_v, NO_VOLTAGE_V), max(high_v, NO_VOLTAGE_V), ceiling_a, sure_a
+                )
 
     @cython.cfunc
-    def _consider(self, t: Int, count: Int, low_v: float, high_v: float, ceiling_a: float) -> None:
+    def _consider(
+        self, t: Int, count: Int, low_v: float, high_v: float, ceiling_a: float, sure_a: float
+    ) -> None:
+        """Its cells' voltages allow the string at most `ceiling_a`, and at least `sure_a`."""
         pack, stage, span, ohm = self.pack, self.pack.stages[t], self.box[t], self.pack.prefix_ohm[count]
+        lowest_v, highest_v = pack.lowest_v - PACK_TOLERANCE, pack.highest_v + PACK_TOLERANCE
+        best_v, worst_v = (high_v, low_v) if stage.direction > 0 else (low_v, high_v)
+        allowed_a = pack.allowed_a(t, stage.flow, count)
         # Current moves the string towards one voltage limit, and must be enough to clear the other.
-        if stage.direction > 0:
-            floor_a, by_pack_a = (low_v - pack.highest_v) / ohm, pack.ceiling_a(high_v, ohm, 1.0)
-        else:
-            floor_a, by_pack_a = (pack.lowest_v - high_v) / ohm, pack.ceiling_a(low_v, ohm, -1.0)
+        floor_a = (low_v - highest_v if stage.direction > 0 else lowest_v - high_v) / ohm
         least_a = max(floor_a, stage.current_a(high_v, ohm, span.most_slack_a), 0.0)
-        most_a = min(ceiling_a, by_pack_a, stage.current_a(low_v, ohm, span.least_slack_a))
+        most_a = min(
+            max(ceiling_a, 0.0) if pack.soft else ceiling_a,
+            window_a(best_v, ohm, stage.direction, lowest_v, highest_v),
+            allowed_a + PACK_TOLERANCE,
+            stage.current_a(low_v, ohm, span.least_slack_a - PACK_TOLERANCE),
+        )
+        if pack.priced:  # the stage serves all that it can, which is at least this
+            sure_a = min(sure_a, window_a(worst_v, ohm, stage.direction, pack.lowest_v, pack.highest_v))
+            least_a = max(least_a, min(sure_a, allowed_a, stage.current_a(high_v, ohm, 0.0)))
         if not least_a <= most_a + ROUNDING:
             return
         if self.size == len(self.options):
@@ -172,9 +196,12 @@ class Reach:
         # Slack is power / voltage - current: least at the highest voltage, and convex in the current.
         option.full_a = min(max(stage.current_a(high_v, ohm, span.least_slack_a), least_a), option.most_a)
         voltage = max(high_v - stage.direction * ohm * option.full_a, NO_VOLTAGE_V)
-        needed_a = stage.power_w / voltage
-        option.full_slack_a = max(needed_a - option.full_a, span.least_slack_a)
-        option.slack_per_amp = 1 - stage.direction * ohm * needed_a / voltage
+        option.full_slack_a = max(stage.whole_a(voltage) - option.full_a, span.least_slack_a)
+        option.slack_per_amp = 1 - stage.direction * ohm * (stage.power_w / voltage) / voltage
+        option.cost = pack.prefix_cost[count]
+        if pack.priced:
+            option.cost = self.energy.string_cost(t, count) + self.energy.charge_cost(t, count)
+            option.cost += stage.unserved_cost(option.most_a, high_v - stage.direction * ohm * option.most_a)
         option.weight, option.amps = 0.0, option.full_a
 
     @cython.cfunc

@@ -10,10 +10,8 @@ its relaxation breaks; the MICP takes all that could bind. docs/explanation/meth
 import cython
 import numpy as np
 
-from controller.engines.shared.box import Option, Reach
-from controller.mpc.cell import FAR
+from controller.engines.shared.box import Option, Tube
 from controller.mpc.check import (
-    CELL_TOLERANCE,
     CELL_VOLTAGE,
     CURTAILMENT,
     PACK_VOLTAGE,
@@ -23,7 +21,8 @@ from controller.mpc.check import (
     Breach,
     Trajectory,
 )
-from controller.mpc.pack import NO_CURRENT_A, NO_VOLTAGE_V, Pack
+from controller.mpc.pack import Pack
+from controller.mpc.tolerances import CELL_TOLERANCE, FAR, NO_CURRENT_A, NO_VOLTAGE_V, PACK_TOLERANCE
 from firmware_bridge.compiled.native import Bool, Doubles, Doubles2, Int, fabs
 
 NO_LIMIT = cython.declare(cython.int, -1)
@@ -44,6 +43,8 @@ class Row:
     per_amp: Doubles
     per_slack: Doubles
     per_excess: float
+    moves: Bool
+    """Whether the transitions into `stage` are taken off its left side too. No bound uses such a row."""
     cap: float
     multiplier: float
     source: Breach
@@ -53,14 +54,15 @@ class Row:
         self.fixed = self.per_amp = self.per_slack = np.zeros(0)
 
     @cython.cfunc
-    def clear(self, reach: Reach, constraint: Int, stage: Int) -> None:
+    def clear(self, tube: Tube, constraint: Int, stage: Int) -> None:
         """Become 0 <= 0, over the options up to the end of `stage`."""
-        self.constraint, self.stage, self.size = constraint, stage, reach.first[stage + 1]
+        self.constraint, self.stage, self.size = constraint, stage, tube.first[stage + 1]
         self.per_excess = self.cap = self.multiplier = 0.0
+        self.moves = False
         if self.fixed.shape[0] < self.size:
-            self.fixed, self.per_amp = np.empty((2, 2 * reach.size))
+            self.fixed, self.per_amp = np.empty((2, 2 * tube.size))
         if self.per_slack.shape[0] <= stage:
-            self.per_slack = np.empty(reach.pack.most_stages)
+            self.per_slack = np.empty(tube.pack.most_stages)
         for o in range(self.size):
             self.fixed[o] = self.per_amp[o] = 0.0
         for t in range(stage + 1):
@@ -95,7 +97,7 @@ def add_row(total: Row, row: Row, times: float) -> None:
 
 @cython.final
 @cython.cclass
-class Need:
+class RequiredEmf:
     """The open-circuit string voltage that an option needs: at least (side 1) or at most (side -1)
     `volts + per_amp * current - per_slack * slack`, to keep a pack-voltage limit or the power balance."""
 
@@ -111,7 +113,7 @@ class Need:
         power_w, ohm = pack.stages[option.stage].power_w, option.direction * option.ohm
         self.per_amp, self.per_slack = ohm, 0.0
         if self.constraint == PACK_VOLTAGE:
-            self.volts = pack.lowest_v if self.side > 0 else pack.highest_v
+            self.volts = (pack.lowest_v if self.side > 0 else pack.highest_v) - self.side * PACK_TOLERANCE
         elif power_w <= NO_CURRENT_A or (self.side < 0 and option.least_a <= NO_CURRENT_A):
             self.volts = -self.side * FAR
         elif self.side > 0:  # voltage = power / (current + slack), which is above its tangent
@@ -119,6 +121,7 @@ class Need:
             self.volts, self.per_slack = 2 * touch_v, touch_v * touch_v / power_w
             self.per_amp -= self.per_slack
         else:  # voltage <= power / current, which is below its chord
+            power_w += PACK_TOLERANCE * (pack.highest_v + PACK_TOLERANCE)  # the check lets slack be below 0
             self.volts = power_w / option.least_a + power_w / option.most_a
             self.per_amp -= power_w / (option.least_a * option.most_a)
 
@@ -149,20 +152,20 @@ class Need:
 @cython.cclass
 class RowWriter:
     pack: Pack
-    reach: Reach
+    tube: Tube
     near: Trajectory
     """Where the rows' lines come closest to their curves."""
     _sag_ohm: Doubles2
     """(stage, count): what one ampere through that prefix, then, takes off the voltage in question."""
 
-    def __init__(self, reach: Reach, near: Trajectory) -> None:
-        self.pack, self.reach, self.near = reach.pack, reach, near
+    def __init__(self, tube: Tube, near: Trajectory) -> None:
+        self.pack, self.tube, self.near = tube.pack, tube, near
         self._sag_ohm = np.zeros((self.pack.most_stages, self.pack.most_cells + 1))
 
     @cython.cfunc
     def cell_limit(self, row: Row, breach: Breach) -> None:
         """The row for the constraint of `breach`."""
-        row.clear(self.reach, breach.constraint, breach.stage)
+        row.clear(self.tube, breach.constraint, breach.stage)
         cell, side, row.source = self.pack.cells[breach.cell], breach.side, breach
         if breach.constraint == SOC:
             self._add_charge(row, breach.cell, -side * cell.soc_per_amp)
@@ -174,8 +177,8 @@ class RowWriter:
             row.cap = self.pack.spread_bound - cell.soc + other.soc
         elif breach.constraint == CELL_VOLTAGE:
             idle_v = self._add_sag(row, breach.cell, breach.cell + 1, -side)
-            for o in range(self.reach.first[row.stage], row.size):
-                option = self.reach.options[o]
+            for o in range(self.tube.first[row.stage], row.size):
+                option = self.tube.options[o]
                 row.per_amp[o] = -side * option.direction * cell.r0_ohm if option.count > breach.cell else 0.0
             row.cap = cell.highest_v - idle_v if side > 0 else idle_v - cell.lowest_v
         elif breach.constraint == TEMPERATURE:
@@ -185,17 +188,17 @@ class RowWriter:
         row.to_amperes()
 
     @cython.cfunc
-    def string_voltage(self, row: Row, need: Need, first: Int, end: Int) -> None:
+    def string_voltage(self, row: Row, need: RequiredEmf, first: Int, end: Int) -> None:
         """The row that holds options `first` up to `end`, of one stage, to their need.
 
         It follows the cells of the first of them through the earlier stages. The rest are at their best.
         """
-        core = self.reach.options[first]
-        row.clear(self.reach, PACK_VOLTAGE if need.constraint == PACK_VOLTAGE else NO_LIMIT, core.stage)
+        core = self.tube.options[first]
+        row.clear(self.tube, PACK_VOLTAGE if need.constraint == PACK_VOLTAGE else NO_LIMIT, core.stage)
         row.cap = need.side * (self._add_sag(row, 0, core.count, need.side) - need.edge_v(core))
         width_v = core.high_v - core.low_v
-        for o in range(self.reach.first[core.stage], row.size):
-            option = self.reach.options[o]
+        for o in range(self.tube.first[core.stage], row.size):
+            option = self.tube.options[o]
             if first <= o < end and need.may_bind(self.pack, option, width_v):
                 row.fixed[o], row.per_amp[o] = -need.spare_v(option, 0.0, 0.0), need.side * need.per_amp
                 row.per_slack[row.stage] = min(row.per_slack[row.stage], -need.per_slack)
@@ -206,19 +209,28 @@ class RowWriter:
     @cython.cfunc
     def sag(self, row: Row, t: Int, count: Int) -> float:
         """The prefix rests at stage `t` at no more than the voltage returned, less the row's left side."""
-        row.clear(self.reach, NO_LIMIT, t)
+        row.clear(self.tube, NO_LIMIT, t)
         return self._add_sag(row, 0, count, 1.0)
 
     @cython.cfunc
     def slack_cap(self, row: Row, t: Int) -> None:
-        row.clear(self.reach, CURTAILMENT, t)
-        row.per_slack[t], row.cap = 1.0, self.reach.box[t].most_slack_a
+        row.clear(self.tube, CURTAILMENT, t)
+        row.per_slack[t], row.cap = 1.0, self.tube.box[t].most_slack_a
+
+    @cython.cfunc
+    def transitions(self, row: Row, t: Int, side: float) -> None:
+        """There are at least as many into stage `t` as the count rises (side 1) or falls (side -1) by."""
+        row.clear(self.tube, NO_LIMIT, t)
+        row.moves = True
+        for o in range(self.tube.first[t - 1], row.size):
+            option = self.tube.options[o]
+            row.fixed[o] = (side if option.stage == t else -side) * option.count
 
     @cython.cfunc
     def _add_charge(self, row: Row, i: Int, per_amp: float) -> None:
         """Add so much for each ampere of discharge through cell `i`."""
         for o in range(row.size):
-            option = self.reach.options[o]
+            option = self.tube.options[o]
             if option.count > i:
                 row.per_amp[o] += option.direction * per_amp
 
@@ -226,20 +238,20 @@ class RowWriter:
     def _add_sag(self, row: Row, start: Int, end: Int, side: float) -> float:
         """Cells `start` up to `end` rest, at the row's stage, at no more (side 1) or no less (side -1) than
         the voltage returned, less their sag from earlier currents. Add `side` times that sag."""
-        reach, t, idle_v = self.reach, row.stage, 0.0
+        tube, t, idle_v = self.tube, row.stage, 0.0
         for earlier in range(t):
             self._sag_ohm[earlier, start] = 0.0
         for i in range(start, end):
             cell = self.pack.cells[i]
-            slope = cell.ocv.best_slope(reach.low_soc[t, i], self.near.soc[t, i], reach.high_soc[t, i], side)
+            slope = cell.ocv.best_slope(tube.low_soc[t, i], self.near.soc[t, i], tube.high_soc[t, i], side)
             by_soc, by_rc, left = slope * cell.soc_per_amp, cell.r1_ohm * (1 - cell.rc_decay), 1.0
             for earlier in range(t - 1, -1, -1):
                 self._sag_ohm[earlier, i + 1] = self._sag_ohm[earlier, i] + by_soc + by_rc * left
                 left *= cell.rc_decay
-            idle_v += cell.ocv.intercept(slope, reach.low_soc[t, i], reach.high_soc[t, i], side)
+            idle_v += cell.ocv.intercept(slope, tube.low_soc[t, i], tube.high_soc[t, i], side)
             idle_v += slope * cell.soc + cell.offset_v - cell.r1_ohm * cell.rc_a * left
-        for o in range(reach.first[t]):
-            option = reach.options[o]
+        for o in range(tube.first[t]):
+            option = tube.options[o]
             shared = min(max(option.count, start), end)
             row.per_amp[o] += side * option.direction * self._sag_ohm[option.stage, shared]
         return idle_v
@@ -250,14 +262,14 @@ class RowWriter:
 
         Losses are squares: x² >= (p + q) x - p q if p = q (a tangent), and <= it if p <= x <= q (a chord).
         """
-        reach, near, cell = self.reach, self.near, self.pack.cells[i]
+        tube, near, cell = self.tube, self.near, self.pack.cells[i]
         left = 1.0  # the share of this stage's rise that remains at the row's
         per_rc_amp: float = 0.0  # what the RC current after this stage adds
         rest_k: float = 0.0
         for t in range(row.stage, -1, -1):
             kelvin_per_w = left * (1 - cell.thermal_decay) * cell.kelvin_per_w
-            for o in range(reach.first[t], reach.first[t + 1]):
-                option = reach.options[o]
+            for o in range(tube.first[t], tube.first[t + 1]):
+                option = tube.options[o]
                 p, q = (option.amps, option.amps) if side > 0 else (option.least_a, option.most_a)
                 engaged = 1.0 if option.count > i else 0.0
                 per_square = kelvin_per_w * (cell.switch_ohm + engaged * cell.r0_ohm)
@@ -269,7 +281,7 @@ class RowWriter:
             p, q = (
                 (near.rc_a[t, i], near.rc_a[t, i])
                 if side > 0
-                else (reach.low_rc_a[t, i], reach.high_rc_a[t, i])
+                else (tube.low_rc_a[t, i], tube.high_rc_a[t, i])
             )
             rest_k -= kelvin_per_w * cell.r1_ohm * p * q
             per_rc_amp = per_rc_amp * cell.rc_decay + kelvin_per_w * cell.r1_ohm * (p + q)

@@ -1,4 +1,4 @@
-"""`control.count = "low_loss"`, as `packrank init` writes it."""
+"""`control.objective = "energy"`, as `packrank init` writes it."""
 
 import numpy as np
 import pytest
@@ -20,18 +20,17 @@ def on_wltc(config, seed, policy=None):
     return metrics.summary()
 
 
-def test_a_young_pack_loses_little_more_than_a_fixed_string_and_stays_balanced(request):
+def test_a_young_pack_loses_little_more_than_a_fixed_string_and_hardly_switches(request):
     seeds = range(20 if request.config.getoption("full") else 1)
     runs = [on_wltc(FROM_INIT, seed) for seed in seeds]
     fixed_wh = on_wltc(FROM_INIT, 0, FixedString(FROM_INIT)).energy.cell_loss_wh
-    fewest_wh = on_wltc(override(FROM_INIT, {"control.count": "fewest"}), 0).energy.cell_loss_wh
+    fewest_wh = on_wltc(override(FROM_INIT, {"control.objective": "paper"}), 0).energy.cell_loss_wh
     above = max(run.energy.cell_loss_wh for run in runs) / fixed_wh - 1
     moves, apart_pp = max(run.transitions.mean for run in runs), max(run.soc_std_pp.mean for run in runs)
     print(f"\n>> at worst: losses {above:+.1%}, {moves:.3f} transitions a step, SOC std {apart_pp:.3f} pp")
     print(f">> with the fewest cells: losses {fewest_wh / fixed_wh - 1:+.1%}")
     assert above <= 0.10
-    assert moves <= 0.5
-    assert apart_pp <= 0.07
+    assert moves <= 0.05
     assert not any(run.limits_broken or run.faults or run.shortfall_wh > 0.01 for run in runs)
 
 
