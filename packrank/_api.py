@@ -88,6 +88,8 @@ class Decision:
     """The standard deviation of each estimated SOH. None if `soc` or `soh` was given."""
     resistance_ohm: Floats | None = None
     """Each cell's series resistance as learned, at 25 °C. None if `soc` was given."""
+    limiting_cell: int | None = None
+    """The index of the cell behind `limited_by`, if it is one cell's limit."""
 
 
 class Controller:
@@ -228,6 +230,7 @@ class Controller:
             status=made.plan.status.value,
             power_w=made.power_w,
             limited_by=made.limited_by,
+            limiting_cell=made.limiting_cell,
             available_discharge_w=made.available_discharge_w,
             available_charge_w=made.available_charge_w,
             current_limit_a=made.limits.current_a,

@@ -3,14 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import structlog
 
 from controller.config import Config
+from controller.control.step import Decision
 from controller.gateway import Fault, Mode, Request, Step
 from controller.gateway.account import CELL_READINGS, outcome, pack_summary
 from controller.gateway.faults import DEGRADING, RULES, Reaction, flag_names
 from controller.gateway.orders import order_to_dict
 from controller.gateway.replacing import Result
+from controller.mpc.plan import LIMITS
 from firmware_bridge.findings import Finding
 from firmware_bridge.summary import Alarm, Connection, PackSummary, Summariser
 
@@ -24,6 +27,7 @@ ALARMS = {
     Fault.LOAD_OVERRUN: Alarm.DISCHARGE_CURRENT | Alarm.CHARGE_CURRENT,
 }
 """Any other fault that stops the pack is `INTERNAL`, unless the node has given a cause."""
+LIMIT_NAMES = np.array([limit.value for limit in LIMITS], object)
 ENDS = {1: "full", -1: "empty"}
 
 
@@ -68,11 +72,23 @@ def step_telemetry(step: Step) -> dict[str, Any]:
         "step": step.number,
         "time_s": step.inputs.time_s,
         **outcome(step),
+        **_why_limited(step.decision),
         "pack": pack,
         "findings": [finding.to_dict() for finding in step.findings],
         "replacements": [progress.to_dict() for progress in step.replacements],
         "data_age_s": step.data_age_s,
         "data_problem": step.data_problem,
+    }
+
+
+def _why_limited(decision: Decision | None) -> dict[str, Any]:
+    if decision is None:
+        return {"limiting_cell": None, "barred": None}
+    cell = decision.limiting_cell
+    discharge, charge = LIMIT_NAMES[decision.barred].tolist()
+    return {
+        "limiting_cell": None if cell is None else cell + 1,
+        "barred": {"discharge": discharge, "charge": charge},
     }
 
 

@@ -13,6 +13,7 @@ from controller.recorder import read_steps
 from controller.scoring import TimelyScorer, process, scorer_for
 from controller.service.checks import check_score
 from controller.service.trial import trial_state
+from firmware_bridge.config.loader import override
 from tests.api.test_controller import CELLS, RESTING, controller
 from tests.gateway.harness import small_config
 from tests.service.test_commands import eventually
@@ -53,8 +54,29 @@ def decide(score=None, **more):
     return controller().step(request_w=100.0, soc=0.6, soh=1.0, score=score, **RESTING | more)
 
 
+@pytest.mark.parametrize("score", [LAST_FIRST, list(range(CELLS)), lambda pack: LAST_FIRST + pack.soc])
+def test_the_cells_with_the_highest_scores_are_engaged(score):
+    decision = decide(score)
+    count = decision.engaged.sum()
+    assert (0 < count < CELLS, decision.engaged[-count:].all(), decision.findings) == (True, True, ())
+    assert not decide().engaged[-1]
+
+
 def test_no_score_engages_a_cell_that_a_limit_keeps_out():
     assert not decide(LAST_FIRST, temperature_c=[25.0] * (CELLS - 1) + [50.0]).engaged[-1]
+
+
+@pytest.mark.parametrize("objective", ["paper", "energy"])
+def test_a_wild_score_breaks_no_limit(objective):
+    rng = np.random.default_rng(0)
+    config = override(packrank.load_config(), {"control.engine": "search", "control.objective": objective})
+    summary = packrank.simulate(
+        config,
+        demand_w=[300.0] * 30 + [-100.0] * 10,
+        soc=0.15,
+        score=lambda pack: rng.uniform(-1, 1, CELLS) * 1e308,
+    ).summary
+    assert (summary["steps"], summary["violations"], summary["findings"]) == (40, {}, [])
 
 
 def spoil(pack):
@@ -105,7 +127,8 @@ def test_a_simulation_uses_the_file_and_its_recording_replays_without_it(mine, c
     )
     config.write_text(text)
     words = ("--config", config, "--engine=search", "--steps=8", "--json", "--record", folder / "flight")
-    assert json.loads(command("simulate", *words).stdout)["steps"] == 8
+    summary = json.loads(command("simulate", *words).stdout)
+    assert (summary["steps"], [each["kind"] for each in summary["findings"]]) == (8, ["score"])
     assert "no part of the result" not in capfd.readouterr().out
 
     mine.write_text("open(__file__ + '.ran', 'w')")

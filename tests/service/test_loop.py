@@ -145,3 +145,20 @@ def test_a_newer_state_file_is_refused(world):
     (world.state_dir / "state.json").write_text(json.dumps({"version": 2}))
     with pytest.raises(InputError, match="newer packrank"), world.service():
         pass
+
+
+def test_telemetry_says_which_cell_holds_a_request_back_and_why(tmp_path):
+    world = World(
+        tmp_path, {"limits.charge_temperature_c": [20.0, 44.0], "limits.pack_voltage_v": [18.0, 21.6]}
+    )
+    world.rig.readings["temperature_c"][3] = 15.0
+    with world.service() as loop:
+        world.run(1)
+        assert (loop.desk.telemetry["limiting_cell"], loop.desk.telemetry["barred"]) == (None, None)
+        world.run(8, Power((-30.0,), 60.0))
+        telemetry = loop.desk.telemetry
+    assert (telemetry["limited_by"], telemetry["limiting_cell"]) == ("temperature", 4)
+    assert telemetry["barred"] == {
+        "discharge": ["none"] * 6,
+        "charge": ["none"] * 3 + ["temperature"] + ["none"] * 2,
+    }
