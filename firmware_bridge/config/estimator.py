@@ -32,7 +32,9 @@ class Estimator(Section):
     soh_sigma: Annotated[Number, Field(ge=0, le=0.5)] = 0.1
     """The standard deviation of `soh`. With 0, capacity is not learned."""
     voltage_error_v: Positive = 0.015
-    """How far a rested cell may read from its description: the table's error and the sensor's."""
+    """How far a rested cell may still read from its description, once the pack has learned its errors."""
+    description_error: Annotated[Number, Field(ge=0, le=3)] = 1.0
+    """How unlike the cells their description may be: 1 for a preset, and 0.2 for one from `packrank fit`."""
     resistance_error: Fraction = 0.3
     """How wrong `cell.r0_ohm` and `cell.r1_ohm` may be, as a share. With 0, resistance is not learned."""
     current_offset_a: NonNegative | None = None

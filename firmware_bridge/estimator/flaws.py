@@ -60,8 +60,9 @@ KINDS = {
     ),
     "description": Kind(
         "description",
-        "volts, rms",
-        "The cells' voltages differ from their description by {milli:.0f} mV, so their SOC is less sure. "
+        "volts",
+        "The cells' voltages differ from their description by {milli:.0f} mV or more, "
+        "so their SOC is less sure. "
         "Check the chemistry and the OCV table, or describe the cell with `packrank fit`.",
     ),
     "current_offset": Kind(

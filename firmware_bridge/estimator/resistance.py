@@ -6,7 +6,7 @@ import cython
 import numpy as np
 
 from firmware_bridge.arrays import Floats
-from firmware_bridge.compiled.native import Doubles, Doubles2, Int, fabs, isnan, sqrt
+from firmware_bridge.compiled.native import Bool, Doubles, Doubles2, Int, fabs, isnan, sqrt
 
 UNKNOWN = cython.declare(cython.double, np.nan)
 NOISE_V = cython.declare(cython.double, 0.003)
@@ -16,7 +16,7 @@ WINDOW_S = cython.declare(cython.double, 5.0)
 """Steps are taken between means over this time, as voltage and current are seldom sampled together."""
 RESISTANCE_PER_SWEEP = cython.declare(cython.double, 0.2**2)
 MIN_FACTOR = cython.declare(cython.double, 0.3)
-MAX_FACTOR = cython.declare(cython.double, 6.0)
+MAX_FACTOR = cython.declare(cython.double, 30.0)
 SCATTER_READINGS = cython.declare(cython.double, 20.0)
 
 
@@ -31,7 +31,11 @@ def square(x: float) -> float:
 @cython.cclass
 class Resistance:
     factor: Doubles
-    """On the described r0 and r1."""
+    """On the described r0 and r1, or on r0 alone behind a bad joint."""
+    usual: Doubles
+    """Behind a bad joint, the factor on r1, which is that of the other cells. Elsewhere NaN."""
+    surprised: Bool
+    """Whether a step has put an earlier surprise to the test."""
     variance: Doubles
     most_variance: float
     scatter: Doubles
@@ -48,18 +52,51 @@ class Resistance:
         self.scatter, self.readings, self.opened_s = np.zeros((3, len(factor)))
         self.last, self.means = np.full((2, len(factor), 4), np.nan)
         self.sums = np.zeros((len(factor), 4))
+        self.usual, self.surprised = np.full(len(factor), np.nan), False
+
+    @cython.cfunc
+    @cython.inline
+    @cython.exceptval(check=False)
+    def branch_factor(self, i: Int) -> float:
+        return float(self.factor[i] if isnan(self.usual[i]) else self.usual[i])
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def set_usual(self, i: Int, usual: float) -> cython.void:
+        if isnan(usual) != isnan(self.usual[i]):
+            self.forget(i)
+        self.usual[i] = usual
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def forget(self, i: Int) -> cython.void:
+        """No step is taken from the readings so far."""
+        self.last[i, 0] = self.means[i, 0] = UNKNOWN
+        self.readings[i] = 0.0
 
     @cython.cfunc
     @cython.exceptval(check=False)
     def drift(self, i: Int, soc_moved: float) -> cython.void:
-        self.variance[i] = min(self.variance[i] + RESISTANCE_PER_SWEEP * soc_moved, self.most_variance)
+        if self.variance[i] < self.most_variance:
+            self.variance[i] = min(self.variance[i] + RESISTANCE_PER_SWEEP * soc_moved, self.most_variance)
 
     @cython.cfunc
     @cython.exceptval(check=False)
     def learn(
-        self, i: Int, behind_v: float, voltage_v: float, drop_v: float, doubt_v: float, now_s: float
+        self,
+        i: Int,
+        behind_v: float,
+        voltage_v: float,
+        drop_v: float,
+        first_v: float,
+        doubt_v: float,
+        now_s: float,
     ) -> cython.void:
-        """`drop_v` is across r0 and r1 as described, and `behind_v` is the model's voltage without it."""
+        """`drop_v` and `first_v` are across r0 and r1 as described. `behind_v` leaves them out."""
+        if isnan(self.usual[i]):
+            drop_v += first_v
+        else:
+            voltage_v += self.usual[i] * first_v
         step_v: float = drop_v - self.last[i, 1]
         missed_v: float = behind_v - voltage_v - self.last[i, 0] - self.factor[i] * step_v
         noise_v: float = (
@@ -95,9 +132,15 @@ class Resistance:
         noise_v: float = (
             NOISE_V + fabs(self.sums[i, 2] - self.means[i, 2]) + self.sums[i, 3] + self.means[i, 3]
         )
-        variance: float = (
-            (self.variance[i] + square(STEP_SHARE)) * square(step_v) + square(noise_v) + self.scatter[i]
-        )
+        noise: float = square(STEP_SHARE * max(self.factor[i], 1.0) * step_v) + square(noise_v)
+        variance: float = self.variance[i] * square(step_v) + noise + self.scatter[i]
+        clear: Bool = fabs(step_v) > noise_v and self.most_variance > 0
+        if clear and square(missed_v) > 9 * (self.variance[i] * square(step_v) + noise):
+            # A joint can fail at any time, and be mended. So start again from this step, until the next.
+            self.factor[i] = min(max(self.factor[i] + missed_v / step_v, MIN_FACTOR), MAX_FACTOR)
+            self.variance[i] = square(missed_v / step_v)
+            return
+        self.surprised |= clear and self.variance[i] > self.most_variance
         gain: float = self.variance[i] * step_v / variance
         missed_v = min(max(missed_v, -3 * sqrt(variance)), 3 * sqrt(variance))
         self.factor[i] = min(max(self.factor[i] + gain * missed_v, MIN_FACTOR), MAX_FACTOR)

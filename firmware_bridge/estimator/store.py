@@ -18,7 +18,7 @@ from firmware_bridge.files import write_atomically
 
 log = structlog.get_logger()
 
-MAX_BYTES = 1 << 20
+MAX_BYTES = 1 << 22
 CLOSE_TIMEOUT_S = 3.0
 UNSAVED_SOC = 0.005
 """A change that is saved at once, and so the most that a power cut loses..."""
@@ -67,7 +67,8 @@ class StateKeeper:
         restore_from(estimator, path)
         self._saved_soc, self._saved_s = np.full(len(estimator.soc), -1.0), -math.inf
         self._failing = False
-        self._waiting: queue.SimpleQueue[State | None] = queue.SimpleQueue()
+        self._sent_replacements = self._saved_replacements = estimator.replacements
+        self._waiting: queue.SimpleQueue[tuple[State, int] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._run, name="soc-saver", daemon=True)
 
     def __enter__(self) -> Self:
@@ -75,12 +76,21 @@ class StateKeeper:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if not np.isnan(self._estimator.soc).all():
-            self._waiting.put(self._estimator.state())
+        if not (np.isnan(self._estimator.soc).all() and self.saved):
+            self._send()
         self._waiting.put(None)
         self._thread.join(CLOSE_TIMEOUT_S)
 
+    @property
+    def saved(self) -> bool | None:
+        """Whether the file holds every replacement so far. None while that write is on its way."""
+        if self._failing:
+            return False
+        return True if self._saved_replacements == self._estimator.replacements else None
+
     def keep(self, now_s: float) -> None:
+        if self._sent_replacements != self._estimator.replacements:
+            self._send()
         if now_s - self._saved_s < SOONEST_S or not self._waiting.empty():
             return
         soc = np.nan_to_num(self._estimator.soc, nan=-1.0)
@@ -88,10 +98,15 @@ class StateKeeper:
         overdue = now_s - self._saved_s >= self._every_s
         if (change > STILL_SOC and overdue) or (change >= UNSAVED_SOC and not self._failing):
             self._saved_soc, self._saved_s = soc, now_s
-            self._waiting.put(self._estimator.state())
+            self._send()
+
+    def _send(self) -> None:
+        self._sent_replacements = self._estimator.replacements
+        self._waiting.put((self._estimator.state(), self._sent_replacements))
 
     def _run(self) -> None:
-        while (state := self._waiting.get()) is not None:
+        while (waiting := self._waiting.get()) is not None:
+            state, replacements = waiting
             try:
                 save_state(self._path, state)
             except OSError as error:
@@ -99,4 +114,4 @@ class StateKeeper:
                     log.warning("cannot save SOC", file=str(self._path), cause=error.strerror)
                 self._failing = True
             else:
-                self._failing = False
+                self._saved_replacements, self._failing = replacements, False

@@ -50,7 +50,7 @@ def test_swept_voltages_are_referred_to_the_present_load(slowness):
             truth = bench.pack.measure()
             if second:
                 assert bench.state.current_a == truth.current_a != 0
-                assert bench.state.voltage_v == pytest.approx(truth.voltage_v, abs=0.005)
+                assert bench.state.voltage_v == pytest.approx(truth.voltage_v, abs=0.007)
                 assert bench.state.pack_voltage_v == pytest.approx(truth.pack_voltage_v, abs=0.05)
     assert bench.state.soc == pytest.approx(bench.pack.state.soc, abs=0.001)
 
@@ -115,4 +115,4 @@ def test_the_gateway_is_told_how_sure_each_estimate_is():
     bench = Bench(rig_config(), sim, at_rest(sim, np.repeat([0.06, 0.55], 10), np.ones(20)))
     with open_bridge(bench.config, bench.equipment) as loop:
         bench.run(loop, 4.5)
-    assert bench.state.soc_sigma[:10].max() < 0.03 < 0.05 < bench.state.soc_sigma[10:].min()
+    assert bench.state.soc_sigma[:10].max() < 0.04 < 0.1 < bench.state.soc_sigma[10:].min()

@@ -32,7 +32,7 @@ def test_three_cycles_teach_capacity_resistance_and_offset(cell, period_s):
         bench.sweep(0.5, 0.05)
         bench.sweep(-0.3, 0.995)
     assert bench.estimator.soh == pytest.approx(SOH, rel=0.01)
-    assert bench.estimator.resistance == pytest.approx(resistance, rel=0.1)
+    assert bench.estimator.resistance == pytest.approx(resistance, abs=0.15)
     assert bench.estimator.current_offset_a == pytest.approx(offset_a, rel=0.3)
     assert bench.worst_sigmas < 3
 

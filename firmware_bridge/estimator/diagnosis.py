@@ -1,0 +1,164 @@
+"""Which cells stand out from the others, and which should be taken to an end for evidence.
+
+A cell is held against the quartile on its side, so a pack of mixed cells needs a larger difference than a
+matched one. A flaw is named once it is past its threshold by `SIGMAS` of the difference's uncertainty.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from firmware_bridge.arrays import Floats
+from firmware_bridge.estimator.flaws import Flaw
+
+SIGMAS = 2.0
+CLEARS_AT = 0.7
+"""A flaw stands until it has fallen to this share of its threshold."""
+THRESHOLDS = {
+    "resistance": (math.log(1.5), 0.0),
+    "voltage_offset": (0.007, 3.0),
+    "self_discharge": (0.03 / 30, 12.0),
+    "capacity": (-math.log(0.8), 3.0),
+    "temperature": (5.0, 0.0),
+    "capacity_fade": (0.05, 12.0),
+}
+"""How far past the quartile (a ratio's logarithm, or V, SOC a day, K or SOH), and for how many hours."""
+MISFIT_V = 0.08
+MISFIT = 3.0
+PACK_LEAK_PER_DAY = 0.01
+WARMTH_S = 1800.0
+"""The time over which a cell's temperature is averaged."""
+FADE_DAYS = 100.0
+"""The time over which a loss of capacity is remembered."""
+KNOWN_SOH = 0.007
+
+UNSURE = 0.05
+"""A cell whose SOC or SOH has a larger standard deviation lacks evidence."""
+WAIT_DAYS = 7.0
+"""Ordinary use gets this long to supply it..."""
+WISH_DAYS = 3.0
+"""...and then the controller gets this long."""
+CELLS_PER_WISH = 8
+
+
+class Evidence(NamedTuple):
+    """Each `_sigma` is what sets a cell apart from the others, without the errors that they share."""
+
+    r0_ohm: Floats
+    """As described."""
+    resistance: Floats
+    resistance_sigma: Floats
+    bias_v: Floats
+    bias_sigma_v: Floats
+    leak_per_day: Floats
+    leak_sigma: Floats
+    soh: Floats
+    soh_sigma: Floats
+    temperature_c: Floats
+    misfit_v: float
+    """How far the description is from the cells."""
+    misfit: float
+    """The mean square of the filter's surprises, as a share of what it expected."""
+    pack_leak_per_day: float
+    pack_leak_sigma: float
+    capacity_ah: float
+
+
+class Diagnosis:
+    def __init__(self, cells: int) -> None:
+        self.flaws: tuple[Flaw, ...] = ()
+        self.table = np.zeros((4 + len(THRESHOLDS), cells))
+        """All that outlasts a restart."""
+        self.wanted_end, self.earlier_soh, self._warmth_k, self._waited_days = self.table[:4]
+        self._hours = self.table[4:]
+        """For how long each cell has been past each threshold."""
+        self._thresholds, self._least_hours = np.array([*THRESHOLDS.values()]).T[:, :, None]
+        self.usual_resistance = np.full(cells, np.nan)
+        """For each cell that has been named for its resistance, the factor that is usual in the pack."""
+
+    def review(self, dt_s: float, seen: Evidence) -> None:
+        """`dt_s` has passed since the last review."""
+        self._remember(dt_s, seen)
+        lost_soh = np.where(self.earlier_soh > 0, self.earlier_soh - seen.soh, 0.0)
+        # One row for each of THRESHOLDS, in which more is worse. Only an offset may be too low as well.
+        values = np.array(
+            [
+                np.log(seen.resistance),
+                seen.bias_v,
+                seen.leak_per_day,
+                -np.log(seen.soh),
+                self._warmth_k,
+                lost_soh,
+            ]
+        )
+        sigmas = np.array(
+            [
+                seen.resistance_sigma / seen.resistance,
+                seen.bias_sigma_v,
+                seen.leak_sigma,
+                seen.soh_sigma / seen.soh,
+                0 * lost_soh,
+                seen.soh_sigma,
+            ]
+        )
+        ordered, last = np.sort(values), len(lost_soh) - 1
+        low, middle, high = (ordered[:, [place]] for place in (last - _upper(last), last // 2, _upper(last)))
+        excess = values - high
+        excess[1] = np.maximum(excess[1], low[1] - values[1])
+        doubt = SIGMAS * np.hypot(sigmas, np.sort(sigmas)[:, [last // 2]])
+        stands = (self._hours > self._least_hours) & (excess > CLEARS_AT * self._thresholds)
+        past = stands | (excess > self._thresholds + doubt)
+        self._hours[:] = np.where(past, self._hours + max(dt_s, 1.0) / 3600, 0.0)
+        named = self._hours > self._least_hours
+
+        usual = math.exp(middle[0, 0])
+        self.usual_resistance = np.where(named[0], usual, np.nan)
+        self.flaws = tuple(_of_the_pack(seen))
+        if named.any():
+            figures = values - middle
+            figures[0], figures[3] = (seen.resistance - usual) * seen.r0_ohm, seen.soh
+            figures[2] *= 30
+            kinds = list(THRESHOLDS)
+            self.flaws += tuple(
+                Flaw(cell, kinds[row], float(figures[row, cell]))
+                for cell, row in np.argwhere(named.T).tolist()
+            )
+
+    def _remember(self, dt_s: float, seen: Evidence) -> None:
+        read = np.isfinite(seen.temperature_c)
+        if read.any():
+            warmth_k = np.where(read, seen.temperature_c - seen.temperature_c[read].mean(), 0.0)
+            # No single reading may name a cell.
+            most_k = 4 * THRESHOLDS["temperature"][0]
+            change_k = np.clip(warmth_k - self._warmth_k, -most_k, most_k)
+            self._warmth_k += change_k * min(dt_s / WARMTH_S, 0.2)
+        share = np.where(self.earlier_soh > 0, min(dt_s / 86400 / FADE_DAYS, 1.0), seen.soh_sigma < KNOWN_SOH)
+        self.earlier_soh += (seen.soh - self.earlier_soh) * share
+
+    def wish(self, days: float, soc_sigma: Floats, soh_sigma: Floats) -> None:
+        """Full tells a cell's SOC. From there, empty tells its capacity. The least sure cells go first."""
+        doubt = np.maximum(soc_sigma, soh_sigma)
+        self._waited_days[:] = np.where(doubt > UNSURE, self._waited_days + days, 0.0)
+        wished = self.wanted_end != 0
+        self._waited_days[wished & (self._waited_days > WAIT_DAYS + WISH_DAYS)] = 0.0
+        due = self._waited_days >= WAIT_DAYS
+        self._waited_days[due & ~wished] = WAIT_DAYS
+        self.wanted_end[~due] = 0.0
+        if due.any():
+            chosen = np.lexsort((-doubt, ~wished, ~due))[: -(-len(due) // CELLS_PER_WISH)]
+            chosen = chosen[due[chosen]]
+            self.wanted_end[chosen] = np.where(soc_sigma[chosen] > UNSURE, 1.0, -1.0)
+
+
+def _upper(last: int) -> int:
+    """The place of the upper quartile. It is never the last, which could then not stand out."""
+    return 3 * last // 4 if last > 1 else last
+
+
+def _of_the_pack(seen: Evidence) -> Iterator[Flaw]:
+    if seen.misfit_v > MISFIT_V or seen.misfit > MISFIT:
+        yield Flaw(None, "description", seen.misfit_v)
+    if abs(seen.pack_leak_per_day) > PACK_LEAK_PER_DAY + SIGMAS * seen.pack_leak_sigma:
+        yield Flaw(None, "current_offset", seen.pack_leak_per_day * seen.capacity_ah / 24)
