@@ -66,7 +66,8 @@ class Fit:
         """For each poor fit, and for a log that was kept out and fits worse than all that were not."""
         same = "Is it of the same cell, with its current in the unit that its header names?"
         found = [
-            f"{run.trace.log.path.name} fits poorly, to {1e3 * run.rms_v:.0f} mV rms. {same}"
+            f"{run.trace.log.path.name} fits poorly, to {1e3 * run.rms_v:.0f} mV rms. {same} "
+            "If so, its plot shows where the model fails, which is often in the cold near empty."
             for run in self.runs
             if grade(run) == "poor"
         ]

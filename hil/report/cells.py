@@ -30,9 +30,10 @@ class Reading(NamedTuple):
         return f"{value:z.{self.decimals}f} {self.unit}"
 
     def extreme(self, pick: np.ufunc) -> tuple[str, list[int]]:
-        """The lowest or highest value, and all the cells that would be written the same."""
+        """The lowest or highest value, its cell, and then all that would be written the same."""
         rounded = np.round(self.values, self.decimals)
-        return self.written(pick.reduce(rounded)), np.flatnonzero(rounded == pick.reduce(rounded)).tolist()
+        cells, extreme = np.flatnonzero(rounded == pick.reduce(rounded)).tolist(), pick.reduce(self.values)
+        return self.written(extreme), sorted(cells, key=lambda cell: abs(self.values[cell] - extreme))
 
 
 class _CellRow(Row):

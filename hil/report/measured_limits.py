@@ -27,14 +27,14 @@ def outside(
     sagged = current_a > tolerance_a and pack["pack_voltage_v"] < low_v * (1 - PACK_DRIFT)
     if sagged or (current_a < -tolerance_a and pack["pack_voltage_v"] > high_v * (1 + PACK_DRIFT)):
         broken.append(Violation.PACK_VOLTAGE)
-    engaged = [cell for cell, on in enumerate(pack["engaged"][: len(temperature_c)]) if on == 1]
-    charged_c = temperature_c[engaged if current_a < -tolerance_a else []]
-    if _past(temperature_c, limits.temperature_c, TEMPERATURE_K) or _past(
-        charged_c, limits.charge_window_c, TEMPERATURE_K
-    ):
+    too_hot_or_cold = _past(temperature_c, limits.temperature_c, TEMPERATURE_K)
+    if current_a < -tolerance_a and not too_hot_or_cold:
+        engaged = [cell for cell, on in enumerate(pack["engaged"][: len(temperature_c)]) if on == 1]
+        too_hot_or_cold = _past(temperature_c[engaged], limits.charge_window_c, TEMPERATURE_K)
+    if too_hot_or_cold:
         broken.append(Violation.TEMPERATURE)
     return tuple(kind.value for kind in broken)
 
 
 def _past(values: Floats, limits: tuple[float, float], tolerance: float) -> bool:
-    return bool(np.any((values < limits[0] - tolerance) | (values > limits[1] + tolerance)))
+    return bool(np.count_nonzero((values < limits[0] - tolerance) | (values > limits[1] + tolerance)))
