@@ -1,6 +1,10 @@
 """A phone's screen and fingers, through Chromium's own input, so that scrolls and taps are real."""
 
-from contextlib import contextmanager
+import time
+from contextlib import contextmanager, suppress
+
+from selenium.common import TimeoutException
+from selenium.webdriver.support.wait import WebDriverWait
 
 PHONE = {"width": 375, "height": 740, "deviceScaleFactor": 1, "mobile": True}
 
@@ -36,7 +40,19 @@ def swipe(browser, selector, right=0, down=0):
     browser.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
 
 
-def tap(browser, selector):
-    x, y = middle(browser, selector)
-    for kind, points in (("touchStart", [{"x": x, "y": y}]), ("touchEnd", [])):
-        browser.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+def tap(browser, selector, times=1):
+    """Each event carries its own time, so that a busy machine does not draw the taps apart."""
+    (x, y), now = middle(browser, selector), time.time()
+    for n in range(2 * times):
+        kind, points = ("touchEnd", []) if n % 2 else ("touchStart", [{"x": x, "y": y}])
+        event = {"type": kind, "touchPoints": points, "timestamp": now + 0.05 * n}
+        browser.execute_cdp_cmd("Input.dispatchTouchEvent", event)
+
+
+def tap_until(browser, selector, condition):
+    """A busy browser may still take a tap for a long press, and then sends no click."""
+    for _ in range(5):
+        tap(browser, selector)
+        with suppress(TimeoutException):
+            return WebDriverWait(browser, 5, 0.05).until(lambda _: condition())
+    raise AssertionError(f"tapping {selector} had no effect")

@@ -20,7 +20,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder, chromium() as browser:
         for arguments in ("simulate --engine search --compare --trace wltc.csv", "report wltc.csv"):
             subprocess.run([sys.executable, "-m", "controller", *arguments.split()], cwd=folder, check=True)
-        browser.set_window_size(1200, 1600)
+        browser.set_window_size(1200, 1800)
         show(browser, Path(folder, "wltc.html"))
         browser.execute_script(CROP)
         PICTURE.write_bytes(browser.find_element("css selector", "main").screenshot_as_png)

@@ -15,7 +15,7 @@ from controller.cli.root import main
 from hil.study.result import Figure, Result, Row, Series, Table
 from tests.needs import missing
 from tests.report.browser import PATIENCE_S, TOOLS, chromium, show
-from tests.report.gestures import middle, phone, swipe, tap
+from tests.report.gestures import middle, phone, swipe, tap, tap_until
 from tests.report.runs import HOT, LOW, WEAK, report
 
 MARKUP = '</script><b>bold</b><a href="#x">link</a><img src=x onerror="document.title=1">&amp;'
@@ -160,10 +160,14 @@ def test_on_a_phone_a_large_packs_odd_cells_are_found_and_the_page_scrolls(brows
         assert float(shown["Energy out"].split()[0]) == pytest.approx(uneven.summary.energy.out_wh, rel=0.002)
         marked = [f"Cell {LOW} (emptiest)", f"Cell {HOT} (hottest)", f"Cell {WEAK} (weakest)"]
         assert (texts(browser, ".marked th"), len(texts(browser, ".cells tbody th"))) == (marked, 96)
-        tap(browser, ".cells th:nth-child(2) button")
-        until(browser, lambda: texts(browser, ".cells tbody th")[0] == marked[2])
-        tap(browser, area("temperature"))
-        until(browser, lambda: f"(cell {HOT})" in "".join(texts(browser, ".hoverlayer")))
+        tap_until(
+            browser,
+            ".cells th:nth-child(2) button",
+            lambda: texts(browser, ".cells tbody th")[0] == marked[2],
+        )
+        tap_until(
+            browser, area("temperature"), lambda: f"(cell {HOT})" in "".join(texts(browser, ".hoverlayer"))
+        )
 
         middle(browser, area("soc"))
         top = browser.execute_script("return scrollY")
@@ -172,7 +176,10 @@ def test_on_a_phone_a_large_packs_odd_cells_are_found_and_the_page_scrolls(brows
         assert browser.execute_script(RANGES) == whole
         swipe(browser, area("soc"), right=80)
         until(browser, lambda: browser.execute_script(RANGES)[0] != whole[0])
-        tap(browser, "#show-all")
+        tap_until(browser, "#show-all", lambda: browser.execute_script(RANGES) == whole)
+        swipe(browser, area("soc"), right=80)
+        until(browser, lambda: browser.execute_script(RANGES)[0] != whole[0])
+        tap(browser, area("current"), times=2)
         until(browser, lambda: browser.execute_script(RANGES) == whole)
 
 

@@ -5,6 +5,7 @@ const plots = [...document.querySelectorAll(".plot")];
 const timed = plots.filter((plot) => plot.classList.contains("timed"));
 const showAllButton = document.getElementById("show-all");
 const LEAST_SWIPE_PX = 30;
+const DOUBLE_TAP_MS = 400;
 // The buttons are listed, so that no version of plotly.js adds one that uploads the data.
 const reset = { name: "reset", title: "Reset axes", icon: Plotly.Icons.home, click: showAll };
 const config = {
@@ -42,10 +43,16 @@ function showAll() {
 // plotly.js takes any touch for a zoom, so it gets none. A swipe up then scrolls, and a tap comes as a click.
 function zoomBySwipingSideways(plot) {
   let start = null;
+  let tappedMs = -Infinity;
   plot.addEventListener("touchstart", (event) => event.stopPropagation(), { capture: true, passive: true });
   plot.addEventListener("pointerdown", (event) => (start = event.pointerType === "touch" ? event : null));
   plot.addEventListener("pointerup", (event) => {
-    if (!start || Math.abs(event.clientX - start.clientX) < LEAST_SWIPE_PX) return;
+    if (!start) return;
+    if (Math.abs(event.clientX - start.clientX) < LEAST_SWIPE_PX) {
+      if (event.timeStamp - tappedMs < DOUBLE_TAP_MS) showAll();
+      tappedMs = event.timeStamp;
+      return;
+    }
     const area = plot.querySelector(".nsewdrag").getBoundingClientRect();
     const [low, high] = plot.layout.xaxis.range;
     const shares = [start, event].map(({ clientX }) => Math.min(Math.max((clientX - area.left) / area.width, 0), 1));
