@@ -112,6 +112,7 @@ def open_bridge(config: RigConfig, equipment: Equipment) -> Iterator[NodeLoop]:
             StateKeeper(estimator, settings.state_file, settings.save_every_s)
         )
         rig, link, withheld = stack.enter_context(open_rig(config, equipment, estimator))
+        rig.sensing.learning.keeper = keeper or None
         node = PackNode(_paced_by_bms(config, rig.sensing.reader), rig, sender=equipment.sender)
 
         def after(now_s: float) -> None:

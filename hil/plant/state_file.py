@@ -18,5 +18,7 @@ def keep_state(pack: CellString, config: SimConfig) -> Iterator[StateKeeper | No
         return
     check_output(settings.state_file, "version", "an estimator's state")
     with StateKeeper(pack.estimator, settings.state_file, settings.save_every_s) as keeper:
+        if pack.learning:
+            pack.learning.keeper = keeper
         pack.first_reading()
         yield keeper

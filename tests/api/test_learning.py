@@ -23,7 +23,7 @@ def decide(made):
 
 @pytest.mark.parametrize("through", ["data", "file"])
 def test_another_controller_goes_on_from_what_was_saved(tmp_path, through):
-    first, second, path = used(), controller(initial_soh=SOH), tmp_path / "learned.json"
+    first, second, path = used(), controller(), tmp_path / "learned.json"
     before = decide(first)
     saved = json.loads(json.dumps(first.save(path)))
     second.restore(saved if through == "data" else str(path))
