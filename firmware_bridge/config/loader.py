@@ -26,6 +26,9 @@ S = TypeVar("S", bound=Section)
 MAX_MEGABYTES = 8
 MAX_DEPTH = 32
 """Of tables and lists. tomllib's time and memory grow as the square of a key's depth."""
+MAX_KEYS = 100_000
+"""With each part of a dotted key or of a table's name counted. tomllib needs about 500 bytes for each."""
+_KEY_OR_TABLE = re.compile(r"(?m)^[ \t]*+\[[^,\n]*+(?!,)|(?:^|(?<=[{,]))[^\n,{=]*+(?==)")
 _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
 _DECIMAL = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?")
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u3000“”−–", '   ""--', "\u200b")
@@ -52,6 +55,8 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
     if key := _DEEP_KEY.search(text.translate(_TYPOGRAPHY)):
         line = key.string.count("\n", 0, key.start()) + 1
         raise InputError(f"{path}:{line}: a key is {too_deep}")
+    if sum(1 + key[0].count(".") for key in _KEY_OR_TABLE.finditer(text)) > MAX_KEYS:
+        raise InputError(f"{path}: there are more keys and tables than the limit of {MAX_KEYS:,}")
     try:
         table = _parse(text)
     except tomllib.TOMLDecodeError as error:
