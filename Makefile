@@ -1,11 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-PIP_INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
-PYTEST := $(BIN)/pytest --numprocesses auto --dist worksteal --benchmark-disable
+PIP_INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt $(PIP_FLAGS)
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --dist worksteal --benchmark-disable
 
-.PHONY: install demo tools test lint bench bench-service test-full test-checked test-aarch64 test-firmware \
-	test-mutation test-system
+.PHONY: install demo tools test lint bench bench-service test-full checked-build test-indices test-checked \
+	test-aarch64 test-firmware test-mutation test-system
 
 install: $(INSTALLED)
 
@@ -49,9 +49,17 @@ bench-service: install
 test-full: install tools
 	$(PYTEST) --full -rP
 
-# With every index in the compiled code checked.
-test-checked: install
-	PACKRANK_COMPILED=checked $(PYTEST) --full tests/engines tests/mpc tests/control tests/real_packs/test_any_pack.py
+# With every index in the compiled code checked. A C function that cannot raise only reports its error.
+CHECKED := PACKRANK_COMPILED=checked $(PYTEST) -W error::pytest.PytestUnraisableExceptionWarning
+
+checked-build: install
+	PACKRANK_COMPILED=checked $(BIN)/python -m firmware_bridge.compiled
+
+test-indices: checked-build
+	$(CHECKED) tests/compiled/test_edges.py
+
+test-checked: checked-build
+	$(CHECKED) --full tests/compiled/test_edges.py tests/engines tests/mpc tests/control tests/real_packs/test_any_pack.py
 
 test-aarch64: install
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/compiled/replay-on-aarch64
