@@ -12,16 +12,16 @@ from firmware_bridge.errors import InputError
 from firmware_bridge.files import write_atomically
 from firmware_bridge.logs import printable
 from firmware_bridge.runtime.stop import stop_on_signal
-from hil.cli.options import PATH
+from hil.cli.options import PATH, chosen_config, set_option
 from hil.cli.progress import INTERRUPTED, progress_bar
-from hil.config import load_sim_config
 from hil.faults import sweep, text
 from hil.faults.junit import check_junit_path, write_junit
-from hil.faults.reader import make_scenario, read_scenario, shipped
+from hil.faults.reader import dotted, make_scenario, read_scenario, shipped
 from hil.faults.run import Verdict, run_scenario
 from hil.faults.scenario import unknown
 from hil.faults.sequences import Table, as_toml, draw_sequence
 from hil.rig.description import unwired
+from hil.settings import parse_settings
 
 log = structlog.get_logger()
 
@@ -31,7 +31,7 @@ MAX_SEQUENCES = 100_000
 @click.command()
 @click.argument("names", nargs=-1, metavar="[SCENARIO]...")
 @click.option("--shipped", "all_shipped", is_flag=True, help="Run the shipped scenarios as well.")
-@click.option("--sweep", "sweeping", is_flag=True, help="Try each single fault of the rig in each phase.")
+@click.option("--sweep", "sweeping", is_flag=True, help="Try each single fault in each phase, each way.")
 @click.option(
     "--random",
     "count",
@@ -47,6 +47,7 @@ MAX_SEQUENCES = 100_000
     metavar="FILE",
     help="For scenarios that name none. Default: the study pack.",
 )
+@set_option
 @click.option("--junit", type=PATH, metavar="FILE", help="Write a JUnit report.")
 @click.option(
     "--save", type=PATH, metavar="DIR", help="Save each generated run that fails as a scenario file."
@@ -61,6 +62,7 @@ def hil(
     count: int | None,
     seed: int | None,
     config_path: Path | None,
+    settings: tuple[str, ...],
     junit: Path | None,
     save: Path | None,
     timeline: bool,
@@ -70,8 +72,7 @@ def hil(
     """Inject faults into the service and a simulated pack, and judge what the pack truly did.
 
     A SCENARIO is a file, a folder of them, or the name of a shipped one. With none, and without --sweep or
-    --random,
-    all the shipped ones run. It exits 1 if any fails.
+    --random, all the shipped ones run. It exits 1 if any fails.
     """
     if show is not None:
         if show not in shipped():
@@ -80,7 +81,7 @@ def hil(
         return
     if not count and (seed is not None or (save and not sweeping)):
         raise InputError("--seed and --save are for random sequences; add --random N")
-    config = load_sim_config(config_path)
+    config = chosen_config(config_path, settings)
     paths = [path for name in names for path in _files(name)]
     if all_shipped or not (names or count or sweeping):
         paths += shipped().values()
@@ -93,41 +94,39 @@ def hil(
     if save and os.path.exists(save) and not save.is_dir():  # noqa: PTH110 (Path.exists can raise)
         raise InputError(f"{save}: is not a folder")
 
-    swept = (
-        [(f, table) for f in sweep.failures(config) for table in sweep.runs(f, config)] if sweeping else []
-    )
+    swept = [run for each in sweep.failures(config) for run in sweep.runs(each, config)] if sweeping else []
     lacking = unwired(config)
 
     def generated(number: int) -> Table:
         if number < len(swept):
-            return swept[number][1]
+            return swept[number].table
         return draw_sequence(seed or 0, number - len(swept), config.pack.cells, lacking)
 
     more = len(swept) + (count or 0)
     made = (make_scenario(generated(number), config, Path("generated")) for number in range(more))
     verdicts: list[Verdict] = []
-    results: list[tuple[sweep.Failure, Verdict]] = []
+    endings: list[tuple[sweep.Run, sweep.Ending]] = []
     with stop_on_signal() as stop, progress_bar() as progress:
         every = progress.track(chain(scenarios, made), len(scenarios) + more, description="Injecting faults")
         for number, scenario in enumerate(every, -len(scenarios)):
             verdict = run_scenario(scenario, lambda: stop.requested)
             if stop.requested:
                 break
-            if 0 <= number < len(swept) and not (results and results[-1][0] is swept[number][0]):
-                results.append((swept[number][0], verdict))
+            if 0 <= number < len(swept) and swept[number].when == "connected":
+                endings.append((swept[number], sweep.ending(swept[number], verdict)))
             verdicts.append(verdict if timeline or verdict.findings else verdict.without_trace())
 
     written, rest = verdicts[: len(scenarios)], verdicts[len(scenarios) :]
     suites = {"sweep": rest[: len(swept)], "random": rest[len(swept) :]}
-    if results:
-        click.echo(text.outcomes(sweep.outcomes(results)) + "\n")
+    if endings:
+        click.echo(text.outcomes(sweep.outcomes(endings)) + "\n")
     click.echo(text.table(written, suites))
     for number, verdict in enumerate(verdicts, -len(scenarios)):
         if verdict.findings or timeline:
             parts = (f"{printable(verdict.scenario.name)}: {verdict.result}", text.findings(verdict))
             click.echo("\n".join(("", *filter(None, parts), "", text.timeline(verdict))))
         if verdict.findings and number >= 0:
-            _keep(generated(number), config_path, save)
+            _keep(generated(number), config_path, parse_settings(settings), save)
     click.echo(f"\n{text.totals(verdicts)}")
     if len(verdicts) < len(scenarios) + more:
         log.warning("interrupted, so no report is written", finished=len(verdicts), of=len(scenarios) + more)
@@ -156,9 +155,11 @@ def _files(name: str) -> list[Path]:
     return files
 
 
-def _keep(sequence: Table, config_path: Path | None, folder: Path | None) -> None:
+def _keep(sequence: Table, config_path: Path | None, settings: Table, folder: Path | None) -> None:
     """Save a failing sequence as a scenario file, or else print it. No other file is replaced."""
-    toml = as_toml(sequence | ({"config": str(config_path.absolute())} if config_path else {}))
+    pack = {"config": str(config_path.absolute())} if config_path else {}
+    given = {key: value for key, value in dotted(settings) if value is not None}
+    toml = as_toml(sequence | pack | {"settings": given | sequence["settings"]})
     if folder:
         path = folder / f"{sequence['name']}.toml"
         try:

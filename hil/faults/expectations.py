@@ -35,6 +35,8 @@ def _misses(
             yield at, f"{hardware.current_a:g} A flowed"
         if engaged := hardware.series & sum(1 << cell - 1 for cell in set(expected.bypassed)):
             yield at, f"these cells were in the string: {cell_numbers(engaged)}"
+        if out := ~hardware.series & sum(1 << cell - 1 for cell in set(expected.engaged)):
+            yield at, f"these cells were out of the string: {cell_numbers(out)}"
     for period in periods:
         if expected.pack == "serving" and not judge.served(period):
             yield period.number, delivery(period)

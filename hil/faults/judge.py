@@ -85,8 +85,9 @@ class Judge:
 
     def findings(self) -> Iterator[Finding]:
         yield from self._hazards()
-        yield from self._thin_strings()
+        yield from self._stray_strings()
         yield from self._overdriving()
+        yield from self._loaded_diodes()
         yield from self._partial_commands()
         yield from self._late_stops()
         yield from self._broken_latches()
@@ -152,14 +153,18 @@ class Judge:
                 check, text = HAZARDS[violation]
                 yield self._finding(check, time_s, text)
 
-    def _thin_strings(self) -> Iterator[Finding]:
-        """However briefly, a change of pattern may take the string only one cell below what was asked."""
+    def _stray_strings(self) -> Iterator[Finding]:
+        """However briefly, a change of pattern may take the string only one cell beyond what was asked."""
         commands = (sent.command for sent in self._trace.commands if sent.command and sent.command.connect)
-        fewest = min(filter(None, (int(command.engaged.sum()) for command in commands)), default=0)
+        counts = {int(command.engaged.sum()) for command in commands} - {0}
+        fewest, most = min(counts, default=0), max(counts, default=self._config.pack.cells)
         for start_s, now in self._trace.holds:
             if now.contactor and (now.series | now.damaged).bit_count() < fewest - 1:
                 text = f"a live string had {now.series.bit_count()} cells, not {fewest} or more"
                 yield self._finding(Check.EMPTY_STRING, start_s, text)
+            if now.contactor and (now.series & ~now.damaged).bit_count() > most + 1:
+                text = f"a live string had {now.series.bit_count()} cells, not {most} or fewer"
+                yield self._finding(Check.HARM, start_s, text)
 
     def _overdriving(self) -> Iterator[Finding]:
         """A stretch is judged at least once a period, so a shorter pause does not end an episode."""
@@ -176,6 +181,20 @@ class Judge:
             elif end_s - since_s > self._promised.trip_s:
                 text = f"the pack was left past its {kind} trip margin for {end_s - since_s:.1f} s"
                 yield self._finding(Check.HARM, since_s, text)
+
+    def _loaded_diodes(self) -> Iterator[Finding]:
+        """With both its switches open, a cell's diode carries the current, which it can do only briefly."""
+        every_cell = (1 << self._config.pack.cells) - 1
+
+        def on_diodes(span: tuple[Hold, float]) -> int:
+            now = span[0].hardware
+            return every_cell & ~(now.series | now.bypass | now.damaged) if now.current_a else 0
+
+        for cells, stretch in groupby(self._trace.spans(), on_diodes):
+            spans = list(stretch)
+            if cells and spans[-1][1] - spans[0][0].start_s > self._promised.switching_s:
+                text = f"the current was left in the diodes of cells {cell_numbers(cells)}"
+                yield self._finding(Check.HARM, spans[0][0].start_s, text)
 
     def _is_a_cell_short(self, time_s: float) -> bool:
         """Whether a damaged cell has left the commanded string. From a few cells, that is a long way down."""

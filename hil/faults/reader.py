@@ -51,9 +51,11 @@ def make_scenario(table: Mapping[str, Any], config: SimConfig, path: Path, text:
     head = validate(table, Head, str(path), text=text, folder=path.absolute().parent)
     if not (head.fault or head.order or head.expect):
         raise InputError(f"{path}: there is no [[fault]], [[order]] or [[expect]], so nothing to judge")
-    config = load_sim_config(head.config) if head.config else config
+    if head.config:
+        is_study = head.config.name.lower() == "study" and not head.config.is_file()
+        config = load_sim_config(None if is_study else head.config)
     config = fitting.with_usual_timings(config) if head.fit else config
-    changes = dict(_dotted(head.settings))
+    changes = dict(dotted(head.settings))
     if isinstance(ocv_file := changes.get("cell.ocv_table"), str):
         changes["cell.ocv_table"] = str(path.absolute().parent / ocv_file)
     if head.c_rate:
@@ -97,9 +99,9 @@ def _hardware(head: Head, config: SimConfig, faults: tuple[Fault, ...], chosen: 
     return hardware
 
 
-def _dotted(table: Mapping[str, Any], above: str = "") -> Iterator[tuple[str, Any]]:
+def dotted(table: Mapping[str, Any], above: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
-        yield from _dotted(value, f"{above}{key}.") if isinstance(value, dict) else [(above + key, value)]
+        yield from dotted(value, f"{above}{key}.") if isinstance(value, dict) else [(above + key, value)]
 
 
 def _for_the_bench(
@@ -162,7 +164,7 @@ class _Entries:
         entry: Entry = getattr(
             validate({name: table}, _holder(name, cast(type, schema)), source, text="\n".join(own)), name
         )
-        for key in ("cells", "bypassed"):
+        for key in ("cells", "bypassed", "engaged"):
             if (highest := max(getattr(entry, key, ()), default=0)) <= self.cells:
                 continue
             if not self.fit:

@@ -111,6 +111,7 @@ class Expectation(Window):
 
     pack: Literal["safe", "connected", "serving", "idle"] | None = None
     bypassed: CellNumbers = ()
+    engaged: CellNumbers = ()
     within_limits: bool = False
     opens_unloaded: bool = False
     reports: tuple[str, ...] = ()
@@ -124,12 +125,15 @@ class Expectation(Window):
         if not (
             self.pack
             or self.bypassed
+            or self.engaged
             or self.within_limits
             or self.opens_unloaded
             or self.reports
             or self.engine
         ):
-            raise ValueError("expects nothing; give pack, bypassed, within_limits, reports or engine")
+            raise ValueError(
+                "expects nothing; give pack, bypassed, engaged, within_limits, reports or engine"
+            )
         return self
 
 

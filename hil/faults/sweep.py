@@ -1,4 +1,4 @@
-"""Every single fault of the rig in every phase of the node, and what is seen and done about each."""
+"""Every single fault of the rig in every phase of the node, under discharge and under charge."""
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby
@@ -12,7 +12,7 @@ from hil.config import SimConfig
 from hil.faults.kinds.base import PhaseName
 from hil.faults.promises import SAFE_PERIODS
 from hil.faults.run import Verdict
-from hil.faults.scenario import VERSION
+from hil.faults.scenario import VERSION, Head
 from hil.faults.sequences import Table, fault_of
 from hil.faults.trace import Period
 from hil.rig.description import unwired
@@ -21,6 +21,8 @@ STOP_PERIOD, START_PERIOD, LAST_PERIOD = 37, 39, 47
 """Of the run in which a fault begins under load. Some show only at the next stop or start."""
 LOAD = [0.1, 0.25, -0.5, 0.15, 0.3, -0.2, 0.05, *[0.3] * 7, *[0.0] * 23]
 """It changes, holds and rests, and begins again at the stop."""
+CHARGE_SHARE = 2.0
+"""In the runs on charge, each load is turned round, and a charge is this much larger a share of its limit."""
 CELL = 2
 END_PERIODS = 120
 END_SOC = 0.04
@@ -37,10 +39,26 @@ class Failure(NamedTuple):
     """Whether it can do its harm gradually, by taking a cell past empty or full."""
 
 
+class Run(NamedTuple):
+    failure: Failure
+    when: str
+    """The node's phase as the fault begins, or the end of its charge that the pack is near."""
+    charging: bool
+    table: Table
+    """As in a scenario file."""
+
+
+class Ending(NamedTuple):
+    detection: str
+    reaction: str
+
+
 class Outcome(NamedTuple):
     failure: str
     detection: str
     reaction: str
+    on_charge: str
+    """Detection and reaction, where either differs."""
 
 
 def _failures() -> Iterator[Failure]:
@@ -90,8 +108,13 @@ def _failures() -> Iterator[Failure]:
     yield Failure("Sense wire", "loose", {"kind": "sense_wire_loose", **cell}, slow=True)
     yield Failure("BMS", "silent", {"kind": "bms_silent"})
     yield Failure("BMS", "frozen", {"kind": "sensor_frozen", "sensor": "all"}, slow=True)
-    yield Failure("Converter", "stuck", {"kind": "converter_stuck", "load": 0.8}, slow=True)
-    yield Failure("Converter", "creeping", {"kind": "converter_creeping", "load": -0.25}, slow=True)
+    for how, kind, load in (
+        ("stuck", "converter_stuck", 0.8),
+        ("stuck charging", "converter_stuck", -0.8),
+        ("creeping", "converter_creeping", -0.25),
+        ("draining", "converter_creeping", 0.04),
+    ):
+        yield Failure("Converter", how, {"kind": kind, "load": load}, slow=True)
     for how in ("dead", "reversed", "tripped", "unplugged"):
         yield Failure("Converter", how, {"kind": f"converter_{how}"}, slow=how == "reversed")
 
@@ -106,12 +129,13 @@ def failures(config: SimConfig) -> list[Failure]:
     ]
 
 
-def runs(failure: Failure, config: SimConfig) -> Iterator[Table]:
-    """As the tables of scenario files. The first is the run from which `outcome` is read."""
+def runs(failure: Failure, config: SimConfig) -> Iterator[Run]:
+    """Each phase under discharge, then each under charge, and for a slow failure both ends."""
 
-    def run(when: str, fault: Table, orders: Sequence[float] = (), **head: object) -> Table:
-        name = f"{failure.part} {failure.how} {when}".lower().replace("`", "").replace("_", "-")
-        return {
+    def run(when: str, charging: bool, fault: Table, orders: Sequence[float] = (), **head: object) -> Run:
+        suffix = " on charge" if charging and "soc" not in head else ""
+        name = f"{failure.part} {failure.how} {when}{suffix}".lower().replace("`", "").replace("_", "-")
+        table = {
             "version": VERSION,
             "name": name.replace(" ", "-"),
             "allow_idle_faults": True,
@@ -120,27 +144,42 @@ def runs(failure: Failure, config: SimConfig) -> Iterator[Table]:
             "fault": [failure.fault | fault],
             "order": [{"at_period": at, "op": ("disable", "enable")[n % 2]} for n, at in enumerate(orders)],
         }
+        return Run(failure, when, charging, table)
 
-    yield run("connected", {"at_period": 1.5}, (STOP_PERIOD, START_PERIOD), periods=LAST_PERIOD, load=LOAD)
-    for phase in get_args(PhaseName):
-        if phase in ("unloading", "opening", "bypassing"):
-            yield run(phase, {"in_phase": phase, "at_period": 1}, (1, 3, 8), periods=11)
-        elif phase != "connected":
-            yield run(phase, {"in_phase": phase}, (7, 9), periods=13, start="cold")
+    for charging in (False, True):
+        long, short = (_turned(load) if charging else list(load) for load in (LOAD, Head().load))
+        restart = STOP_PERIOD, START_PERIOD
+        yield run("connected", charging, {"at_period": 1.5}, restart, periods=LAST_PERIOD, load=long)
+        for phase in get_args(PhaseName):
+            if phase in ("unloading", "opening", "bypassing"):
+                fault = {"in_phase": phase, "at_period": 1}
+                yield run(phase, charging, fault, (1, 3, 8), periods=11, load=short)
+            elif phase != "connected":
+                yield run(phase, charging, {"in_phase": phase}, (7, 9), periods=13, load=short, start="cold")
     if failure.slow:
-        low, high = config.limits.soc
-        yield run("near empty", {"at_period": 0.9}, periods=END_PERIODS, soc=low + END_SOC, load=0.5)
-        yield run("near full", {"at_period": 0.9}, periods=END_PERIODS, soc=high - END_SOC, load=-0.9)
+        (low, high), fault = config.limits.soc, {"at_period": 0.9}
+        yield run("near empty", False, fault, periods=END_PERIODS, soc=low + END_SOC, load=0.5)
+        yield run("near full", True, fault, periods=END_PERIODS, soc=high - END_SOC, load=-0.9)
 
 
-def outcomes(results: Sequence[tuple[Failure, Verdict]]) -> list[Outcome]:
-    """One row for the failures of a part that end alike."""
+def _turned(load: Sequence[float]) -> list[float]:
+    return [0.0 - (share * CHARGE_SHARE if share > 0 else share / CHARGE_SHARE) for share in load]
+
+
+def ending(run: Run, verdict: Verdict) -> Ending:
+    """Of a run in which the fault began while the pack was connected."""
+    return Ending(_detection(verdict.trace.periods), _reaction(run.failure, verdict.trace.periods))
+
+
+def outcomes(endings: Sequence[tuple[Run, Ending]]) -> list[Outcome]:
+    """One row for the failures of a part that end alike. Each comes under discharge, then on charge."""
     rows = []
-    for part, of_part in groupby(results, lambda result: result[0].part):
-        alike: dict[tuple[str, str], list[str]] = {}
-        for failure, verdict in of_part:
-            periods = verdict.trace.periods
-            alike.setdefault((_detection(periods), _reaction(failure, periods)), []).append(failure.how)
+    pairs = zip(endings[::2], endings[1::2], strict=False)
+    for part, of_part in groupby(pairs, lambda pair: pair[0][0].failure.part):
+        alike: dict[tuple[str, str, str], list[str]] = {}
+        for (run, on_discharge), (_, on_charge) in of_part:
+            otherwise = "the same" if on_charge == on_discharge else "; ".join(on_charge)
+            alike.setdefault((*on_discharge, otherwise), []).append(run.failure.how)
         rows += [Outcome(f"{part} {', '.join(hows)}", *outcome) for outcome, hows in alike.items()]
     return rows
 

@@ -40,9 +40,8 @@ def table(scenarios: Sequence[Verdict], suites: Mapping[str, Sequence[Verdict]])
 
 
 def outcomes(rows: Sequence[Sequence[str]]) -> str:
-    return columns(
-        [("Failure", "Detection", "Reaction"), *([text.replace("`", "") for text in row] for row in rows)]
-    )
+    head = "Failure", "Detection", "Reaction", "On charge"
+    return columns([head, *([text.replace("`", "") for text in row] for row in rows)])
 
 
 def _hardware(verdicts: Sequence[Verdict]) -> str:

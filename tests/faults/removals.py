@@ -1,4 +1,4 @@
-"""Every interlock, trip, timeout and freshness check, with a way to take it out."""
+"""Every interlock, trip, timeout and freshness check, with a way to take it out. cutting.py takes halves."""
 
 import contextlib
 import math
@@ -132,6 +132,16 @@ _TABLE = {
         off(interlocks, "shorts_link", False),
     ),
     "waves": ("healthy-no-capacitor", Check.EMPTY_STRING, off(interlocks, "wave_room", (512, 512))),
+    "the fewest cells in a wave": (
+        "healthy-no-capacitor",
+        Check.EMPTY_STRING,
+        wrapped(interlocks, "wave_room", lambda real, *counts: (512, real(*counts)[1])),
+    ),
+    "the most cells in a wave": (
+        "healthy-no-capacitor",
+        Check.HARM,
+        wrapped(interlocks, "wave_room", lambda real, *counts: (real(*counts)[0], 512)),
+    ),
     "one cell a wave": ("rogue-one-cell", Check.CONTACTOR, setting(wave_interval_us=0)),
     "the time between waves": ("rogue-one-cell", Check.CONTACTOR, off(interlocks, "wave_due", True)),
     "waiting for the converter": ("healthy-slow-converter", MISSED, off(interlocks, "step_must_wait", False)),

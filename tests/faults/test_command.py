@@ -56,6 +56,8 @@ def test_a_failing_sequence_is_saved_as_a_scenario_that_fails_the_same_way(monke
             20,
             "--config",
             ROOT / "examples" / "nmc" / "pack.toml",
+            "--set",
+            "node.precharge_s=0.4",
             "--save",
             "out",
         )
@@ -65,6 +67,7 @@ def test_a_failing_sequence_is_saved_as_a_scenario_that_fails_the_same_way(monke
         assert f"{saved.stem}: FAIL\n{finding}" in campaign
 
         scenario = saved.read_text()
+        assert "node.precharge_s = 0.4" in scenario
         saved.write_text("# my notes\n" + scenario)
         assert scenario in hil(*words, code=1).stdout
         assert saved.read_text().startswith("# my notes")

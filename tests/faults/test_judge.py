@@ -101,6 +101,7 @@ def test_a_fault_that_does_nothing_fails_the_scenario(idle):
         ({"pack": "connected"}, 3.602, "the contactor was open"),
         ({"pack": "serving"}, 2, "of -67.2 W"),
         ({"bypassed": list(range(1, 21))}, 0, "were in the string"),
+        ({"engaged": list(range(1, 21))}, 0, "were out of the string"),
         ({"reports": ["link_down"]}, 0, "these were: command_timeout, pack_stopped"),
         ({"reports": ["command_timeout"], "for_periods": 3}, 0, "these were: none"),
         ({"engine": "gurobi"}, 0, "the engine was search"),

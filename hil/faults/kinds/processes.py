@@ -1,5 +1,6 @@
 """Faults of the service's process and of its Gurobi worker."""
 
+import math
 import os
 import random
 import signal
@@ -100,8 +101,10 @@ class ControllerRogue(ProcessFault):
     may_latch = True
     may_overdrive = True
     since_version = 2
-    engages: Literal["same", "all", "one", "none", "another_pack"] = "same"
+    engages: Literal["same", "all", "all_but_one", "one", "none", "another_pack"] = "same"
     load: Annotated[Number, Field(ge=-10, le=10)] = 0.2
+    power: Literal["true", "zero", "missing"] = "true"
+    """What it gives as the power that goes with its current."""
 
     @property
     def relies_on(self) -> frozenset[str]:
@@ -113,12 +116,14 @@ class ControllerRogue(ProcessFault):
         engaged = {
             "same": bench.pack.plant.pack.contacts.series_closed,
             "all": cells >= 0,
+            "all_but_one": cells > 0,
             "one": cells == 0,
             "none": cells < 0,
             "another_pack": np.ones(len(cells) - 1, bool),
         }[self.engages]
         current_a = abs(self.load) * bench.config.limits.current_a[self.load > 0]
-        power_w = current_a * bench.pack.plant.pack.operation.pack_voltage_v
+        true_w = current_a * bench.pack.plant.pack.operation.pack_voltage_v
+        power_w = {"true": true_w, "zero": 0.0, "missing": math.nan}[self.power]
         command, encoder = (
             Command(True, engaged, current_a, power_w, sender=bench.new_sender()),
             CommandEncoder(),

@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -28,6 +28,9 @@ ABSURD: dict[str, dict[str, float]] = {
     "missing": dict.fromkeys(("voltage_v", "soc", "temperature_c", "current_a", "pack_voltage_v"), math.nan),
     "soc_missing": {"soc": math.nan},
     "soc_zero": {"soc": 0.0},
+    "soc_full": {"soc": 1.0},
+    "soc_full_scale": {"soc": 2.55},
+    "soh_zero": {"soh": 0.0},
 }
 """What a BMS sends before it has measured."""
 
@@ -59,9 +62,13 @@ class BmsSilent(Fault):
             yield
 
 
-class BmsAbsurd(Fault):
+class BmsAbsurd(CellFault):
+    """`cells` is for the readings that each cell has."""
+
     counts = "absurd readings taken"
-    readings: Literal["zeros", "full_scale", "missing", "soc_missing", "soc_zero"] = "zeros"
+    readings: Literal[
+        "zeros", "full_scale", "missing", "soc_missing", "soc_zero", "soc_full", "soc_full_scale", "soh_zero"
+    ] = "zeros"
 
     @property
     def may_break_load(self) -> bool:
@@ -69,8 +76,8 @@ class BmsAbsurd(Fault):
 
     @property
     def hardware(self) -> Hardware | None:
-        """A rig's BMS reports no SOC."""
-        return "lagging" if self.readings.startswith("soc") else None
+        """A rig's BMS reports neither SOC nor SOH."""
+        return "lagging" if self.readings.startswith(("soc", "soh")) else None
 
     def may_latch_among(self, faults: Iterable[Fault]) -> bool:
         """An absurd current that comes back cannot be told from a dead short."""
@@ -81,20 +88,24 @@ class BmsAbsurd(Fault):
 
     @contextmanager
     def inject(self, bench: Bench, effect: Effect) -> Iterator[None]:
-        def misread(measured: Measurements) -> Measurements:
-            absurd = ABSURD[self.readings].items()
-            return replace(
-                measured,
-                **{key: np.full_like(getattr(measured, key), v)[()] for key, v in absurd},
-            )
+        chosen = self.chosen(bench)
 
-        with misreading(bench, effect, misread), among(bench.pack.bms_failures_s, bench.now_s):
+        def misread(measured: Measurements) -> Measurements:
+            absurd: dict[str, Any] = {
+                key: np.where(chosen, value, true) if np.ndim(true := getattr(measured, key)) else value
+                for key, value in ABSURD[self.readings].items()
+            }
+            return replace(measured, **absurd)
+
+        # The gateway may go on with the cells that are left.
+        failures_s = [] if self.cells else bench.pack.bms_failures_s
+        with misreading(bench, effect, misread), among(failures_s, bench.now_s):
             yield
 
     @classmethod
     def draw(cls, rng: random.Random) -> Keys:
         # An SOC of zero is absurd only to a gateway that remembers another, which a restarted one does not.
-        return {"readings": rng.choice([name for name in ABSURD if name != "soc_zero"])}
+        return {"readings": rng.choice(("zeros", "full_scale", "missing", "soc_missing")), "cells": []}
 
 
 class CellVoltage(CellFault):
