@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from controller.gateway import Exclude, Power
+from controller.gateway import Enable, Exclude, Power
 from controller.monitor.history import History
 from tests.monitor.phone import HEIGHT, Phone, age_for_years, live_a_day
 from tests.monitor.site import NOON_S, Site, fetch, need
@@ -157,6 +157,20 @@ def test_each_cell_that_is_out_gives_its_own_reason(phone, tmp_path):
         phone.photograph("cells-out-phone")
 
 
+def test_after_a_restart_of_the_service_the_page_says_how_to_enable_the_pack(phone, tmp_path):
+    site = Site(tmp_path, {"service.enable_at_start": False})
+    with site.showing() as address:
+        phone.browser.get(address)
+        with site.wired():
+            site.run(5, Enable())
+            phone.shows("#state", "Running")
+        site.bench.wait(5.0)
+        phone.shows("#old", "Not live.")
+        with site.wired():
+            phone.shows("#notices", "The pack is not enabled. Run packrank enable to connect it.")
+            assert (phone.text("#state"), phone.text("#old")) == ("Standby, not enabled", "")
+
+
 def test_todays_energy_and_when_each_fault_began(phone, tmp_path):
     site = Site(tmp_path)
     live_a_day(site.board.history, NOON_S, step_s=60.0)
@@ -270,8 +284,6 @@ def test_the_page_and_a_days_history_outlast_restarts_of_everything(folder, phon
             open_the_day()
             phone.shows("#events", "The service was not running")
             assert phone.strokes("#soc-chart") == 2
-            with process("run"):
-                phone.shows("#notices", "Run packrank enable")
     assert json.loads(Path("packrank-state/energy.json").read_text())["discharged_kwh"] > 0
 
 
