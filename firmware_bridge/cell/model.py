@@ -112,7 +112,7 @@ class CellModel:
         out: Doubles2 = result
         i: Int
         for i in range(self.cells):
-            rc: float = self.r1_by_soc.at(soc[i]) * _arrhenius(self.rc_activation_k, temperature_c[i])
+            rc: float = self.r1_factor(soc[i], temperature_c[i])
             out[0, i] = self.r0_ohm[i] * self.r0_factor(soc[i], temperature_c[i])
             out[1, i] = self.r1_ohm[i] * rc
             out[2, i] = self.c1_farad[i] / rc
@@ -127,6 +127,11 @@ class CellModel:
     @cython.exceptval(check=False)
     def r0_factor(self, soc: float, temperature_c: float) -> float:
         return self.r0_by_soc.at(soc) * _arrhenius(self.r0_activation_k, temperature_c)
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def r1_factor(self, soc: float, temperature_c: float) -> float:
+        return self.r1_by_soc.at(soc) * _arrhenius(self.rc_activation_k, temperature_c)
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -214,14 +219,15 @@ class SlowResponse:
         """Hold each cell's current for `dt_s`, at the end of which it has `soc`."""
         model: CellModel = self.model
         model.require(len(cell_current_a))
-        r1_ohm: Doubles = model.circuit(soc, temperature_c).r1_ohm
+        model.require(len(soc))
+        model.require(len(temperature_c))
         self._offset_v, self._heat_w = np.empty(model.cells), np.empty(model.cells)
         offset_v: Doubles = self._offset_v
         heat_w: Doubles = self._heat_w
         i: Int
         for i in range(model.cells):
             self.move(i, cell_current_a[i], dt_s, soc[i], temperature_c[i])
-            offset_v[i] = self.rest_v(i, soc[i]) - (model.ocv.at(soc[i]) - r1_ohm[i] * self.first_a[i])
+            offset_v[i] = self.beyond_v(i, soc[i], temperature_c[i])
             heat_w[i] = max(0.0, -offset_v[i] * cell_current_a[i])
 
     @cython.cfunc
@@ -244,6 +250,13 @@ class SlowResponse:
         self.r0_ohm[i] = model.r0_ohm[i] * model.r0_factor(soc, temperature_c)
         self.first_v[i] = model.r1_ohm[i] * rc * model.r1_by_soc.at(soc - self.lead[i]) * self.first_a[i]
         self.second_v[i] = model.bend(self.second_ohmic_v[i])
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def beyond_v(self, i: Int, soc: float, temperature_c: float) -> float:
+        """What the cell's voltage has beyond the paper's model."""
+        r1_ohm: float = self.model.r1_ohm[i] * self.model.r1_factor(soc, temperature_c)
+        return float(self.rest_v(i, soc) - (self.model.ocv.at(soc) - r1_ohm * self.first_a[i]))
 
     @cython.cfunc
     @cython.exceptval(check=False)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -12,9 +11,10 @@ from firmware_bridge.errors import InputError
 from hil.cell_config import BUILT_IN, OTHER_CHEMISTRY_V
 from hil.cells.base import Cells
 from hil.cells.builtin import BuiltInCells
-from hil.cells.loops import in_series, through, warmed
+from hil.cells.circuits import Circuits
 from hil.cells.outside import checked, outside_cells
 from hil.config import SimConfig
+from hil.plant.balance import Balance
 from hil.plant.operation import Operation
 
 MONTH_S = 365.25 * 86400 / 12
@@ -24,7 +24,9 @@ POWER_ROUNDS, POWER_TOLERANCE_A = 8, 1e-7
 class TrueCells:
     state: CellStates
     true_soh: Floats
-    _series_ohm: Floats
+    cells: Cells
+    _circuits: Circuits | None = None
+    """Those of `cells`, if they are built in."""
 
     def __init__(self, config: SimConfig, state: CellStates, rng: np.random.Generator) -> None:
         plant, count = config.plant, config.pack.cells
@@ -43,17 +45,15 @@ class TrueCells:
         self._described_ohm = values["r0_ohm"] + values["r1_ohm"]
         self._joint_ohm = np.full(count, plant.joint_ohm)
         self._leak_a = np.full(count, plant.self_discharge_per_month or 0.0) * 3600 * described_ah / MONTH_S
-        self._leaks = bool(self._leak_a.any())
-        self._switch_ohm, self._string_ohm = config.pack.switch_ohm, count * config.pack.switch_ohm
-        self._conductance_w_per_k = values["conductance_w_per_k"]
-        self._cooling_per_s = values["conductance_w_per_k"] / values["heat_capacity_j_per_k"]
+        self._balance = Balance(
+            config.pack.switch_ohm, values["conductance_w_per_k"], values["heat_capacity_j_per_k"]
+        )
         self.set_ambient(config.pack.ambient_c)
         if not self._built_in:
             _refuse_other_chemistry(config)
         self.aged_resistance = np.ones(count)
-        self._decay = 0.0, np.ones(count)
         self._take(state)
-        self.cells = self._start(self.state)
+        self._start()
 
     def age(self, soh: Floats, resistance: Floats, soc: Floats | None) -> None:
         """Cells from outside start afresh, at rest, and the growth of their resistance is put in series."""
@@ -61,8 +61,9 @@ class TrueCells:
         self._take(replace(state, soh=soh, soc=state.soc if soc is None else soc))
         if isinstance(self.cells, BuiltInCells):
             self.cells.age(self.state.soc, soh * self._capacity, resistance * self._resistance)
+            self._balance.settle(self.cells.circuits)
         else:
-            self.cells = self._start(self.state)
+            self._start()
 
     def set_state(self, state: CellStates) -> None:
         """Cells that are only heated or cooled carry on. Any other change starts them afresh."""
@@ -70,28 +71,30 @@ class TrueCells:
         same = all(np.array_equal(getattr(state, key), getattr(self.state, key)) for key in keys)
         self._take(state)
         if not same:
-            self.cells = self._start(self.state)
+            self._start()
+        elif self._circuits:
+            self._balance.settle(self._circuits)
 
     def set_ambient(self, celsius: Floats | float) -> None:
-        self._ambient_c = np.full(len(self._size), celsius, dtype=float)
-        self.warmest_air_c = float(self._ambient_c.max())
+        self._balance.set_ambient(celsius)
+        self.warmest_air_c = float(np.max(celsius))
 
     def operation(self, engaged: Bools, contactor_closed: bool, current_a: float) -> Operation:
-        cells, cell_a, temperature_c = self.cells, through(engaged, current_a), self.state.temperature_c
-        cell_v, heat_w = cells.voltage_v(cell_a, temperature_c), cells.heat_w(cell_a, temperature_c)
-        if not self._built_in:
-            cell_v, heat_w = checked(cell_v, cells, "voltage_v"), checked(heat_w, cells, "heat_w")
-        string_v, total_w = in_series(cell_v, heat_w, engaged, current_a, self._series_ohm)
-        string_v -= self._string_ohm * current_a
-        return Operation(engaged, contactor_closed, current_a, cell_v, string_v, total_w, heat_w)
+        if self._circuits:
+            values = self._balance.operate(self._circuits, engaged, current_a)
+        else:
+            asked = self._ask("voltage_v", engaged, current_a), self._ask("heat_w", engaged, current_a)
+            values = self._balance.in_series(*asked, engaged, current_a)
+        return Operation(engaged, contactor_closed, current_a, *values)
 
     def voltages(self, engaged: Bools, current_a: float) -> tuple[Floats, float]:
         """Each cell's terminal voltage, and the string's."""
-        cell_v = self.cells.voltage_v(through(engaged, current_a), self.state.temperature_c)
-        if not self._built_in:
-            cell_v = checked(cell_v, self.cells, "voltage_v")
-        string_v, _ = in_series(cell_v, np.zeros(len(cell_v)), engaged, current_a, self._series_ohm)
-        return cell_v, string_v - self._string_ohm * current_a
+        if self._circuits:
+            cell_v, string_v, *_ = self._balance.operate(self._circuits, engaged, current_a)
+        else:
+            cell_v = self._ask("voltage_v", engaged, current_a)
+            cell_v, string_v, *_ = self._balance.in_series(cell_v, 0 * cell_v, engaged, current_a)
+        return cell_v, string_v
 
     def current_for(self, engaged: Bools, power_w: float) -> float:
         """The current that gives `power_w`, or else the most power that the string has."""
@@ -111,37 +114,39 @@ class TrueCells:
                 break
         return current_a
 
-    def advance(self, start: Operation, dt_s: float) -> None:
-        """`start` is what the cells do now."""
-        cells, state, cell_a = self.cells, self.state, through(start.engaged, start.current_a)
-        if self._leaks:
-            cell_a += self._leak_a * self.true_soh * (state.soc > 0)
-        cells.advance(cell_a, state.temperature_c, dt_s)
-        if dt_s != self._decay[0]:
-            self._decay = dt_s, np.exp(-dt_s * self._cooling_per_s)
-        switch_w, conductance = self._switch_ohm * start.current_a**2, self._conductance_w_per_k
-        after_c = warmed(
-            state.temperature_c, start.heat_w, switch_w, self._ambient_c, conductance, self._decay[1]
-        )
-        if self._built_in:
-            self.state = CellStates(cells.soc, state.soh, cast(BuiltInCells, cells).rc_current_a, after_c)
+    def advance(self, engaged: Bools, current_a: float, dt_s: float) -> None:
+        cells, state, balance = self.cells, self.state, self._balance
+        if self._circuits:
+            soc, rc_current_a, after_c = balance.advance(self._circuits, engaged, current_a, dt_s)
         else:
-            self.state = CellStates(checked(cells.soc, cells, "soc"), state.soh, state.rc_current_a, after_c)
+            after_c = balance.warmed(self._ask("heat_w", engaged, current_a), engaged, current_a, dt_s)
+            cells.advance(balance.currents(state.soc, engaged, current_a), state.temperature_c, dt_s)
+            soc, rc_current_a = checked(cells.soc, cells, "soc"), state.rc_current_a
+        self.state = CellStates(soc, state.soh, rc_current_a, after_c)
+
+    def _ask(self, method: str, engaged: Bools, current_a: float) -> Floats:
+        """What a model from outside gives."""
+        given = getattr(self.cells, method)(np.where(engaged, current_a, 0.0), self.state.temperature_c)
+        return checked(given, self.cells, method)
 
     def _take(self, state: CellStates) -> None:
         each = (state.soc, state.soh, state.rc_current_a, state.temperature_c)
         self.state = CellStates(*(np.full(self._size.shape, values, float) for values in each))
         self.true_soh = self.state.soh * self._size
         grown_ohm = 0.0 if self._built_in else (self.aged_resistance - 1) * self._described_ohm
-        self._series_ohm = self._joint_ohm + grown_ohm
+        self._balance.set_cells(
+            self.state.temperature_c, self._joint_ohm + grown_ohm, self._leak_a * self.true_soh
+        )
 
-    def _start(self, state: CellStates) -> Cells:
-        soh = state.soh * self._capacity
+    def _start(self) -> None:
+        state, soh = self.state, self.state.soh * self._capacity
         if self._built_in:
-            return BuiltInCells(
-                self._config, state.soc, soh, state.rc_current_a, self._resistance * self.aged_resistance
-            )
-        return outside_cells(self._config, state.soc, soh)
+            resistance = self._resistance * self.aged_resistance
+            self.cells = BuiltInCells(self._config, state.soc, soh, state.rc_current_a, resistance)
+            self._circuits = self.cells.circuits
+            self._balance.settle(self._circuits)
+        else:
+            self.cells = outside_cells(self._config, state.soc, soh)
 
 
 def _refuse_other_chemistry(config: SimConfig) -> None:

@@ -7,7 +7,6 @@ again. A real node polls all the time. The simulated one is spared the polls tha
 import math
 
 from firmware_bridge.node.settings import microseconds
-from hil.cells.loops import span
 from hil.config import SimConfig
 from hil.plant.operation import Operation
 from hil.plant.watch import TOLERANCES, Violation
@@ -64,7 +63,6 @@ class Looks:
 
     def _room_v(self, now: Operation) -> float:
         """What is left to the nearest limit that the current drives a cell, or the string, towards."""
-        lowest_v, highest_v = span(now.cell_voltage_v, now.engaged)
         if now.current_a > 0:
-            return min(lowest_v - self._cell_v[0], now.pack_voltage_v - self._pack_v[0])
-        return min(self._cell_v[1] - highest_v, self._pack_v[1] - now.pack_voltage_v)
+            return min(now.lowest_v - self._cell_v[0], now.pack_voltage_v - self._pack_v[0])
+        return min(self._cell_v[1] - now.highest_v, self._pack_v[1] - now.pack_voltage_v)

@@ -16,8 +16,9 @@ class Operation:
     pack_voltage_v: float
     cell_heat_w: float
     """What all the cells dissipate, without their switches."""
-    heat_w: Floats
-    """Each cell's part of that."""
+    lowest_v: float
+    highest_v: float
+    """These two are of the engaged cells."""
 
     @property
     def power_w(self) -> float:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_bridge.arrays import Floats
-from hil.cells.loops import sensed
 from hil.config import Plant
+from hil.plant.balance import as_sensed
 from hil.plant.operation import Operation
 
 DRAWS = 64
@@ -54,8 +54,8 @@ class Sensors:
         errors, (step_a, step_v, step_c) = self._errors, self._steps
         current_a = self._gain * now.current_a + errors.item(0)
         return Sensed(
-            sensed(now.cell_voltage_v, errors, 2, step_v),
-            sensed(temperature_c, errors, 2 + self._cells, step_c),
+            as_sensed(now.cell_voltage_v, errors, 2, step_v),
+            as_sensed(temperature_c, errors, 2 + self._cells, step_c),
             round(current_a / step_a) * step_a if step_a else current_a,
             now.pack_voltage_v + errors.item(1),
         )

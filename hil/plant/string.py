@@ -241,7 +241,7 @@ class CellString(ABC):
         if now_us == since_us:
             return
         held, before, dt_s = self.operation, self._cells.state, (now_us - since_us) / 1e6
-        self._cells.advance(self._now(), dt_s)
+        self._cells.advance(self._engaged, self._current_a, dt_s)
         self._cells_us, self._reading = now_us, None
         self._latest = self._operating()
         self._lived(self._latest, dt_s)

@@ -8,7 +8,7 @@ import numpy as np
 from controller.mpc.model import CellStates
 from firmware_bridge.arrays import Bools, Floats
 from firmware_bridge.config.pack import Curve, Limits
-from hil.cells.loops import span
+from hil.plant.balance import extremes
 from hil.plant.operation import Operation
 
 
@@ -53,7 +53,7 @@ class _Derating:
         self._step = TOLERANCES[kind]
 
     def passed(self, values: Floats, engaged: Bools, current_a: float) -> bool:
-        x, amps, (lowest, highest) = self._x, self._amps, span(values, engaged)
+        x, amps, (lowest, highest) = self._x, self._amps, extremes(values, engaged)
         nearby = amps[max(bisect(x, lowest) - 1, 0) : bisect(x, highest) + 1]
         if not nearby or abs(current_a) <= min(nearby):
             return False
@@ -116,7 +116,7 @@ class LimitWatch:
             now.pack_voltage_v,
         )
         broken = []
-        if current_a and _driven_out(span(cell_v, engaged), self._cell_v, current_a):
+        if current_a and _driven_out((now.lowest_v, now.highest_v), self._cell_v, current_a):
             broken.append(Violation.CELL_VOLTAGE)
         if not self._current_a[0] <= current_a <= self._current_a[1] or self._past_curves(
             state, engaged, current_a
@@ -132,11 +132,11 @@ class LimitWatch:
         self, state: CellStates, engaged: Bools, current_a: float, ambient_c: float
     ) -> list[Violation]:
         broken = []
-        if current_a and _driven_out(span(state.soc, engaged), self._soc, current_a):
+        if current_a and _driven_out(extremes(state.soc, engaged), self._soc, current_a):
             broken.append(Violation.SOC)
         low_c, high_c = self._charging_c if current_a < 0 else self._temperature_c
         temperature_c = state.temperature_c
-        coldest_c, hottest_c = span(temperature_c, self._every_cell)
+        coldest_c, hottest_c = extremes(temperature_c, self._every_cell)
         if low_c <= coldest_c and hottest_c <= high_c:
             self._heated = None
             return broken
@@ -167,5 +167,5 @@ class LimitWatch:
         return by_soc is not None and by_soc.passed(state.soc, engaged, current_a)
 
 
-def _driven_out(extremes: tuple[float, float], limits: tuple[float, float], current_a: float) -> bool:
-    return extremes[0] < limits[0] if current_a > 0 else extremes[1] > limits[1]
+def _driven_out(span: tuple[float, float], limits: tuple[float, float], current_a: float) -> bool:
+    return span[0] < limits[0] if current_a > 0 else span[1] > limits[1]

@@ -85,8 +85,8 @@ def test_a_users_cells_give_the_power_asked_and_warm_by_their_loss(tmp_path):
     current_a = cells.current_for(ALL, 60.0)
     assert current_a * cells.voltages(ALL, current_a)[1] == pytest.approx(60.0)
     before, engaged = cells.state, np.arange(4) < 2
-    np.testing.assert_allclose(cells.operation(engaged, True, 2.0).heat_w, engaged * 2.0 * 0.048)
-    cells.advance(cells.operation(engaged, True, 2.0), 180.0)
+    np.testing.assert_allclose(cells.operation(engaged, True, 2.0).cell_heat_w, engaged.sum() * 2.0 * 0.048)
+    cells.advance(engaged, 2.0, 180.0)
     np.testing.assert_allclose(before.soc - cells.state.soc, 0.1 * engaged)
     assert cells.state.temperature_c[0] > cells.state.temperature_c[3]
 
@@ -144,10 +144,10 @@ def test_built_in_cells_follow_the_whole_description():
         true_cells(capacity_ah=1.0),
     )
     for pack in (cells, plain):
-        pack.advance(pack.operation(ALL, True, 1.0), 1440.0)
+        pack.advance(ALL, 1.0, 1440.0)
         pack.set_ambient(0.0)
-        pack.advance(pack.operation(ALL, True, 0.0), 600.0)
-        pack.advance(pack.operation(ALL, True, 0.0), 1e5)
+        pack.advance(ALL, 0.0, 600.0)
+        pack.advance(ALL, 0.0, 1e5)
     np.testing.assert_allclose(cells.state.soc, 0.2)
     resting_v = cells.voltages(ALL, 0.0)[0]
     np.testing.assert_allclose(plain.voltages(ALL, 0.0)[0] - resting_v, 0.03, atol=1e-4)
