@@ -96,7 +96,7 @@ class Debouncer:
 
     @property
     def active(self) -> Fault:
-        return Fault(self.bits)
+        return Fault(self.bits) if self.bits else Fault.NONE
 
     def update(self, seen: int, among: int, resetting: bool = False) -> None:
         """Take one step's conditions for the faults in `among`. Latched faults clear only when resetting."""

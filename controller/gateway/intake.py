@@ -36,13 +36,13 @@ BMS_LAG_PERIODS, BMS_LAG_S = 3, 3.0
 """A BMS's readings may be as old as either of these, or as the node lets them be."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Reading:
     received_s: float
     state: PackState
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class News:
     """What one step's frames brought."""
 

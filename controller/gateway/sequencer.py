@@ -46,6 +46,11 @@ class Sequencer:
     def speaking(self) -> bool:
         return self._listen_steps == 0
 
+    @property
+    def _all_is_well(self) -> bool:
+        """No event can then lead to another mode, so the usual step is spared working them out."""
+        return self.mode is Mode.RUNNING and self.enabled and not self._debouncer.bits
+
     def obey(self, order: Enable | Disable | Reset | Exclude) -> bool:
         """Return whether the order withdrew the permission to connect."""
         match order:
@@ -75,7 +80,8 @@ class Sequencer:
         if self.speaking:
             self.resetting_node = self._reset_steps > RESET_STEPS - RESET_SENT_STEPS
             self._reset_steps = max(0, self._reset_steps - 1)
-        self._move(self._events(news, pack), time_s)
+        if not self._all_is_well:
+            self._move(self._events(news, pack), time_s)
         if self.mode not in ENERGISED:
             self._debouncer.update(0, _FROM_PLAN)
 
@@ -84,7 +90,7 @@ class Sequencer:
         self._debouncer.update(int(seen), _FROM_PLAN)
         if self._debouncer.bits & _NO_PLAN:
             self._move({Event.TRIPPED}, time_s)
-        else:
+        elif not self._all_is_well:
             self._move({Event.IMPAIRED if self._debouncer.bits & _DEGRADING else Event.NOMINAL}, time_s)
 
     def _conditions(

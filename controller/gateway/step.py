@@ -24,7 +24,7 @@ class Start:
     excluded: frozenset[int] = frozenset()
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Inputs:
     time_s: float
     """On the monotonic clock, like the frames' times."""

@@ -177,8 +177,9 @@ class CellString(ABC):
         """Called once the cells have lived through `dt_s`."""
 
     def _sense(self) -> Sensed:
-        """What healthy sensors read now."""
-        self._catch_up()
+        """What healthy sensors read now. A look is for the node alone, so both loops estimate alike."""
+        if not (self._looked and self._looked[0] == self.agenda.now_us):
+            self._catch_up()
         if self._reading is None:
             self._reading = self._sensors.read(
                 self._now(), self._cells.state.temperature_c, self.agenda.now_us

@@ -161,7 +161,8 @@ class LimitWatch:
     def _past_curves(self, state: CellStates, engaged: Bools, current_a: float) -> bool:
         if not current_a:
             return False
-        by_temperature, by_soc = self._by_temperature[current_a > 0], self._by_soc[current_a > 0]
+        flow = int(current_a > 0)
+        by_temperature, by_soc = self._by_temperature[flow], self._by_soc[flow]
         if by_temperature and by_temperature.passed(state.temperature_c, engaged, current_a):
             return True
         return by_soc is not None and by_soc.passed(state.soc, engaged, current_a)

@@ -44,7 +44,7 @@ def test_it_obeys_orders_and_sends_no_frame():
 def test_it_has_the_same_judge():
     config = slow({"load.leads": True, "plant.load_obeys": False})
     with open_loop(config, at_rest(config, 0.5), quick=True) as loop:
-        assert Violation.CURRENT in loop.step([-200.0], unit="a").violations
+        assert Violation.CURRENT in loop.step([np.float64(-200.0)], unit="a").violations
 
 
 def test_it_says_what_it_leaves_out():
