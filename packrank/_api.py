@@ -1,6 +1,7 @@
 """The controller for a notebook or another simulator: readings in, a decision out, and no bus."""
 
 import json
+import sys
 import warnings
 import weakref
 from collections.abc import Iterable, Mapping
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import structlog
 from numpy.typing import ArrayLike
 
 from controller.config import STUDY_PACK, Config
@@ -40,6 +42,9 @@ WORKER_TIMEOUT_S = 60.0
 """The caller keeps the time, so a busy machine must not change a decision."""
 VOLTAGE_V = (-3.0, 10.0)
 TEMPERATURE_C = (-100.0, 200.0)
+
+if not structlog.is_configured():  # its default is standard output, which is the caller's
+    structlog.configure(logger_factory=lambda *_: structlog.PrintLogger(sys.stderr))
 
 
 def load_config(path: str | PathLike[str] = STUDY_PACK) -> Config:

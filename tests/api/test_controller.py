@@ -147,8 +147,13 @@ def test_a_users_file_that_hides_our_package_is_named(tmp_path, shadow, argument
     assert f"{tmp_path / shadow.partition('/')[0]} hides packrank's own package" in done.stderr
 
 
-def test_the_api_imports_no_bus_and_no_extra():
-    script = "import packrank, sys; packrank.Controller; print(*{name.split('.')[0] for name in sys.modules})"
-    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+def test_the_api_imports_no_bus_and_no_extra_and_logs_to_standard_error():
+    script = (
+        "import packrank, structlog, sys; packrank.Controller; structlog.get_logger().warning('mind');"
+        "print(*{name.split('.')[0] for name in sys.modules})"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    loaded = run.stdout
+    assert "mind" in run.stderr
     assert "controller" in loaded.split()
     assert not {"can", "cantools", "hil", "scipy", "pybamm", "casadi"} & set(loaded.split())

@@ -67,3 +67,19 @@ def test_what_cannot_be_restored_is_named_and_changes_nothing(tmp_path):
     assert made.save() == saved
     with pytest.raises(packrank.InputError, match="cannot save: No such file"):
         made.save(tmp_path / "absent" / "learned.json")
+
+
+def test_a_bad_joint_is_named_until_its_cell_is_replaced():
+    made, soc = controller({"control.objective": "energy"}, initial_soc=0.6), np.full(CELLS, 0.6)
+    cell, engaged, amps = made.config.cell, np.zeros(CELLS, bool), 0.0
+    ohm = cell.r0_ohm * np.where(np.arange(CELLS) == 4, 4, 1)
+    for second in range(120):
+        volts = np.interp(soc, *np.array(cell.ocv_table).T) - ohm * amps * engaged
+        readings = {"voltage_v": volts, "temperature_c": 25.0, "current_a": amps}
+        decision = made.step(request_w=[150.0, -120.0, 20.0][second // 7 % 3], **readings)
+        engaged, amps = decision.engaged, decision.current_a
+        soc -= engaged * amps / (3600 * cell.capacity_ah)
+    assert [(each.cell, each.kind) for each in decision.findings] == [(4, "resistance")]
+    np.testing.assert_allclose(decision.resistance_ohm, ohm, rtol=0.2)
+    made.replace(4)
+    assert made.step(request_w=0.0, **readings).findings == ()

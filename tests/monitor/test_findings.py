@@ -12,7 +12,9 @@ from controller.monitor.page import page_state
 from controller.operator.client import Heard
 from controller.operator.summary import is_healthy, summary
 from firmware_bridge.bus import BusHealth
+from firmware_bridge.estimator.flaws import Flaw
 from firmware_bridge.outside_limits import outside_limits
+from firmware_bridge.protocol import Learned
 from tests.gateway.harness import small_config
 from tests.monitor.test_metrics import scrape, site
 from tests.operator.test_words import watched
@@ -45,6 +47,19 @@ def test_a_hot_cell_that_trips_nothing_is_named_in_every_outlet(site):
     site.rig.readings["temperature_c"][2] = 30.0
     site.run(2)
     assert is_healthy(site.loop.desk.telemetry, 0.0)
+
+
+def test_a_flaw_is_named_in_every_outlet_and_leaves_the_pack_healthy(site):
+    flaws = (Flaw(4, "temperature", 7.0),)
+    site.rig.readings["learned"] = Learned(np.ones(6), np.full(6, 0.02), np.zeros(6), flaws)
+    site.run(2)
+    telemetry = site.loop.desk.telemetry
+    (finding,) = telemetry["findings"]
+    assert (finding["text"][:22], is_healthy(telemetry, 0.0)) == ("Cell 5 runs 7 K hotter", True)
+    assert finding["text"] in summary(telemetry)["findings"]
+    assert scrape(site)['packrank_finding{cell="5",kind="temperature"}'] == 1
+    assert messages(site.board, site.board.live)["state"]["findings"] == [finding]
+    assert page_state(site.board)["step"]["findings"] == [finding]
 
 
 def test_nothing_is_found_in_readings_that_are_old(site):
