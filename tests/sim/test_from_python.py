@@ -65,8 +65,9 @@ def test_a_users_score_chooses_the_cells(quick):
         seen.append(pack.soc[0])
         return np.arange(20)
 
-    packrank.simulate(soc=0.6, demand_w=[50.0], settings=SEARCH, score=last_first, quick=quick)
-    assert seen == [0.6]
+    trace = packrank.simulate(soc=0.6, demand_w=[50.0], settings=SEARCH, score=last_first, quick=quick).trace
+    engaged = [trace[f"on_{cell}"][0] for cell in range(1, 21)]
+    assert (seen, engaged[0], engaged) == ([0.6], 0, sorted(engaged))
 
 
 @pytest.mark.parametrize(
@@ -182,7 +183,9 @@ def test_round_trip_is_energy_out_over_energy_in_and_allows_for_an_open_cycle():
 
 def test_the_busiest_switch_and_the_capacitys_error_are_those_of_the_trace():
     settings = ESTIMATED | {"plant.capacity_ah": 266.0}
-    result = packrank.simulate(SLOW, [3000.0, -3000.0], steps=300, soh=0.9, settings=settings, quick=True)
+    result = packrank.simulate(
+        SLOW, np.repeat([3000.0, -3000.0], 150), soh=0.9, settings=settings, quick=True
+    )
     trace, summary = pd.DataFrame(result.trace), result.summary
     moves = trace.filter(regex="^on_").diff().abs().sum().to_numpy()
     assert summary["busiest_switch"] == pytest.approx(
