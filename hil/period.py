@@ -6,9 +6,10 @@ from controller.config import Config
 
 LONGEST_S = 60.0
 """The longest at which the controller is tested to hold every cell inside its voltage limits."""
-MOST_SOC = 0.05
-"""The most charge that one period may move, as a share of a cell's. It is a minute at 3 C."""
+MOST_SOC = 1 / 30
+"""The most charge that one period may move, as a share of a cell's. It is a minute at 2 C."""
 LONGEST_LEADING_S = 10.0
+"""At 20 s, a discharge of LFP cells at 1 C gives 4 % less than at this."""
 
 
 def period_warnings(config: Config) -> Iterator[tuple[str, float]]:
@@ -25,6 +26,6 @@ def period_warnings(config: Config) -> Iterator[tuple[str, float]]:
     if config.load.leads and period_s > LONGEST_LEADING_S:
         yield (
             f"{start} for a load that leads: each limit that it is sent must hold for several periods, "
-            "so it is held back long before the cells are empty or full",
+            "so it is held back before the cells are empty or full",
             LONGEST_LEADING_S,
         )

@@ -94,7 +94,6 @@ def test_the_quick_loop_gives_the_energy_of_the_loop_over_can(runs, show):
 )
 def test_the_quick_loop_is_faster_than_the_release(runs, show, times):
     quick_s, then_s, can_s = (cpu_s for _, cpu_s in runs)
-    show(
-        f"{quick_s:.1f} s, against {then_s:.1f} s for {SECOND} and {can_s:.1f} s over CAN: {then_s / quick_s:.2f} times"
-    )
+    show(f"quick {quick_s:.1f} s, {SECOND} {then_s:.1f} s, over CAN {can_s:.1f} s")
+    show(f"{then_s / quick_s:.2f} times faster than {SECOND}")
     assert then_s / quick_s >= times

@@ -138,7 +138,7 @@ def test_set_to_nothing_gives_the_default_of_a_key_that_is_not_written():
         ({}, []),
         ({"control.period_s": 0.05}, []),
         ({"control.period_s": 600.0}, [("for this pack", 60)]),
-        ({"limits.current_a": [-140.0, 1680.0]}, [("for this pack", 30)]),
+        ({"limits.current_a": [-140.0, 1680.0]}, [("for this pack", 20)]),
         ({"load.leads": True, "control.period_s": 10.0}, []),
         ({"load.leads": True}, [("for a load that leads", 10)]),
     ],
@@ -184,7 +184,12 @@ def test_round_trip_is_energy_out_over_energy_in_and_allows_for_an_open_cycle():
 def test_the_busiest_switch_and_the_capacitys_error_are_those_of_the_trace():
     settings = ESTIMATED | {"plant.capacity_ah": 266.0}
     result = packrank.simulate(
-        SLOW, np.repeat([3000.0, -3000.0], 150), soh=0.9, settings=settings, quick=True
+        SLOW,
+        np.repeat([3000.0, -3000.0], 150),
+        soc=np.linspace(0.7, 0.9, 16),
+        soh=0.9,
+        settings=settings,
+        quick=True,
     )
     trace, summary = pd.DataFrame(result.trace), result.summary
     moves = trace.filter(regex="^on_").diff().abs().sum().to_numpy()
