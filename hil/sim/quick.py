@@ -51,6 +51,9 @@ class QuickLoop(Loop):
             step_ms = 1e3 * (time.perf_counter() - started_s)
             if step.command:
                 pack.obey(step.command)
+            for frame in step.frames:  # only an order to replace a cell still goes as one
+                if pack.learning:
+                    pack.learning.feed(frame)
         if self._load:
             self._load.step(step.limits if step else None, wanted, unit)
         self.steps += 1

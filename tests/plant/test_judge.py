@@ -55,6 +55,24 @@ def test_a_voltage_that_is_outside_only_in_the_middle_of_a_period_breaks_its_lim
     assert a_minute_at(config, 100.0, 0.5)[1] == {Violation.CELL_VOLTAGE}
 
 
+class Flaring(Dipping):
+    """It makes heat for its first ten seconds under load."""
+
+    def voltage_v(self, current_a, temperature_c):
+        return 3.3 - 1e-4 * current_a
+
+    def heat_w(self, current_a, temperature_c):
+        return np.full(len(current_a), 100.0 * (self.loaded_s < 10))
+
+
+def test_a_cell_that_is_too_hot_only_in_the_middle_of_a_period_breaks_its_limit():
+    config = slow({"plant.cells": f"{__name__}:Flaring", "cell.heat_capacity_j_per_k": 20.0})
+    pack = SimulatedPack(config, at_rest(config, 0.5), ALL)
+    pack.set_converter(200.0, 0.0)
+    pack.advance(60.0)
+    assert (pack.end_period()[1], pack.state.temperature_c.max() < 35) == ({Violation.TEMPERATURE}, True)
+
+
 @pytest.mark.parametrize(("floor_v", "violations"), [(48.0, set()), (50.0, {Violation.PACK_VOLTAGE})])
 def test_a_string_that_sags_under_its_floor_breaks_it(floor_v, violations):
     start, seen = a_minute_at(slow({"limits.pack_voltage_v": [floor_v, 57.6]}), 250.0, 0.5)

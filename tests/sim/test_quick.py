@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import packrank
-from controller.gateway import Disable, Enable, Mode
+from controller.gateway import Disable, Enable, Mode, Replace
 from firmware_bridge.config.loader import override
 from hil.inputs.cells import at_rest
 from hil.plant import Violation
@@ -39,6 +39,15 @@ def test_it_obeys_orders_and_sends_no_frame():
         assert (stopped.operation.contactor_closed, stopped.operation.current_a) == (False, 0)
         *_, last = [loop.step([2000.0], [Enable()]) for _ in range(4)]
     assert (last.step.mode, last.operation.power_w) == (Mode.RUNNING, pytest.approx(2000, rel=0.02))
+
+
+def test_it_forgets_a_replaced_cell():
+    config = slow(ESTIMATED | {"plant.estimator.soh": 0.8})
+    with open_loop(config, at_rest(config, 0.5), quick=True) as loop:
+        loop.step([0.0], [Replace(4)])
+        *_, last = [loop.step([0.0]).step for _ in range(3)]
+    assert [each.result for each in last.replacements] == ["done"]
+    assert last.pack.soh[3:5] == pytest.approx([0.8, 1.0], abs=0.05)
 
 
 def test_it_has_the_same_judge():
