@@ -109,7 +109,7 @@ class Monitor(Section):
     listen: Address = "127.0.0.1:9750"
     """Where the page and the metrics are served. 0.0.0.0:9750 shows them to every network, with no login."""
     hosts: tuple[Address, ...] = ()
-    """Public DNS names that the page is reached by. Addresses and local names always work."""
+    """Public DNS names that the page is reached by. Until one is given, /metrics answers to any name."""
     state_dir: FilePath | None = None
     """For history and energy. Default: the service's folder, or /var/lib/packrank-monitor if installed."""
     mqtt: Mqtt | None = None

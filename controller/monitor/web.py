@@ -82,9 +82,11 @@ def _our_own_failure(record: logging.LogRecord) -> bool:
 async def serving(board: Board) -> AsyncIterator[str]:
     """Serve until the block ends. It is given the page's address."""
     routes, hosts = _routes(board), Hosts(board.config.monitor)
+    # Prometheus scrapes by whatever name its site uses, and a refusal would silence every alert.
+    for_any_name = () if board.config.monitor.hosts else ("/metrics",)
 
     async def answer(request: web.BaseRequest) -> web.StreamResponse:
-        if not hosts.admit(request.headers.get("Host")):
+        if request.path not in for_any_name and not hosts.admit(request.headers.get("Host")):
             response = web.Response(status=421, text=UNKNOWN_HOST)
         elif request.method not in ("GET", "HEAD"):
             response = web.Response(

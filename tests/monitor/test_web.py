@@ -68,11 +68,22 @@ def test_no_bytes_make_the_server_fail(address, start, rest):
         assert client.recv(100).split()[1] in (b"200", b"400", b"404", b"405", b"421")
 
 
-@pytest.mark.parametrize("path", ["/", "/state", "/metrics", "/history/day"])
-def test_a_name_that_a_website_has_pointed_here_gets_nothing(address, path):
+def asked_by_name(address, path, name):
     with connect(address) as client, client.makefile() as answer:
-        client.sendall(f"GET {path} HTTP/1.1\r\nHost: rebound.example.com:9750\r\n\r\n".encode())
-        text = answer.read()
+        client.sendall(f"GET {path} HTTP/1.1\r\nHost: {name}:9750\r\n\r\n".encode())
+        return answer.read()
+
+
+def test_prometheus_may_use_any_name_until_the_names_are_listed(address, tmp_path):
+    assert "packrank_up" in asked_by_name(address, "/metrics", "pack.example.com")
+    with Site(tmp_path, hosts=["battery.example.org"]).showing() as strict:
+        assert "packrank_up" in asked_by_name(strict, "/metrics", "battery.example.org")
+        assert asked_by_name(strict, "/metrics", "pack.example.com").split()[1] == "421"
+
+
+@pytest.mark.parametrize("path", ["/", "/state", "/history/day"])
+def test_a_name_that_a_website_has_pointed_here_gets_no_page(address, path):
+    text = asked_by_name(address, path, "rebound.example.com")
     assert (text.split()[1], text.endswith(web.UNKNOWN_HOST)) == ("421", True)
 
 
