@@ -63,6 +63,14 @@ def test_a_long_period_gives_means_and_fast_steps_are_averaged():
     assert history.samples.table(NOON_S, NOON_S + 6000)["power_w"] == [19.5] * 600
 
 
+@pytest.mark.parametrize("period_s", [0.05, 0.3, 0.45, 0.9, 1.0])
+def test_no_period_uses_up_the_samples_in_less_than_a_day(period_s):
+    history, steps = History(), round(180 / period_s)
+    for step, jitter_s in enumerate(np.random.default_rng(0).uniform(0, 0.04, steps)):
+        add(history, NOON_S + step * period_s + jitter_s)
+    assert 150 <= len(history.samples.take(last=True)) <= 181
+
+
 def test_everything_is_bounded_in_memory_and_on_disk(path, monkeypatch):
     for module, name in ((samples, "MAX_SAMPLES"), (events, "MAX_EVENTS"), (ageing, "MAX_DAYS")):
         monkeypatch.setattr(module, name, 50)

@@ -18,7 +18,7 @@ COLUMNS = ("time_s", *SERIES, *ENERGY)
 MAX_SAMPLES = 25 * 3600
 """One a second for the longest day. A count bounds them, so a clock that jumps cannot wipe them out."""
 SHORTEST_S = 0.9
-"""Steps closer than this are averaged. It is under a second, so that jitter never merges two at 1 Hz."""
+"""Faster steps are averaged to 1 Hz. A sample may be this short, so that jitter at 1 Hz merges none."""
 POINTS = 600
 """The most that a chart is given."""
 
@@ -32,9 +32,11 @@ class Samples:
         self._count = self._taken = len(stored)
         self._steps: list[list[float]] = []
         """Those in the newest sample, which may still grow."""
+        self._next_s = -math.inf
 
     def add(self, time_s: float, values: Mapping[str, float | None]) -> None:
-        if not self._steps or not 0 <= time_s - self._steps[0][0] < SHORTEST_S:
+        if not self._steps or not self._steps[0][0] <= time_s < self._next_s:
+            self._next_s = min(max(self._next_s + 1, time_s + SHORTEST_S), time_s + 1)
             self._steps = []
             self._count += 1
         self._steps.append([time_s, *(math.nan if (v := values[key]) is None else v for key in COLUMNS[1:])])
