@@ -182,6 +182,16 @@ def test_a_warning_that_flickers_is_one_event_and_each_stop_is_its_own():
     ]
 
 
+def test_a_warning_and_a_broken_limit_of_one_kind_are_two_events(path):
+    warm, hot = (Condition("finding", "temperature", reaction, "Words.") for reaction in ("warn", "limit"))
+    with closing(History(path)) as history:
+        history.events.see(0, [warm, hot], True)
+        history.events.see(5, [warm], True)
+    with closing(History(path)) as again:
+        found = {event.reaction: event.active for event in again.events.between(0, 9)}
+    assert found == {"warn": True, "limit": False}
+
+
 def test_faults_and_energy_span_the_time_that_the_monitor_was_down(tmp_path):
     site = Site(tmp_path)
     first = site.restart_monitor()

@@ -10,6 +10,8 @@ JUST_S = 2.0
 """An end that is known this closely counts as exact."""
 WARNINGS = frozenset({"degrade", "warn", "limit"})
 
+Identity = tuple[float, str, str, str]
+
 
 class Condition(NamedTuple):
     origin: str
@@ -36,12 +38,17 @@ class Event(NamedTuple):
     """False if it began or ended while nobody was watching, so that it may have lasted longer."""
     times: int = 1
 
+    @property
+    def identity(self) -> Identity:
+        """The table's key. A finding can be a warning and a broken limit at once."""
+        return self.began_s, self.origin, self.name, self.reaction
+
 
 class EventLog:
     def __init__(self, stored: Iterable[Event]) -> None:
-        self._events = {_identity(event): event for event in stored}
-        self._latest = {Condition(*event[:4]).key: _identity(event) for event in self._events.values()}
-        self._changed: set[tuple[float, str, str]] = set()
+        self._events = {event.identity: event for event in stored}
+        self._latest = {Condition(*event[:4]).key: event.identity for event in self._events.values()}
+        self._changed: set[Identity] = set()
         self.active = {key: event for key, at in self._latest.items() if (event := self._events[at]).active}
 
     def see(self, time_s: float, conditions: Iterable[Condition], watched: bool) -> None:
@@ -68,7 +75,7 @@ class EventLog:
             event = before._replace(active=True, times=before.times + 1)
         else:
             event = Event(*condition, time_s, time_s, exact=watched)
-        self.active[key], self._latest[key] = self._keep(event), _identity(event)
+        self.active[key], self._latest[key] = self._keep(event), event.identity
         if len(self._events) > MAX_EVENTS:
             oldest = next(at for at, each in self._events.items() if not each.active)
             self._changed.discard(oldest)
@@ -89,10 +96,6 @@ class EventLog:
         return [self._events[at] for at in sorted(changed)]
 
     def _keep(self, event: Event) -> Event:
-        self._events[_identity(event)] = event
-        self._changed.add(_identity(event))
+        self._events[event.identity] = event
+        self._changed.add(event.identity)
         return event
-
-
-def _identity(event: Event) -> tuple[float, str, str]:
-    return event.began_s, event.origin, event.name

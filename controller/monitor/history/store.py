@@ -33,14 +33,14 @@ BEGIN;
 CREATE TABLE samples ({", ".join(f"{name} REAL" for name in COLUMNS)}, CHECK (time_s IS NOT NULL));
 CREATE TABLE events (
     origin TEXT, name TEXT, reaction TEXT, happened TEXT, began_s REAL, seen_s REAL,
-    active INTEGER, exact INTEGER, times INTEGER, PRIMARY KEY (began_s, origin, name)
+    active INTEGER, exact INTEGER, times INTEGER, PRIMARY KEY (began_s, origin, name, reaction)
 );
 CREATE TABLE days (day INTEGER PRIMARY KEY, time_s REAL, capacity_ah BLOB, resistance_ohm BLOB);
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
 KEEP_EVENT = """
-INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (began_s, origin, name) DO UPDATE
+INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (began_s, origin, name, reaction) DO UPDATE
 SET (seen_s, active, exact, times) = (excluded.seen_s, excluded.active, excluded.exact, excluded.times)
 """
 DAMAGE = frozenset({sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR})
@@ -54,7 +54,7 @@ class Batch(NamedTuple):
 
     def then(self, later: "Batch") -> "Batch":
         """Both, within the same bounds as the file."""
-        events = {(each.began_s, *each[:2]): each for each in (*self.events, *later.events)}
+        events = {each.identity: each for each in (*self.events, *later.events)}
         days = {day.number: day for day in (*self.days, *later.days)}
         samples = np.concatenate([self.samples, later.samples])
         return Batch(samples[-MAX_SAMPLES:], [*events.values()][-MAX_EVENTS:], [*days.values()][-MAX_DAYS:])
