@@ -22,6 +22,7 @@ from firmware_bridge.inputs.text import read_text
 log = structlog.get_logger()
 
 PROTOCOLS = {MQTTv5: "5", MQTTv311: "3.1.1"}
+MAY_BE_THE_VERSION = ("Unsupported protocol version", "Unspecified error")
 KEEPALIVE_S = 15
 RETRY_S = (1.0, 15.0)
 """The first wait and the longest. Only a connection that outlasts the longest starts again at the first."""
@@ -158,7 +159,7 @@ class Link:
                 self._report("the connection ended", fix if lasted_s < RETRY_S[1] else None)
                 return lasted_s
             # An older broker refuses the version, hangs up, or answers in a form that MQTT 5 does not allow.
-            if connection.answer is not None and connection.answer != "Unsupported protocol version":
+            if connection.answer is not None and str(connection.answer) not in MAY_BE_THE_VERSION:
                 self._report(f"it refuses the connection: {connection.answer}")
                 return 0.0
         fix = "check the port, and whether the broker wants TLS or a client certificate"

@@ -24,6 +24,7 @@ REFUSES_THE_VERSION = b"\x20\x02\x00\x01"
 """What the 3.1.1 specification asks for, and mosquitto before 1.6 sends."""
 ACCEPTS_IN_THE_OLD_FORM = b"\x20\x02\x00\x00"
 """A broker that reads an MQTT 5 CONNECT, but can only write 3.1.1."""
+GIVES_NO_REASON = b"\x20\x03\x00\x80\x00"
 
 
 @pytest.fixture(autouse=True)
@@ -112,7 +113,9 @@ def test_a_reading_over_the_limit_is_named_once_and_the_rest_arrives(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "answer", [REFUSES_THE_VERSION, ACCEPTS_IN_THE_OLD_FORM, b""], ids=["refuses", "old form", "hangs up"]
+    "answer",
+    [REFUSES_THE_VERSION, ACCEPTS_IN_THE_OLD_FORM, GIVES_NO_REASON, b""],
+    ids=["refuses", "old form", "no reason", "hangs up"],
 )
 def test_it_falls_back_to_311(tmp_path, answer):
     broker = Broker(tmp_path, "allow_anonymous true")
