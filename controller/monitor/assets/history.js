@@ -9,7 +9,7 @@ const SHORTEST_S = 120;
 
 let span = "10min";
 let untilS = null; // null follows the present
-let presentS = 0; // on the monitor's clock
+let presentS = Date.now() / 1000; // on the monitor's clock, once it has answered
 let shown = null;
 let asked = { path: null, ms: 0 };
 
