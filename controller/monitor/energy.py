@@ -53,7 +53,6 @@ class Meter:
         totals, since_s, heard = self._account
         same_count = heard is not None and heard["since_s"] == service["since_s"]
         before = heard if heard and same_count else dict.fromkeys(ENERGY, 0.0)
-        # A service that was killed starts again from its last save, which is no energy flowing back.
         booked = {key: totals[key] + max(service[key] - before[key], 0.0) for key in ENERGY}
         since_s = since_s if any(totals.values()) else service["since_s"]
         self._account = _Account(booked, since_s, {key: service[key] for key in SERVICE_KEYS})
