@@ -51,6 +51,8 @@ class Profile(NamedTuple):
     """Whether the rows may be any distance apart."""
     taken: str
     """Which columns they are, if the file has others that might have been meant."""
+    options: bool
+    """Whether the command has --column and --positive, so that a message may suggest them."""
 
     @property
     def quantity(self) -> Column:
@@ -63,14 +65,15 @@ def read_profile(
     column: str | None = None,
     hold: bool = False,
     optional: Sequence[Column] = (),
+    options: bool = False,
 ) -> Profile:
     """Read the `column` that the user names, or else the best that holds one of `quantities`."""
     file = open_signals(path)
-    chosen, taken = choose(file, quantities, column)
+    chosen, taken = choose(file, quantities, column, options)
     hold |= file.on_change
     signals = {replace(signal.quantity, sparse=hold or file.is_long): signal for signal in chosen}
     places = {column: (signal.label, signal.unit) for column, signal in signals.items()}
-    return Profile(file.read(places, [_SIGNED_CURRENT, *EVIDENCE, *optional]), signals, hold, taken)
+    return Profile(file.read(places, [_SIGNED_CURRENT, *EVIDENCE, *optional]), signals, hold, taken, options)
 
 
 def read_requests(path: Path, period_s: float, max_periods: int = MAX_STEPS) -> Demand:
@@ -154,9 +157,8 @@ def _discharging(
         # Its name gives its direction. The battery's voltage may rise all the same, while a charger runs.
         table = replace(table, values={})
     elif profile.taken or signal.role is Role.BATTERY:
-        doubt = (
-            "nothing shows which way it flows; taking positive as discharge. If not, give --positive charge"
-        )
+        remedy = "give --positive charge" if profile.options else "turn the file's signs"
+        doubt = f"nothing shows which way it flows; taking positive as discharge. If not, {remedy}"
     if profile.quantity is not CURRENT and _SIGNED_CURRENT in table.values:
         flow = _signed_like(flow, np.nan_to_num(table.values[_SIGNED_CURRENT]))
     return discharging(table, time_s, flow, positive, doubt)

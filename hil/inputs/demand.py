@@ -47,7 +47,8 @@ def load_demand(
     column: str | None = None,
 ) -> SimDemand:
     """Read a file of power, current, energy or speed over time. By default, WLTC class 3b."""
-    profile = read_profile(path or WLTC_SPEED, (POWER, CURRENT, ENERGY, SPEED), column, hold, [_GRADE])
+    quantities = (POWER, CURRENT, ENERGY, SPEED)
+    profile = read_profile(path or WLTC_SPEED, quantities, column, hold, [_GRADE], options=True)
     name = ", ".join(filter(None, (str(path or "WLTC class 3b"), profile.taken)))
     return _demand(profile, config, name, positive)
 

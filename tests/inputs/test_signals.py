@@ -7,6 +7,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from firmware_bridge.errors import InputError
+from firmware_bridge.inputs.series import read_requests
 from hil.config import load_sim_config
 from hil.inputs.demand import load_demand
 from tests.cell.running import packrank
@@ -152,6 +153,26 @@ def test_a_column_is_named_with_or_without_its_unit(load, header, column, expect
 def test_what_is_unclear_is_asked(load, header, column, message):
     with pytest.raises(InputError, match=message):
         load(numbered(header), column=column)
+
+
+@pytest.mark.parametrize(
+    "header", ["foo,bar", "Battery power", "Grid (W),Shunt (W)", "Battery 1 Power (W),Battery 2 Power (W)"]
+)
+def test_the_power_file_is_refused_with_no_word_of_an_option(tmp_path, header):
+    (tmp_path / "power.csv").write_text(numbered(header))
+    with pytest.raises(InputError, match=r"(write|name) it like|keep only one") as refusal:
+        read_requests(tmp_path / "power.csv", 1.0)
+    assert " --" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("header", ["Load (W),Battery Current (A)", "Battery Power (W),Grid (W)"])
+def test_the_power_file_gives_its_power_before_any_current(tmp_path, header):
+    (tmp_path / "power.csv").write_text(numbered(header))
+    with capture_logs() as logs:
+        values, unit = read_requests(tmp_path / "power.csv", 1.0)
+    assert (values.tolist(), unit) == ([1, 1], "w")
+    assert logs
+    assert not any(" --" in line["event"] for line in logs)
 
 
 def test_a_device_above_the_name_tells_whose_signal_it_is(load):
