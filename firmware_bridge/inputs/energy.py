@@ -18,6 +18,8 @@ SURE_ROWS = 6
 RISES_PER_RESET = 3
 FAR_ABOVE = 200.0
 """Values that are this many times their usual change are a meter's readings."""
+RISES_PER_DIP = 10
+"""Amounts fall about as often as they rise. A total with a bad row rises at least this much more often."""
 _TOTAL = re.compile("total|cumul|lifetime|reading|register|counter|today|daily", re.IGNORECASE)
 _AMOUNT = re.compile("interval|delta", re.IGNORECASE)
 
@@ -41,7 +43,7 @@ def _by_values(table: Table, columns: Sequence[Column], names: str) -> bool:
         change = np.diff(values)
         falls = np.flatnonzero((change < 0) & ~_resets(values))
         is_far = change.any() and np.median(values) > FAR_ABOVE * np.median(np.abs(change[change != 0]))
-        if is_far and falls.size:
+        if falls.size and (is_far or np.sum(change > 0) >= RISES_PER_DIP * falls.size):
             cause = f"{listed([table.headings[column]])} looks like a running total, but falls here"
             raise table.error(rows[falls[0] + 1], f"{cause}; correct the row, or {amounts}")
         rises, resets = rises + int(np.sum(change > 0)), resets + int(np.sum(change < 0))

@@ -283,6 +283,8 @@ def test_a_meters_day_and_time_may_be_in_two_columns(load):
     [
         ([100, 120, 130], "too few rows to tell"),
         ([9000, 9001, 9003, 0, 9005, 9006, 9008], ":5: .* looks like a running total, but falls here"),
+        ([*range(0, 900, 100), 799, *range(900, 1500, 100)], ":11: .* looks like a running total"),
+        ([*range(0, 900, 100), 0, *range(900, 1500, 100)], ":11: .* looks like a running total"),
         ([5], "at least two rows"),
     ],
 )
