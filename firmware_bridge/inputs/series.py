@@ -153,7 +153,12 @@ def _discharging(
 ) -> Floats:
     signal, doubt = next(iter(profile.signals.values())), ""
     asks = re.search("load|demand|req", signal.label.name.lower())
-    if asks or signal.role not in (Role.BATTERY, Role.PLAIN, Role.OTHER):
+    if signal.role.sign < 0 and len(profile.signals) == 1 and flow.min() >= 0 and flow.any():
+        # Its name says that it charges, and its minus signs may say so again, or may say the opposite.
+        remedy = "give --positive discharge" if profile.options else "take the minus signs out"
+        name = listed([str(signal.label)])
+        doubt = f"{name} is never above zero; taking it as a discharge. If minus means charge, {remedy}"
+    elif asks or signal.role not in (Role.BATTERY, Role.PLAIN, Role.OTHER):
         # Its name gives its direction. The battery's voltage may rise all the same, while a charger runs.
         table = replace(table, values={})
     elif profile.taken or signal.role is Role.BATTERY:

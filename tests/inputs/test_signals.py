@@ -175,6 +175,14 @@ def test_the_power_file_gives_its_power_before_any_current(tmp_path, header):
     assert not any(" --" in line["event"] for line in logs)
 
 
+def test_a_charge_that_is_written_with_minus_signs_is_not_turned_in_silence(load):
+    text = "Time (s),Charge Power (W),SOC (%)\n0,-500,50\n1,-600,{}\n"
+    assert load(text.format(51)).values.tolist() == [-500, -600]
+    assert load(text.format(50)).values.tolist() == [500, 600]
+    assert "never above zero" in load.notes
+    assert load(text.format(50), positive="discharge").values.tolist() == [-500, -600]
+
+
 def test_a_device_above_the_name_tells_whose_signal_it_is(load):
     text = (
         "timestamp,Solar Charger [279],Solar Charger [279],Energy Meter [30],Battery Monitor [512]\n"
