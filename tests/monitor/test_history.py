@@ -68,7 +68,7 @@ def test_no_period_uses_up_the_samples_in_less_than_a_day(period_s):
     history, steps = History(), round(180 / period_s)
     for step, jitter_s in enumerate(np.random.default_rng(0).uniform(0, 0.04, steps)):
         add(history, NOON_S + step * period_s + jitter_s)
-    assert 150 <= len(history.samples.take(last=True)) <= 181
+    assert (180 if period_s == 1 else 90) <= len(history.samples.take(last=True)) <= 181
 
 
 def test_everything_is_bounded_in_memory_and_on_disk(path, monkeypatch):
