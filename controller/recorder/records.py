@@ -15,6 +15,7 @@ from controller.recorder.build import this_build
 from controller.recorder.segment import VERSION
 from controller.scoring import Scored
 from controller.scoring.wire import scored_from_dict, scored_to_dict
+from firmware_bridge.flaw_codes import flaw_codes
 from firmware_bridge.protocol import Frame
 
 _LOCAL_KEYS = {"state_dir", "socket", "power_file", "realtime_priority", "cpus", "recorder", "tcp"}
@@ -65,6 +66,8 @@ def step_record(step: Step, wall_time_s: float, timings_ms: Mapping[str, float])
         pack = {**pack_summary(step.pack), "readings": readings.tobytes()}
         if step.pack.soc_sigma is not None:
             pack["soc_sigma"] = step.pack.soc_sigma.astype(_READING).tobytes()
+        if codes := flaw_codes(step.pack):
+            pack["findings"] = codes
     return {
         "step": step.number,
         "wall_time_s": wall_time_s,

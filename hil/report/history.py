@@ -8,6 +8,7 @@ import numpy as np
 
 from firmware_bridge.arrays import Floats, Ints
 from hil.report.buckets import Buckets
+from hil.report.findings import Findings
 from hil.report.steps import Block, Event, Severity
 from hil.sim.metrics import RESOLUTION_W
 
@@ -54,6 +55,7 @@ class History:
         self.engines: Counter[str] = Counter()
         self.plans: Counter[str] = Counter()
         self.lanes: dict[Event, Lane] = {}
+        self.findings = Findings()
         self._sums: defaultdict[str, Floats] = defaultdict(lambda: np.zeros(2))
         self._engaged = self._soc = np.full((1, self.cells), np.nan)
         self.add(first)
@@ -99,6 +101,7 @@ class History:
         self.buckets.add("steps", np.add, places, np.ones(len(places)))
         self._add_totals(block, curves, places)
         self._add_events(block, places)
+        self.findings.add(block)
         self.steps += len(places)
         self.end_s = float(block["time_s"][-1] + block["period_s"][-1])
 

@@ -13,6 +13,7 @@ from controller.config import Config
 from controller.recorder import RecordedStep, Recording
 from firmware_bridge.arrays import Floats
 from firmware_bridge.errors import InputError
+from firmware_bridge.flaw_codes import read_flaws
 from hil.report.measured_limits import outside
 from hil.report.steps import BLOCK_STEPS, Block, Event, Run, Severity, events
 from hil.sim.trace import CELL_COLUMNS, LIMITS
@@ -50,7 +51,7 @@ def read_recording(path: Path) -> Run:
         rows = (_row(this, following, cells) for this, following in pairwise(chain(placed, [None])) if this)
         while batch := list(islice(rows, BLOCK_STEPS)):
             columns: dict[str, Any] = {key: [row[key] for row in batch] for key in batch[0]}
-            words = [columns.pop(key) for key in ("engine", "status", "events")]
+            words = [columns.pop(key) for key in ("engine", "status", "events", "flaws")]
             yield Block({key: _finite(np.array(rows, dtype=float)) for key, rows in columns.items()}, *words)
         run.warnings.extend(
             f"{segment.name} is damaged, and the rest of it is left out: {cause}."
@@ -118,6 +119,7 @@ def _row(this: _Placed, following: _Placed | None, cells: int) -> dict[str, Any]
         "engine": outcome["engine"],
         "status": outcome["plan"],
         "events": events(outcome["state"], faults, broken, outcome["limited_by"]) + this.notes,
+        "flaws": read_flaws(str((step.pack or {}).get("findings", "")), cells),
     }
 
 

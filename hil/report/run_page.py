@@ -43,6 +43,7 @@ def run_page(path: Path, name: str, run: Run, from_s: float, to_s: float) -> Pag
     subtitle = f"{history.cells} cells, {history.steps:,} steps, {_duration(history.end_s - buckets.start_s)}"
     notices: list[tuple[Tone, str]] = [("warning", warning) for warning in run.warnings]
     notices += [("bad", breach) for breach in cells.breaches(run.limits)]
+    notices += [("warning", sentence) for sentence in history.findings.sentences()]
     if buckets.periods > 1:
         merged = f"Curves show the lowest and highest value of every {_duration(buckets.width_s)}."
         part = f"--from and --to, as in --from {buckets.start_s / draw.unit_s + 1:.0f}{draw.unit}"

@@ -10,6 +10,7 @@ import numpy as np
 
 from controller.gateway.faults import DEGRADING, flag_names
 from firmware_bridge.arrays import Floats
+from firmware_bridge.estimator.flaws import Flaw
 
 BLOCK_STEPS = 512
 
@@ -38,6 +39,8 @@ class Block:
     engine: list[str]
     status: list[str]
     events: list[tuple[Event, ...]]
+    flaws: list[tuple[Flaw, ...]]
+    """What the estimator has found."""
 
     def __getitem__(self, name: str) -> Floats:
         if name in self.values:
@@ -47,7 +50,7 @@ class Block:
     def between(self, from_s: float, to_s: float) -> "Block":
         rows = slice(self["time_s"].searchsorted(from_s), self["time_s"].searchsorted(to_s, "right"))
         values = {name: column[rows] for name, column in self.values.items()}
-        return Block(values, self.engine[rows], self.status[rows], self.events[rows])
+        return Block(values, self.engine[rows], self.status[rows], self.events[rows], self.flaws[rows])
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from firmware_bridge.arrays import Floats
 from firmware_bridge.config.pack import CELSIUS_RANGE, MAX_CELLS
 from firmware_bridge.config.root import MAX_PERIOD_S
 from firmware_bridge.errors import InputError
+from firmware_bridge.flaw_codes import read_flaws
 from firmware_bridge.inputs.columns import Column, squeeze
 from firmware_bridge.inputs.numbers import Numbers, plain
 from firmware_bridge.inputs.rows import Header, Row, data_rows, find_header
@@ -178,6 +179,7 @@ class _Layout:
                 events(state, tuple(faults.split()), tuple(broken.split()), limit)
                 for state, faults, broken, limit in told
             ],
+            flaws=[read_flaws(codes, self._cells) for codes in words("findings")],
         )
 
     def _numbers(self, rows: list[Row]) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from firmware_bridge.errors import InputError
+from firmware_bridge.flaw_codes import flaw_codes
 from hil.config import SimConfig
 from hil.sim.loop import Sample
 from hil.sim.metrics import fault_names, switch_loss_w
@@ -74,6 +75,7 @@ class Rows:
             | dict.fromkeys(self._settings, "%.9g")
             | self._each_cell(dict.fromkeys(["soh_{}", *["estimated_soh_{}"] * self._estimated], "%.5f"))
             | dict.fromkeys(["capacity_error_pp"] * self._estimated, "%.3f")
+            | dict.fromkeys(["findings"] * self._estimated, TEXT)
         )
         """Each column's name, and how a file spells its values."""
 
@@ -94,7 +96,7 @@ class Rows:
         row += *self._settings.values(), *sample.true_soh.tolist()
         if self._estimated:
             soh = told.soh if told else unknown
-            row += *soh.tolist(), 100 * np.fmax.reduce(np.abs(soh - sample.true_soh))
+            row += *soh.tolist(), 100 * np.fmax.reduce(np.abs(soh - sample.true_soh)), flaw_codes(told)
         return row
 
     def _each_cell(self, formats: dict[str, str]) -> dict[str, str]:
@@ -108,7 +110,7 @@ class Table:
     def __init__(self, rows: Rows) -> None:
         self._rows, self._numbers = rows, array("d")
         self._places = [place for place, form in enumerate(rows.formats.values()) if form == TEXT]
-        self._texts: dict[str, list[str]] = {COLUMNS[place]: [] for place in self._places}
+        self._texts: dict[str, list[str]] = {name: [] for name, form in rows.formats.items() if form == TEXT}
 
     def append(self, sample: Sample, fixed: Sample | None = None) -> None:
         row = self._rows.row(sample, fixed)

@@ -3,18 +3,27 @@
 import csv
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
 from controller.cli.root import main
+from controller.control.step import Controller
+from controller.recorder import Recorder
 from firmware_bridge.config.loader import override
+from firmware_bridge.estimator.flaws import Flaw
+from firmware_bridge.flaw_codes import read_flaws
+from firmware_bridge.protocol import Learned
 from hil.config import load_sim_config
+from hil.inputs.cells import initial_cells
 from hil.report.buckets import CAPACITY
 from hil.report.measured_limits import outside
 from hil.report.source import page_for
+from hil.sim import ClosedLoop
 from hil.sim.text import describe
+from hil.sim.trace import open_trace
 from tests.report.runs import (
     EXCLUDED_FROM,
     HOT,
@@ -223,3 +232,32 @@ def test_a_part_of_a_long_run_has_every_step(long_trace):
 def test_a_drive_cycle_says_how_it_was_scaled(tmp_path):
     CliRunner().invoke(main, ["simulate", "--engine=search", "--steps=3", f"--trace={tmp_path}/t.csv"])
     assert "0.00812 times the car's power" in page_for(tmp_path / "t.csv").plots[0].note
+
+
+@pytest.mark.parametrize("source", ["trace.csv", "recording"])
+def test_what_the_estimator_found_is_said_with_its_time(tmp_path, source):
+    joint, warm = Flaw(4, "resistance", 0.0012), Flaw(1, "temperature", 7.0)
+    found = [(), (warm,), (warm, joint._replace(figure=0.001)), (joint, Flaw(None, "current_offset", 0.5))]
+    config = override(load_sim_config(), {"control.engine": "search", "plant.hide_state": True})
+    with (
+        ClosedLoop(config, initial_cells(config), Controller(config)) as loop,
+        Recorder(tmp_path / "recording", loop.gateway, lossless=True) as recorder,
+        open_trace(tmp_path / "trace.csv", config) as append,
+    ):
+        for flaws in found:
+            sample = loop.step([50.0])
+            learned = Learned(np.ones(20), np.zeros(20), np.zeros(20), flaws)
+            step = replace(sample.step, pack=replace(sample.step.pack, learned=learned))
+            recorder.record(step, {})
+            append(replace(sample, step=step))
+    assert [text.partition(" the ")[0] for _, text in page_for(tmp_path / source).notices] == [
+        "From 2 s: Cell 5 has 1.2 mΩ more resistance than",
+        "From 3 s: The cells lose 0.5 A that",
+        "From 1 s, for a time: Cell 2 runs 7 K hotter than",
+    ]
+    assert page_for(tmp_path / source, to_s=0).notices == []
+
+
+def test_a_finding_that_is_not_understood_is_passed_over():
+    codes = "<b>:1:1 capacity:0:1 capacity:7:1 capacity:2:nan capacity capacity:6:0.7"
+    assert read_flaws(codes, 6) == (Flaw(5, "capacity", 0.7),)
