@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from controller.config import STUDY_PACK, Config
 from controller.control import step
 from controller.engines.supervisor import open_solver
+from controller.gateway.findings import findings_in
 from controller.gateway.plausibility import SOC, SOH, Plausibility
 from controller.mpc.model import PackModel
 from controller.scoring import Function, Scored, scorer_for
@@ -32,7 +33,6 @@ from firmware_bridge.estimator.string import StringEstimator
 from firmware_bridge.files import write_atomically
 from firmware_bridge.findings import Finding
 from firmware_bridge.learning import Learning
-from firmware_bridge.outside_limits import all_findings
 from firmware_bridge.protocol.messages import NodeFault, NodeMode, PackState
 from packrank._arguments import each_cell, file_path, indices, number, per_cell, preview
 
@@ -242,7 +242,7 @@ class Controller:
             soc=state.soc.copy(),
             soh=state.soh.copy(),
             soc_sigma=None if state.soc_sigma is None else state.soc_sigma.copy(),
-            findings=all_findings(believed, self.config.limits) + scored.findings,
+            findings=findings_in(state, believed, self.config.limits) + scored.findings,
             soh_sigma=learned.soh_sigma.copy() if learned and soh is None else None,
             resistance_ohm=learned.resistance * self._described_ohm if learned else None,
         )

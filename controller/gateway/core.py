@@ -10,6 +10,7 @@ from controller.config import Config
 from controller.control.step import NOTHING, Controller, Decision, Memory
 from controller.gateway.demand import Demand
 from controller.gateway.faults import Fault
+from controller.gateway.findings import findings_in
 from controller.gateway.intake import Intake, News
 from controller.gateway.leading import LoadWatch
 from controller.gateway.machine import ENERGISED, SERVING
@@ -20,7 +21,6 @@ from controller.gateway.step import Inputs, Start, Step
 from controller.mpc.plan import PlanStatus
 from controller.scoring import Scorer, scorer_for
 from firmware_bridge.findings import Finding
-from firmware_bridge.outside_limits import all_findings
 from firmware_bridge.protocol import (
     Command,
     CommandEncoder,
@@ -188,7 +188,10 @@ class Gateway:
 
     def _findings(self, news: News) -> tuple[Finding, ...]:
         believed = self._intake.believed
-        return all_findings(believed.state, self.config.limits) if believed and news.usable else ()
+        reported = believed if news.implausible else self._intake.newest
+        if not (news.usable and believed and reported):
+            return ()
+        return findings_in(reported.state, believed.state, self.config.limits)
 
     def _plan_faults(self, decision: Decision, state: PackState) -> Fault:
         plan = decision.plan

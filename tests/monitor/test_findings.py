@@ -62,6 +62,19 @@ def test_a_flaw_is_named_in_every_outlet_and_leaves_the_pack_healthy(site):
     assert page_state(site.board)["step"]["findings"] == [finding]
 
 
+def test_a_cell_that_is_too_hot_to_be_believed_keeps_its_finding(site):
+    site.rig.readings["temperature_c"][2] = 150.0
+    (finding,) = site.run(2).findings
+    assert finding.text.startswith("Cell 3 is at 150.0 °C, over its limit")
+
+
+def test_what_stands_in_for_a_reading_is_no_finding():
+    with packrank.Controller(small_config({"pack.ambient_c": -30.0})) as controller:
+        readings_c = [25.0, np.nan, -40.0, 150.0, 25.0, 25.0]
+        decision = controller.step(voltage_v=3.3, temperature_c=readings_c, current_a=0.0, request_w=0.0)
+    assert [finding.cell for finding in decision.findings] == [3]
+
+
 def test_nothing_is_found_in_readings_that_are_old(site):
     site.rig.readings["temperature_c"][2] = 45.0
     assert site.run(2).findings
