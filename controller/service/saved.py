@@ -85,7 +85,8 @@ class Saver:
     def __init__(self, path: Path, saved: Saved) -> None:
         self.saved = saved
         self._path = path
-        self._stored = saved
+        self._stored = self._writing = saved
+        """The disk may hold either of these, until the write has ended well."""
         self._changed_s = time.monotonic()
         self._refused: tuple[Saved, str] | None = None
         """What the disk last refused, and why."""
@@ -110,8 +111,8 @@ class Saver:
 
     def report(self) -> dict[str, Any]:
         """What a restart would forget now. With no `error`, it is on its way to the disk."""
-        saved, stored, refused = self.saved, self._stored, self._refused
-        unsaved = [key for key, value in vars(saved).items() if value != getattr(stored, key)]
+        saved, on_disk, refused = self.saved, (self._writing, self._stored), self._refused
+        unsaved = [key for key, value in vars(saved).items() if any(vars(d)[key] != value for d in on_disk)]
         error = None
         if unsaved and refused and refused[0] == saved:
             error = f"{self._path}: {refused[1]}"
@@ -132,7 +133,8 @@ class Saver:
         while not closing:
             self._wake.wait(None if self._reserve() and not self._refused else RETRY_S)
             self._wake.clear()
-            closing, saved = self._closing, self.saved
+            closing = self._closing
+            saved = self._writing = self.saved
             try:
                 if saved != self._stored or self._refused:  # a refused write may have damaged the file
                     _store(self._path, saved)

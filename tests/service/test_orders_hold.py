@@ -130,6 +130,18 @@ def test_a_disk_that_hangs_does_not_hang_the_command(tmp_path, monkeypatch):
         released.set()
 
 
+def test_an_order_is_not_called_saved_while_its_opposite_is_on_its_way_to_the_disk(tmp_path, monkeypatch):
+    writing, released = threading.Event(), threading.Event()
+    monkeypatch.setattr(saved, "_store", lambda *_: writing.set() or released.wait())
+    with saved.Saver(tmp_path / "state.json", Saved(disabled=True)) as saver:
+        saver.save(Saved(disabled=False))
+        writing.wait()
+        saver.save(Saved(disabled=True))
+        assert saver.report()["unsaved"] == ["disabled"]
+        released.set()
+        eventually(lambda: not saver.report()["unsaved"])
+
+
 def test_commands_and_followers_work_with_every_subscription_taken(tmp_path):
     with Served(tmp_path) as world, ExitStack() as stack:
         for _ in range(server.MAX_SUBSCRIBERS):
