@@ -22,8 +22,8 @@ NOT_REPLACED = {
     "unsaved": "the node has forgotten the cell, but cannot save that, so a restart would bring back the old "
     "cell's figures. Make room on the node's disk, or repair it; it keeps trying",
     "unanswered": "the node has not confirmed, and may or may not have forgotten the cell; try again",
-    "unheard": "nothing was forgotten, as the pack is not heard; give the order again once it is",
-    "no_estimator": "nothing was forgotten, as the node tells of no estimator. Its SOC and SOH come from "
+    "unheard": "the node was not told, as the pack is not heard; give the order again once it is",
+    "no_estimator": "the node was not told, as it reports no estimator. Either its SOC and SOH come from "
     "elsewhere, or it is an older packrank, or its log names a clash of CAN identifiers",
 }
 
@@ -127,7 +127,7 @@ def reset(target: Target) -> None:
 def exclude(target: Target, cells: tuple[int, ...]) -> None:
     """Keep CELLS, numbered from 1, bypassed until `include` lets them back in.
 
-    Exits 1 unless the pack confirms that they are bypassed and the order is saved.
+    Exits 1 if the pack still reports one of them in the string, or if the order cannot be saved.
     """
 
     def engaged(telemetry: Message) -> list[int]:

@@ -110,7 +110,7 @@ def test_an_order_that_is_not_confirmed_is_no_success(tmp_path):
 def test_nothing_is_sent_to_a_node_without_an_estimator(tmp_path):
     with Estimating(tmp_path, {}) as world:
         world.run(30)
-        assert "tells of no estimator" in world.command("replace", 1, code=1).stderr
+        assert "reports no estimator" in world.command("replace", 1, code=1).stderr
         assert not world.asked
 
 
