@@ -3,7 +3,6 @@
 import json
 import os
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -36,6 +35,8 @@ def obedient(pack):
     "The request says what to do."
     if pack.request_w == 1:
         os._exit(1)
+    if pack.request_w == 2:
+        time.sleep(0.21)
     while pack.request_w == 2 and not Path(__file__).with_name("go").exists():
         time.sleep(0.01)
     return pack.soc + os.getpid()
@@ -182,7 +183,6 @@ def test_the_service_waits_once_for_a_slow_score_and_takes_it_back_when_it_is_qu
         return scorer.score(STATE, [request_w], "w", 0.0)
 
     assert {score(2.0).problem for _ in range(5)} == {"takes longer than the 200 ms that a step can wait"}
-    time.sleep(0.1)
     mine.with_name("go").touch()
     eventually(lambda: scorer.tend() or scorer._slow)
     assert (score(0.0).values, sum(waits)) == (None, 0.2)
