@@ -1,9 +1,9 @@
 import functools
-import os
 import subprocess
 
 import pytest
 
+from tests.needs import missing
 from tests.released.release import COMMITS, unpack
 
 
@@ -18,5 +18,4 @@ def release(request, unpacked):
     try:
         return unpacked(request.param)
     except (OSError, subprocess.CalledProcessError):
-        missing = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
         return missing(f"this clone lacks the release {request.param}: run `git fetch --unshallow`")
