@@ -23,8 +23,8 @@ NOT_REPLACED = {
     "cell's figures. Make room on the node's disk, or repair it; it keeps trying",
     "unanswered": "the node has not confirmed, and may or may not have forgotten the cell; try again",
     "unheard": "the node was not told, as the pack is not heard; give the order again once it is",
-    "no_estimator": "the node was not told, as it reports no estimator. Either its SOC and SOH come from "
-    "elsewhere, or it is an older packrank, or its log names a clash of CAN identifiers",
+    "no_estimator": "the node was not told, as it reports no estimator. Either it has none, like the C node, "
+    "or it is an older packrank, or its log names a clash of CAN identifiers",
 }
 
 
