@@ -57,8 +57,8 @@ def test_a_blind_gateway_fails_even_while_its_commands_are_hindered(monkeypatch)
 def test_a_gateway_that_ages_its_data_by_the_wall_clock_fails(monkeypatch):
     system_time = time.time
 
-    def take(self, frames, time_s):
-        return TAKE(self, frames, time_s + round(time.time() - system_time(), -3))
+    def take(self, frames, time_s, *rest):
+        return TAKE(self, frames, time_s + round(time.time() - system_time(), -3), *rest)
 
     monkeypatch.setattr(intake.Intake, "take", take)
     assert Check.RECOVERY in checks(run_shipped("clock-jumps-forward"))
