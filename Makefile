@@ -53,7 +53,8 @@ test-full: install tools
 CHECKED := PACKRANK_COMPILED=checked $(PYTEST) -W error::pytest.PytestUnraisableExceptionWarning
 
 checked-build: install
-	PACKRANK_COMPILED=checked $(BIN)/python -m firmware_bridge.compiled
+	$(BIN)/python -m firmware_bridge.compiled # first, as the two builds share the units that turn no check off
+	PACKRANK_COMPILED=checked CC="'$(CURDIR)/tests/compiled/unoptimised-cc'" $(BIN)/python -m firmware_bridge.compiled
 
 test-indices: checked-build
 	$(CHECKED) tests/compiled/test_edges.py

@@ -35,10 +35,17 @@ class Unit:
         self.name = name
         self.sources: dict[str, Path] = {}
 
+    def checked(self) -> bool:
+        """Whether the checks that it turns off are to be put back. Other units need no second build."""
+        if mode() != "checked":
+            return False
+        return b"check=False" in next(iter(self.sources.values())).read_bytes().partition(b"\n")[0]
+
     def extension(self, suffix: str = EXTENSION_SUFFIXES[0]) -> Path:
         """Where the build of the source as it now stands is, or will be."""
         inputs = [HERE / "build.py", HERE / "native.pxd", *self.sources.values()]
-        digest = source_hash(b"\0".join([mode().encode(), *(path.read_bytes() for path in inputs)]))
+        form = b"checked" if self.checked() else b"yes"
+        digest = source_hash(b"\0".join([form, *(path.read_bytes() for path in inputs)]))
         return FOLDER / f"{self.name}-{digest.hex()}{suffix}"
 
 

@@ -49,6 +49,21 @@ def test_an_edit_never_leaves_a_stale_build_running(checkout):
     assert ask(checkout) == "2.0 True compiled"
 
 
+def test_a_checked_build_catches_an_index_past_the_end(checkout):
+    (checkout / "hil/inner.py").write_text(
+        HEADER + "import cython\n@cython.cfunc\ndef inner() -> float:\n"
+        "    one: list = [1.0]\n    past: cython.int = 1\n    return one[past]\n"
+    )
+    assert ask(checkout, PACKRANK_COMPILED="checked").endswith("IndexError: list index out of range")
+
+
+def test_a_unit_that_turns_no_check_off_is_not_built_again_for_them(checkout):
+    for name, source in (("outer", OUTER), ("inner", INNER.format(1.0))):
+        (checkout / f"hil/{name}.py").write_text(HEADER.replace("False", "True") + source)
+    assert ask(checkout) == "1.0 True compiled"
+    assert ask(checkout, PACKRANK_COMPILED="checked", CC="false") == "1.0 True compiled, with bounds checks"
+
+
 @pytest.mark.parametrize(
     ("source", "cause"),
     [(INNER.format("nowhere"), "nowhere"), (INNER.format(1.0) + "outer = 1\n", "both define outer")],
