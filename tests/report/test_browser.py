@@ -90,15 +90,6 @@ def area(key):
     return f"[data-key={key}] .nsewdrag"
 
 
-def test_a_trace_draws_and_its_names_stay_text(browser, troubled, tmp_path):
-    (tmp_path / FILE_NAME).write_text(troubled.trace.read_text().replace("cells_out", FAULT))
-    assert visit(browser, tmp_path / FILE_NAME) == RUN_PLOTS
-    assert texts(browser, "h1") == [FILE_NAME]
-    assert browser.title == f"{FILE_NAME} · packrank"
-    assert FAULT in texts(browser, "[data-key=faults] .annotation-text")
-    assert FAULT in texts(browser, ".tables tbody th")
-
-
 def test_a_comparison_opens_with_its_answer_and_its_tiles_mean_what_they_say(browser, compared):
     assert {"energy", "soc-error"} < set(visit(browser, compared.trace))
     assert texts(browser, "main > :first-child") == compared.text.splitlines()[:1]
@@ -112,13 +103,17 @@ def test_a_comparison_opens_with_its_answer_and_its_tiles_mean_what_they_say(bro
     assert shown["Weakest cell"] == "Cell 8 80.0 % of its rated capacity"
 
 
-def test_a_part_says_so_and_keeps_the_whole_runs_answer(browser, compared, tmp_path):
+def test_a_part_says_so_with_the_whole_runs_answer_and_its_names_stay_text(browser, compared, tmp_path):
     # The current is made to pass what is available in every step.
     header, *rows = (line.split(",") for line in compared.trace.read_text().splitlines())
     for row in rows:
         row[header.index("available_discharge_a")] = "-1"
-    (tmp_path / "trace.csv").write_text("\n".join(map(",".join, [header, *rows])))
-    visit(browser, tmp_path / "trace.csv", "--from", 4200)
+    rows[-1][header.index("faults")] = FAULT
+    (tmp_path / FILE_NAME).write_text("\n".join(map(",".join, [header, *rows])))
+    assert set(visit(browser, tmp_path / FILE_NAME, "--from", 4200)) == {*RUN_PLOTS, "energy", "soc-error"}
+    assert (texts(browser, "h1"), browser.title) == ([FILE_NAME], f"{FILE_NAME} · packrank")
+    assert FAULT in texts(browser, "[data-key=faults] .annotation-text")
+    assert FAULT in texts(browser, ".tables tbody th")
     (answer,) = texts(browser, ".answer")
     assert answer.startswith("This page shows only the part of the run from 4,200 s to 4,500 s.")
     assert answer.endswith(f"Over the whole run, b{compared.text.splitlines()[0][1:]}")
