@@ -49,6 +49,15 @@ def tap(browser, selector, times=1):
         browser.execute_cdp_cmd("Input.dispatchTouchEvent", event)
 
 
+def double_click(browser, selector):
+    """With the count that the system gives each click, so that a busy machine does not draw them apart."""
+    x, y = middle(browser, selector)
+    for count in (1, 2):
+        for kind in ("mousePressed", "mouseReleased"):
+            event = {"type": kind, "x": x, "y": y, "button": "left", "clickCount": count}
+            browser.execute_cdp_cmd("Input.dispatchMouseEvent", event)
+
+
 def tap_until(browser, selector, condition):
     """A busy browser may still take a tap for a long press, and then sends no click."""
     for _ in range(5):

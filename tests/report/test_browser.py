@@ -15,7 +15,7 @@ from controller.cli.root import main
 from hil.study.result import Figure, Result, Row, Series, Table
 from tests.needs import missing
 from tests.report.browser import PATIENCE_S, TOOLS, chromium, show
-from tests.report.gestures import middle, phone, swipe, tap, tap_until
+from tests.report.gestures import double_click, middle, phone, swipe, tap, tap_until
 from tests.report.runs import HOT, LOW, WEAK, report
 
 MARKUP = '</script><b>bold</b><a href="#x">link</a><img src=x onerror="document.title=1">&amp;'
@@ -134,7 +134,7 @@ def test_a_recording_draws_and_its_plots_zoom_and_return_together(browser, troub
     assert tiles(browser)["Limits broken"] == "none by the measured readings"
     whole = browser.execute_script(RANGES)
     for zoom_out in (
-        lambda: ActionChains(browser, 0).double_click(find(area("current"))).perform(),
+        lambda: double_click(browser, area("current")),
         lambda: find("[data-key=power] [data-title='Reset axes']").click(),
     ):
         ActionChains(browser, 0).drag_and_drop_by_offset(find(area("power")), 200, 60).perform()

@@ -40,6 +40,11 @@ function showAll() {
   showAllButton.hidden = true;
 }
 
+// The browser counts the clicks. plotly.js times them itself, and misses a double-click while the page is busy.
+function showAllOnDoubleClick({ detail, target }) {
+  if (detail === 2 && target.closest(".draglayer")) addEventListener("mouseup", showAll, { once: true });
+}
+
 // plotly.js takes any touch for a zoom, so it gets none. A swipe up then scrolls, and a tap comes as a click.
 function zoomBySwipingSideways(plot) {
   let start = null;
@@ -100,7 +105,7 @@ async function draw() {
     const { data, layout } = figures[plot.id];
     await Plotly.newPlot(plot, data, { ...structuredClone(layout), width: plot.clientWidth }, config);
     await makeRoomForLegend(plot);
-    plot.on("plotly_doubleclick", showAll);
+    plot.addEventListener("mousedown", showAllOnDoubleClick, { capture: true });
     plot.on("plotly_relayout", (changes) => {
       if (Object.keys(changes).some((key) => key.includes("range"))) zoomOthersLike(plot);
     });
