@@ -114,7 +114,7 @@ def life(
         asked = read(config)
     else:
         config, asked = draws.at_longest_period(config, read)
-    duty = checked_duty(asked.values, asked.unit, config, str(demand))
+    duty = checked_duty(asked, config, str(demand))
     given = read_cells(initial, config, soc) if initial else None
     if balancer_a is None:
         balancer_a = BALANCER_C * float(np.mean(config.cell.capacity_ah))

@@ -10,18 +10,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import structlog
 
 from controller.control.step import Unit
 from firmware_bridge.arrays import Floats
 from firmware_bridge.errors import InputError
 from hil.ageing.laws import DAY_S
 from hil.config import SimConfig
+from hil.inputs.demand import SimDemand
+
+log = structlog.get_logger()
 
 SAMPLE_DAYS = 2
 SLOT_S = 600.0
 """The reservoir's step."""
 LEAST_SHARE = 0.01
 """Of the energy that a duty moves, at least this much must go each way."""
+STARVED_SHARE = 1 / 3
+"""A duty that offers less than this of what it asks for is probably a drive without its charge."""
 
 
 def nominal_v(config: SimConfig) -> float:
@@ -74,7 +80,12 @@ class Duty:
         return power_w
 
 
-def checked_duty(values: Floats, unit: Unit, config: SimConfig, source: str) -> Duty:
+def checked_duty(demand: SimDemand, config: SimConfig, source: str) -> Duty:
+    values, unit = demand.values, demand.unit
+    if demand.scale is not None:
+        raise InputError(
+            f"{source}: a speed trace never plugs the car in; give a whole day's power, with its charging"
+        )
     duty = Duty(values, unit, config.control.period_s, 1.0 if unit == "w" else nominal_v(config))
     asked_wh, offered_wh = duty.daily_wh
     if not asked_wh + offered_wh:
@@ -85,6 +96,11 @@ def checked_duty(values: Floats, unit: Unit, config: SimConfig, source: str) -> 
                 f"{source}: the demand {'hardly' if energy_wh else 'never'} {verb} the pack, which would "
                 f"stay {fate} for life; give a duty with both discharge (positive) and charge (negative)"
             )
+    if offered_wh < STARVED_SHARE * asked_wh:
+        log.warning(
+            f"the demand offers only {offered_wh / asked_wh:.0%} of the energy that it asks for, so the pack "
+            "will stand near empty; does it include the charging?"
+        )
     return duty
 
 

@@ -1,4 +1,4 @@
-"""Ten years of three packs against one year of every step, and against one year of the three.
+"""Ten years of three packs against one bypassed pack's year in the quick loop, on a household's load.
 
 Life is made to end late, so that every pack runs all the years. Times are CPU seconds, workers included.
 """
@@ -7,10 +7,13 @@ import json
 import os
 import subprocess
 import sys
+import time
 
+import numpy as np
 import pytest
 
-from tests.life.cases import HOUSEHOLD
+from hil.life.jobs import KINDS
+from tests.life.cases import HOUSEHOLD, case_of, lived
 from tests.needs import needs_shared
 
 pytestmark = [pytest.mark.full, needs_shared("field/household-year.csv")]
@@ -26,22 +29,35 @@ def packrank(*arguments):
     return output, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
-def test_ten_years_take_no_longer_than_one_year_of_every_step(tmp_path, show):
+def test_the_jumps_agree_with_a_year_of_every_step_and_do_ten_in_its_time(tmp_path, show):
     packrank("init", tmp_path, "--cell", "lfp", "--cells", 16, "--capacity-ah", 280, "--resistance-mohm", 0.4)
-    shared = ("--config", tmp_path / "packrank.toml", "--demand", HOUSEHOLD, "--hold", "--soc", 0.5, "--json")
-    shared += ("--set=control.period_s=60", "--set=plant.hide_state=true", "--set=control.engine=search")
-    packrank("simulate", *shared, "--quick", "--steps", 1)  # so that nothing is left to compile
+    config = tmp_path / "packrank.toml"
+    life = ("life", "--config", config, "--demand", HOUSEHOLD, "--hold", "--jobs", 1, "--end", 0.4, "--json")
+    lived(case_of(config, days=1), "bypass")  # so that nothing is left to compile
 
-    _, year_s, _ = packrank("simulate", *shared, "--quick")
-    _, one_s, one_mb = packrank("life", *shared, "--jobs", 1, "--end", 0.4, "--years", 1)
-    printed, ten_s, ten_mb = packrank("life", *shared, "--jobs", 1, "--end", 0.4, "--years", 10)
+    first, one_s, one_mb = packrank(*life, "--years", 1)
+    printed, ten_s, ten_mb = packrank(*life, "--years", 10)
+    case, started_s = (
+        case_of(config, HOUSEHOLD, period_s=60.0, days=365, every_step=True),
+        time.process_time(),
+    )
+    stepped = lived(case, "bypass").checkups[-1]
+    year_s = time.process_time() - started_s
+    jumped = json.loads(first)["bypass"]
+    soh_error = np.abs(np.subtract(jumped["soh"], stepped.soh)).max()
+    energy_error = abs(1e3 * jumped["out_kwh"] / stepped.totals.out_wh - 1)
+    show(
+        f"{jumped['sampled_days']} days give SOH within {100 * soh_error:.3f} points, "
+        f"and energy within {energy_error:.2%}"
+    )
+
     show(
         f"ten years take {ten_s:.0f} s: {ten_s / year_s:.2f} of a year of every step, and "
         f"{ten_s / one_s:.1f} times one year; {ten_mb:.0f} MB against {one_mb:.0f} MB"
     )
-    assert [
-        json.loads(printed)[kind]["history"][-1]["years"] for kind in ("bypass", "fixed", "balanced")
-    ] == [10] * 3
+    assert [json.loads(printed)[kind]["history"][-1]["years"] for kind in KINDS] == [10] * 3
+    assert soh_error <= 0.003
+    assert energy_error <= 0.01
     assert ten_s <= year_s
     assert ten_s <= 10 * one_s
     assert ten_mb <= 1.03 * one_mb

@@ -1,6 +1,6 @@
 """Lives run in this process, for the tests and the benchmark."""
 
-from hil.inputs.demand import load_demand
+from hil.inputs.demand import SimDemand, load_demand
 from hil.life import draws
 from hil.life.duty import checked_duty
 from hil.life.packs import Case
@@ -20,7 +20,7 @@ def case_of(path, demand=None, *, period_s=600.0, days=30 * 365, end=0.8, every_
     elif not hasattr(demand, "shape"):
         demand = load_demand(demand, config, hold=True).values
     config = draws.drawn(config, config.plant.seed)
-    duty = checked_duty(demand, "w", config, "the test's")
+    duty = checked_duty(SimDemand(demand, "w", ""), config, "the test's")
     return Case(config, draws.new_cells(config, None), duty, days, end, 0.28, every_step)
 
 

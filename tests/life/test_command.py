@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+from hil.inputs.demand import WLTC_SPEED
 from hil.life import jobs
 from hil.life.result import Life
 from hil.life.verdict import verdict
@@ -183,3 +184,9 @@ def test_bad_input_is_named(pack, tmp_path, options, rows, cause):
     outcome = life(pack, *options.split(), *(["--demand", tmp_path / "duty.csv"] if rows else []))
     assert (outcome.exit_code, outcome.stdout) == (2, "")
     assert cause in outcome.stderr
+
+
+def test_a_drive_without_its_charge_is_refused(pack):
+    outcome = life(pack, "--demand", WLTC_SPEED)
+    assert outcome.exit_code == 2
+    assert "never plugs the car in" in outcome.stderr

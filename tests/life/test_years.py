@@ -32,10 +32,10 @@ def test_the_jumps_agree_with_every_step_on_days_that_differ(packs):
 
 @pytest.mark.full
 @needs_shared("field/household-year.csv")
-@pytest.mark.parametrize("kind", ["bypass", "fixed"])
-def test_the_jumps_agree_with_every_step_over_a_households_year(packs, kind):
+def test_the_jumps_agree_with_every_step_over_a_households_year(packs):
+    """The benchmark does the same for the bypassed pack."""
     sixteen = {"pack__cells": 16, "limits__pack_voltage_v": [35.2, 57.6]}
-    assert_jumps_agree(packs["lfp"], kind, HOUSEHOLD, days=365, period_s=60.0, **sixteen)
+    assert_jumps_agree(packs["lfp"], "fixed", HOUSEHOLD, days=365, period_s=60.0, **sixteen)
 
 
 def test_a_rare_outage_is_sampled_and_not_the_idle_days_round_it():
