@@ -13,9 +13,18 @@ FAILS = [(half, scenario) for scenario, its in TABLE["fails"].items() for half i
 UNSEEN = [half for group in TABLE["unseen"] for half in group["halves"]]
 
 
-@pytest.mark.parametrize(("half", "scenario"), FAILS)
+def in_turn():
+    """`make test` takes out each end of every limit and each sign of every size, and a third of the rest."""
+    for number, (half, scenario) in enumerate(FAILS):
+        always = half.startswith("no ") or " only " in half or number % 3 == 0
+        yield pytest.param(half, scenario, marks=() if always else pytest.mark.full)
+
+
+@pytest.mark.parametrize(("half", "scenario"), list(in_turn()))
 def test_a_shipped_scenario_fails_without(half, scenario):
-    assert findings_without(half, scenario)
+    findings = findings_without(half, scenario)
+    assert findings
+    assert not any("NameError" in finding.text for finding in findings), "the cut itself is broken"
 
 
 def test_every_half_has_a_scenario_or_a_reason():
