@@ -100,7 +100,7 @@ def _cuts(module):
 def _weakened(node):
     match node:
         case ast.BoolOp(op, values):
-            for gone in values:
+            for gone in (value for value in values if ":=" not in ast.unparse(value)):
                 rest = [value for value in values if value is not gone]
                 yield f"without {ast.unparse(gone)}", node, ast.BoolOp(op, rest) if rest[1:] else rest[0]
         case ast.If(test, [act], []) if _OBJECTS.match(ast.unparse(act)):
