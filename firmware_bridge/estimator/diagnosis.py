@@ -17,14 +17,23 @@ SIGMAS = 2.0
 CLEARS_AT = 0.7
 """A flaw stands until it has fallen to this share of its threshold."""
 THRESHOLDS = {
-    "resistance": (math.log(1.5), 0.0),
-    "voltage_offset": (0.007, 3.0),
-    "self_discharge": (0.03 / 30, 12.0),
-    "capacity": (-math.log(0.8), 3.0),
+    "resistance": (math.log(1.5), 1.0),
+    "voltage_offset": (0.007, 1.5),
+    "self_discharge": (0.03 / 30, 0.5),
+    "capacity": (-math.log(0.8), 0.2),
     "temperature": (5.0, 0.0),
-    "capacity_fade": (0.05, 12.0),
+    "capacity_fade": (0.05, 1.0),
 }
-"""How far past the quartile (a ratio's logarithm, or V, SOC a day, K or SOH), and for how many hours."""
+"""How far past the quartile (a ratio's logarithm, or V, SOC a day, K or SOH), and for how long.
+
+A wrong SOC can mimic a flaw for a while. A day counts as 1, and so does a whole charge or discharge.
+"""
+PLAIN_RESISTANCE = math.log(3.0)
+"""A resistance that is this far past is named at once..."""
+UNTESTED_RESISTANCE = 0.45
+"""...but never one whose standard deviation is a larger share of it than this."""
+WORN_SOH = 0.68
+"""Used cells come with any capacity above this, so there a cell must stand out from all the others."""
 MISFIT_V = 0.08
 MISFIT = 3.0
 PACK_LEAK_PER_DAY = 0.01
@@ -34,8 +43,9 @@ FADE_DAYS = 100.0
 """The time over which a loss of capacity is remembered."""
 KNOWN_SOH = 0.007
 
-UNSURE = 0.05
-"""A cell whose SOC or SOH has a larger standard deviation lacks evidence."""
+NEAR_EMPTY, NEAR_FULL = 0.1, 0.98
+UNSURE_SOC, UNSURE_SOH = 0.05, 0.03
+"""A cell with a larger standard deviation of either lacks evidence."""
 WAIT_DAYS = 7.0
 """Ordinary use gets this long to supply it..."""
 WISH_DAYS = 3.0
@@ -46,6 +56,9 @@ CELLS_PER_WISH = 8
 class Evidence(NamedTuple):
     """Each `_sigma` is what sets a cell apart from the others, without the errors that they share."""
 
+    soc: Floats
+    soc_sigma: Floats
+    """This one alone is the whole uncertainty."""
     r0_ohm: Floats
     """As described."""
     resistance: Floats
@@ -69,18 +82,20 @@ class Evidence(NamedTuple):
 class Diagnosis:
     def __init__(self, cells: int) -> None:
         self.flaws: tuple[Flaw, ...] = ()
-        self.table = np.zeros((4 + len(THRESHOLDS), cells))
+        self.table = np.zeros((5 + len(THRESHOLDS), cells))
         """All that outlasts a restart."""
-        self.wanted_end, self.earlier_soh, self._warmth_k, self._waited_days = self.table[:4]
-        self._hours = self.table[4:]
+        self.wanted_end, self.earlier_soh, self._warmth_k, self._waited_days, self._last_end = self.table[:5]
+        self._lasted = self.table[5:]
         """For how long each cell has been past each threshold."""
-        self._thresholds, self._least_hours = np.array([*THRESHOLDS.values()]).T[:, :, None]
+        self._thresholds, self._least_lasted = np.array([*THRESHOLDS.values()]).T[:, :, None]
+        self._soc = np.full(cells, np.nan)
         self.usual_resistance = np.full(cells, np.nan)
         """For each cell that has been named for its resistance, the factor that is usual in the pack."""
 
     def review(self, dt_s: float, seen: Evidence) -> None:
         """`dt_s` has passed since the last review."""
         self._remember(dt_s, seen)
+        self._wish(dt_s / 86400, seen)
         lost_soh = np.where(self.earlier_soh > 0, self.earlier_soh - seen.soh, 0.0)
         # One row for each of THRESHOLDS, in which more is worse. Only an offset may be too low as well.
         values = np.array(
@@ -96,7 +111,7 @@ class Diagnosis:
         sigmas = np.array(
             [
                 seen.resistance_sigma / seen.resistance,
-                seen.bias_sigma_v,
+                seen.bias_sigma_v / 2,
                 seen.leak_sigma,
                 seen.soh_sigma / seen.soh,
                 0 * lost_soh,
@@ -107,11 +122,16 @@ class Diagnosis:
         low, middle, high = (ordered[:, [place]] for place in (last - _upper(last), last // 2, _upper(last)))
         excess = values - high
         excess[1] = np.maximum(excess[1], low[1] - values[1])
+        excess[3] = np.where(seen.soh < WORN_SOH, excess[3], values[3] - ordered[3, last - 1])
         doubt = SIGMAS * np.hypot(sigmas, np.sort(sigmas)[:, [last // 2]])
-        stands = (self._hours > self._least_hours) & (excess > CLEARS_AT * self._thresholds)
+        stands = (self._lasted > self._least_lasted) & (excess > CLEARS_AT * self._thresholds)
         past = stands | (excess > self._thresholds + doubt)
-        self._hours[:] = np.where(past, self._hours + max(dt_s, 1.0) / 3600, 0.0)
-        named = self._hours > self._least_hours
+        past[0] &= stands[0] | (sigmas[0] < UNTESTED_RESISTANCE)
+        self._lasted += max(dt_s, 1.0) / 86400 + np.sort(np.fmax(abs(seen.soc - self._soc), 0.0))[last // 2]
+        self._lasted[0, excess[0] > PLAIN_RESISTANCE] += 1.0
+        self._lasted *= past
+        self._soc = seen.soc.copy()
+        named = self._lasted > self._least_lasted
 
         usual = math.exp(middle[0, 0])
         self.usual_resistance = np.where(named[0], usual, np.nan)
@@ -137,19 +157,28 @@ class Diagnosis:
         share = np.where(self.earlier_soh > 0, min(dt_s / 86400 / FADE_DAYS, 1.0), seen.soh_sigma < KNOWN_SOH)
         self.earlier_soh += (seen.soh - self.earlier_soh) * share
 
-    def wish(self, days: float, soc_sigma: Floats, soh_sigma: Floats) -> None:
-        """Full tells a cell's SOC. From there, empty tells its capacity. The least sure cells go first."""
-        doubt = np.maximum(soc_sigma, soh_sigma)
-        self._waited_days[:] = np.where(doubt > UNSURE, self._waited_days + days, 0.0)
+    def _wish(self, days: float, seen: Evidence) -> None:
+        """Either end tells a cell's SOC, and the other one then tells its capacity."""
+        sure = seen.soc_sigma < UNSURE_SOC
+        self._last_end[sure & (seen.soc > NEAR_FULL)] = 1.0
+        self._last_end[sure & (seen.soc < NEAR_EMPTY)] = -1.0
+        lacking = ~sure | (seen.soh_sigma > UNSURE_SOH)
+        self._waited_days[:] = lacking * (self._waited_days + days)
+        self.wanted_end *= lacking
+        if not lacking.any():
+            return
         wished = self.wanted_end != 0
-        self._waited_days[wished & (self._waited_days > WAIT_DAYS + WISH_DAYS)] = 0.0
-        due = self._waited_days >= WAIT_DAYS
-        self._waited_days[due & ~wished] = WAIT_DAYS
-        self.wanted_end[~due] = 0.0
-        if due.any():
-            chosen = np.lexsort((-doubt, ~wished, ~due))[: -(-len(due) // CELLS_PER_WISH)]
-            chosen = chosen[due[chosen]]
-            self.wanted_end[chosen] = np.where(soc_sigma[chosen] > UNSURE, 1.0, -1.0)
+        end = np.where((sure | (self.wanted_end < 0)) & (self._last_end > 0), -1.0, 1.0)
+        # A cell that ordinary use leaves out need not wait, since the others show that ends are reached.
+        left_out = (np.median(seen.soh_sigma) < UNSURE_SOH / 2) & (end * (seen.soc - 0.5) < 0)
+        left_out &= (seen.soh_sigma > UNSURE_SOH) & (self._waited_days >= 0)
+        due = ~wished & (left_out | (self._waited_days >= WAIT_DAYS))
+        room = -(-len(due) // CELLS_PER_WISH) - np.count_nonzero(wished)
+        chosen = np.flatnonzero(due)[np.argsort(-self._waited_days[due], kind="stable")[:room]]
+        self._waited_days[chosen] = self._waited_days[wished & (end != self.wanted_end)] = 0.0
+        self.wanted_end[wished], self.wanted_end[chosen] = end[wished], end[chosen]
+        lapsed = wished & (self._waited_days > WISH_DAYS)
+        self.wanted_end[lapsed], self._waited_days[lapsed] = 0.0, -WAIT_DAYS
 
 
 def _upper(last: int) -> int:

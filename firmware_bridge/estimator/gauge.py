@@ -53,7 +53,7 @@ RESTED_S = cython.declare(cython.double, 60.0)
 RESTING_C_RATE = cython.declare(cython.double, 0.05)
 FASTEST_K_PER_S = cython.declare(cython.double, 2.0)
 UNSURE_V = cython.declare(cython.double, 0.06)
-"""A cell is taken to be on a steep part of its curve only if it is so this far to either side."""
+"""A cell is taken to be near full, where its curve is steep, only if it would be at this much less."""
 
 
 @cython.cfunc
@@ -82,6 +82,7 @@ class Gauge:
     """The size of the current, whichever way."""
     unsettled: Doubles
     """How far the surface's SOC may have moved since the last reading."""
+    last_slope: Doubles
     table: Floats
     """What outlasts a restart: the resistance, the side of the hysteresis, and the doubt of each."""
     running_s: float
@@ -113,7 +114,9 @@ class Gauge:
         self.table = np.repeat([[1.0], [resistance_variance], [0.0], [1.0]], cells, axis=1)
         self.resistance = Resistance(self.table[0], self.table[1])
         self.response.side, self.side_doubt = self.table[2:]
-        self.quick_rate, self.recent_rate, self.recent_a, self.unsettled = np.zeros((4, cells))
+        self.quick_rate, self.recent_rate, self.recent_a, self.unsettled, self.last_slope = np.zeros(
+            (5, cells)
+        )
         self.slopes = np.zeros(WARP)
         self.running_s, self.started_loaded = 0.0, False
 
@@ -211,9 +214,11 @@ class Gauge:
         open_circuit_v: float = voltage_v + self.drop_v(i, current_a)
         self.ocv.soc_at(open_circuit_v - UNSURE_V, response.side[i])
         slope: float = self.ocv.found_slope()
-        self.ocv.soc_at(open_circuit_v + UNSURE_V, response.side[i])
-        doubt_v += min(slope, self.ocv.found_slope()) * self.unsettled[i]
-        self.unsettled[i] = 0.0
+        self.ocv.soc_at(open_circuit_v, response.side[i])
+        slope = min(slope, self.ocv.found_slope())
+        # Of a step's two readings, the one that a bad joint does not move tells where the cell is.
+        doubt_v += min(slope, self.last_slope[i]) * self.unsettled[i]
+        self.unsettled[i], self.last_slope[i] = 0.0, slope
         behind_v: float = response.rest_v(i, soc) + response.first_v[i]
         ohmic_v: float = response.r0_ohm[i] * current_a
         self.resistance.learn(i, behind_v, voltage_v, ohmic_v, response.first_v[i], doubt_v, self.running_s)

@@ -41,11 +41,15 @@ class Learned:
 
     def forget(self, cell: int, soc: float = np.nan, soh: float = 1.0) -> None:
         settings = self._settings
-        sigmas = settings.initial_soc_sigma, priors.first_soh_sigma(settings) / soh**2
+        sigmas = settings.initial_soc_sigma, settings.soh_sigma / soh**2
         # What the cells' own offsets have in common is the description's error, which a new cell shares.
         self._own[cell] = soc, 1 / soh, np.median(self._own[:, Own.BIAS]), 0.0
         self._covariance[cell] = np.diag(np.square([*sigmas, priors.CELL_BIAS_V, priors.CELL_LEAK_PER_DAY]))
         self._sensitivity[cell] = self._arrays["diagnosis"][:, cell] = 0.0
+        of_pack = priors.FIRST_SOH_SHARE * settings.description_error * sigmas[1]
+        self._sensitivity[cell, Own.DRAIN, Shared.FIRST_SOH] = of_pack
+        known = 1 - self._shared_covariance[Shared.FIRST_SOH, Shared.FIRST_SOH]
+        self._covariance[cell, Own.DRAIN, Own.DRAIN] += known * of_pack**2
         self._gauge[:, cell] = 1.0, priors.first_resistance_sigma(settings) ** 2, 0.0, 1.0
 
     def wander(self, days: float) -> None:
@@ -66,11 +70,13 @@ class Learned:
             values /= np.reshape(factor, (-1, 1))
         self._sensitivity[:, Own.DRAIN] /= np.reshape(factor, (-1, 1))
 
-    def evidence(self, temperature_c: Floats, misfit: float) -> Evidence:
+    def evidence(self, soc: Floats, soc_sigma: Floats, temperature_c: Floats, misfit: float) -> Evidence:
         _, drain, bias_v, leak = self._own.T
         _, drain_sigma, bias_sigma_v, leak_sigma = np.sqrt(abs(self._covariance.diagonal(0, 1, 2).T))
         shift_v = self._shared[Shared.OCV_SHIFT] * priors.OCV_SHIFT_V * self._settings.description_error
         return Evidence(
+            soc,
+            soc_sigma,
             self._premises["r0_ohm"],
             self._gauge[0],
             np.sqrt(self._gauge[1]),

@@ -31,29 +31,38 @@ class Shared(IntEnum):
 
     CURRENT_OFFSET = 0
     LEAK = 1
+    FIRST_SOC = 2
+    """Cells whose SOC was first read off a plateau are all wrong in much the same way."""
+    FIRST_SOH = 3
+    """Cells of one pack have aged much alike."""
     # These move the voltage.
-    OCV_SHIFT = 2
-    HYSTERESIS = 3
-    FIRST_BRANCH = 4
-    SECOND_BRANCH = 5
-    COLD_BRANCHES = 6
+    OCV_SHIFT = 4
+    HYSTERESIS = 5
+    FIRST_BRANCH = 6
+    SECOND_BRANCH = 7
+    COLD_BRANCHES = 8
     # These move the SOC at which a voltage is found.
-    LEAD = 7
-    QUICK_LEAD = 8
-    COLD_LEAD = 9
-    WARP = 10
+    LEAD = 9
+    QUICK_LEAD = 10
+    COLD_LEAD = 11
+    WARP = 12
     """The first of those of `warps`."""
 
 
 OFFSET_C_RATE = 0.005
 PACK_LEAK_PER_DAY = 0.007
 """The SOC that every cell loses behind the current sensor."""
-CELL_LEAK_PER_DAY = 0.003
+CELL_LEAK_PER_DAY = 0.006
 CELL_BIAS_V = 0.008
-COUNTING_PER_SWEEP = 0.003
+COUNTING_PER_SWEEP = 0.002
 AGEING_PER_SWEEP = 0.002
 """These two are random walks of SOC and SOH. A sweep is one whole charge or discharge."""
 
+FIRST_SOC_SHARE = 0.9
+"""How much of the doubt of a SOC that was read off a plateau the cells share."""
+
+FIRST_SOH_SHARE = 1.2
+"""The doubt of the whole pack's SOH, as a factor on each cell's own."""
 OCV_SHIFT_V = 0.025
 HYSTERESIS_V = 0.008
 POLARISATION_SHARE = 0.6
@@ -64,7 +73,7 @@ UNDESCRIBED_LAG_S = 400.0
 """What stands in for the diffusion of a cell that is described without any."""
 EMPTY_SOC = 0.008
 """Makers call a cell empty at different voltages."""
-KNEE_SOC = 0.06
+KNEE_SOC = 0.07
 """How much more charge than described may lie below the knee at the end of a plateau..."""
 KNEE_WIDTH = 0.07
 KNEE_TAIL = 0.015
@@ -81,13 +90,9 @@ RENEWAL_DAYS = np.full(SHARED, 3000.0)
 """In this time, a shared error wanders by as much as it was in doubt at first."""
 RENEWAL_DAYS[: Shared.WARP] = 300.0
 RENEWAL_DAYS[Shared.CURRENT_OFFSET] = 100.0
+RENEWAL_DAYS[[Shared.FIRST_SOC, Shared.FIRST_SOH]] = np.inf
 BIAS_RENEWAL_DAYS = 30.0
-LEAK_RENEWAL_DAYS = 100.0
-
-
-def first_soh_sigma(settings: Estimator) -> float:
-    """Cells that are known only from a datasheet are often used ones too."""
-    return settings.soh_sigma * (1 + settings.description_error / 2)
+LEAK_RENEWAL_DAYS = 200.0
 
 
 def first_resistance_sigma(settings: Estimator) -> float:

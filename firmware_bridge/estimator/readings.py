@@ -29,6 +29,11 @@ INSET = cython.declare(cython.double, 0.4)
 
 So a cell whose SOC is unsure is not called full or empty before its voltage says so.
 """
+UNSURE_SOC = cython.declare(cython.double, 0.08)
+KNEE_SLOPE = cython.declare(cython.double, 1.5)
+"""In volts for the whole range of SOC."""
+BIAS_S = cython.declare(cython.double, 6 * 3600.0)
+"""On a flat part of the curve, a cell's offset follows its readings with this time constant."""
 GUESS_S = cython.declare(cython.double, 1200.0)
 FOLLOW_S = cython.declare(cython.double, 100.0)
 """For `GUESS_S` after the start, a SOC that was only a guess follows the readings with this time constant."""
@@ -37,6 +42,8 @@ CONTRARY_SIGMAS = cython.declare(cython.double, 3.0)
 WILD_SIGMAS = cython.declare(cython.double, 4.0)
 """A reading that is further from what was expected teaches nothing, until the doubt has been widened."""
 CELL_BIAS_V = cython.declare(cython.double, priors.CELL_BIAS_V)
+FIRST_SOC = cython.declare(cython.Py_ssize_t, priors.Shared.FIRST_SOC)
+FIRST_SOC_SHARE = cython.declare(cython.double, priors.FIRST_SOC_SHARE)
 MISFIT_SWEEPS = cython.declare(cython.double, 1.0)
 UNKNOWN_SIGMA = cython.declare(cython.double, 0.3)
 """Of a SOC that may be anything."""
@@ -157,6 +164,12 @@ class Readings:
     @cython.exceptval(check=False)
     def expect(self, i: Int, by_volt: float, by_soc: float) -> float:
         """The filter's variance of this much of the voltage and of the surface's SOC, at the point found."""
+        self.set_slopes(by_volt, by_soc)
+        return self.filter.expect(i, by_soc, by_volt)
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def set_slopes(self, by_volt: float, by_soc: float) -> cython.void:
         kalman: ChargeFilter = self.filter
         j: Int
         for j in range(OCV_SHIFT):
@@ -165,7 +178,6 @@ class Readings:
             kalman.slopes[j] = self.gauge.slopes[j] * (by_volt if j < LEAD else by_soc)
         for j in range(WARP, SHARED):
             kalman.slopes[j] = -by_soc * self.gauge.ocv.found_warp(j - WARP)
-        return kalman.expect(i, by_soc, by_volt)
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -183,14 +195,49 @@ class Readings:
         above: float = on_scale(high + REACH_SIGMAS * soc_sigma) - self.read
         self.read_sigma = max(below, above, FINEST_SOC) / 3
 
-        # These rule a SOC out, so they allow for a sensor that has just failed. The ceiling allows less for
-        # the lead, since it is what stops a cell that is emptier than it was believed to be.
-        low = ocv.soc_at(self.voltage_v - reach_v - CELL_BIAS_V, side) + self.lead
-        high = ocv.soc_at(self.voltage_v + reach_v + CELL_BIAS_V, side) + self.lead
-        low = on_scale(low - REACH_SIGMAS * soc_sigma)
-        high = on_scale(high + soc_sigma + REACH_SIGMAS * self.gauge.earlier_lead)
-        inset: float = INSET * min(sqrt(self.filter.variance(i, SOC)), (high - low) / 2)
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def confine(self, i: Int, surface_sigma: float) -> cython.void:
+        """Find the SOCs that the reading rules out. They allow for a sensor that has just failed.
+
+        On the knee, the ceiling is what stops a cell that is emptier than it was believed to be. So it allows
+        for less there, and leans low while the count is unsure. A cell that is set aside too soon then rests,
+        which makes its voltage sure.
+        """
+        ocv: LearnedOcv = self.gauge.ocv
+        side: float = self.gauge.response.side[i]
+        reach_v: float = REACH_SIGMAS * self.sigma_v + CELL_BIAS_V
+        lead_sigma: float = sqrt(self.variance_soc)
+        low: float = on_scale(
+            ocv.soc_at(self.voltage_v - reach_v, side) + self.lead - REACH_SIGMAS * lead_sigma
+        )
+        sigmas: float = 1 - 1.5 * min(surface_sigma / UNSURE_SOC, 1.0)
+        high: float = ocv.soc_at(self.voltage_v + sigmas * self.sigma_v + CELL_BIAS_V, side) + self.lead
+        inset: float = 0.0
+        if ocv.found_slope() > KNEE_SLOPE and high < 0.5:
+            high = on_scale(
+                high - self.unproven(LEAD, WARP) - self.unproven(WARP, SHARED) + self.gauge.earlier_lead
+            )
+        else:
+            high = on_scale(
+                ocv.soc_at(self.voltage_v + reach_v, side) + self.lead + REACH_SIGMAS * lead_sigma
+            )
+            inset = INSET * min(sqrt(self.filter.variance(i, SOC)), (high - low) / 2)
         self.floor[i], self.ceiling[i] = low + inset, high - inset
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def unproven(self, first: Int, end: Int) -> float:
+        """Of the extra charge that these shared errors put below the point found, what is in doubt."""
+        kalman: ChargeFilter = self.filter
+        self.set_slopes(0.0, 1.0)
+        extra: float = 0.0
+        j: Int
+        for j in range(SHARED):
+            if not first <= j < end:
+                kalman.slopes[j] = 0.0
+            extra -= kalman.slopes[j] * kalman.shared[j]
+        return min(extra, kalman.expect(0, 0.0, 0.0) / extra) if extra > 0 else 0.0
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -207,7 +254,10 @@ class Readings:
             self.read - self.lead, UNKNOWN_SIGMA, self.voltage_v, self.sigma_v, self.gauge.response.side[i]
         )
         if ocv.bend > MOST_BEND:
-            self.filter.fix(i, SOC, self.read, square(self.read_sigma))
+            shared: float = FIRST_SOC_SHARE * self.read_sigma
+            unlearned: float = square(shared) * self.filter.shared_covariance[FIRST_SOC, FIRST_SOC]
+            self.filter.fix(i, SOC, self.read, square(self.read_sigma) - unlearned)
+            self.filter.sensitivity[i, SOC, FIRST_SOC] = shared
         else:
             # A reading that is no surprise makes the filter as sure as it allows, and leaves the SOC.
             self.filter.fix(i, SOC, self.read, square(UNKNOWN_SIGMA))
@@ -226,6 +276,7 @@ class Readings:
         ocv.find(1.0, 0.0, surface, side)
         soc_sigma: float = sqrt(self.expect(i, 0.0, 1.0) + self.variance_soc)
         self.bracket(i)
+        self.confine(i, soc_sigma)
         ocv.fit(surface, soc_sigma, self.voltage_v, self.sigma_v, side)
         if ocv.bend > MOST_BEND:
             ocv.soc_at(self.voltage_v, side)
@@ -260,6 +311,9 @@ class Readings:
             weight += min(moved / FRESH_SOC, 1.0) * max(1 - noise / expected / most, 0.0)
             if weight > 0:
                 kalman.observe(i, surprise, noise / min(weight, 1.0))
+            if by_volt:
+                blur: float = square(by_soc / CELL_BIAS_V) * kalman.variance(i, SOC)
+                kalman.own[i, BIAS] += surprise * min(self.unused_s[i] / BIAS_S, 0.1) / (1 + square(blur))
         self.question(i, sigmas, by_volt * surprise)
 
     @cython.cfunc

@@ -34,6 +34,8 @@ class Resistance:
     """On the described r0 and r1, or on r0 alone behind a bad joint."""
     usual: Doubles
     """Behind a bad joint, the factor on r1, which is that of the other cells. Elsewhere NaN."""
+    untested: Doubles
+    """1 while the factor rests on one step that was a surprise."""
     surprised: Bool
     """Whether a step has put an earlier surprise to the test."""
     variance: Doubles
@@ -49,7 +51,7 @@ class Resistance:
 
     def __init__(self, factor: Floats, variance: Floats) -> None:
         self.factor, self.variance, self.most_variance = factor, variance, variance.max()
-        self.scatter, self.readings, self.opened_s = np.zeros((3, len(factor)))
+        self.scatter, self.readings, self.opened_s, self.untested = np.zeros((4, len(factor)))
         self.last, self.means = np.full((2, len(factor), 4), np.nan)
         self.sums = np.zeros((len(factor), 4))
         self.usual, self.surprised = np.full(len(factor), np.nan), False
@@ -125,6 +127,18 @@ class Resistance:
 
     @cython.cfunc
     @cython.exceptval(check=False)
+    def test(self, i: Int, shown: float) -> cython.void:
+        """The step after a surprise bears it out, or else the lower of the two stands."""
+        if fabs(shown - self.factor[i]) < STEP_SHARE * self.factor[i]:
+            self.factor[i] = (shown + self.factor[i]) / 2
+            self.variance[i] = square(STEP_SHARE * self.factor[i]) / 2
+        else:
+            self.factor[i] = min(shown, self.factor[i])
+            self.variance[i] = square(self.factor[i])
+        self.untested[i], self.surprised = 0.0, True
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
     def compare(self, i: Int) -> cython.void:
         """One step of a scalar Kalman filter, between this window's means and the last's."""
         step_v: float = self.sums[i, 1] - self.means[i, 1]
@@ -134,13 +148,17 @@ class Resistance:
         )
         noise: float = square(STEP_SHARE * max(self.factor[i], 1.0) * step_v) + square(noise_v)
         variance: float = self.variance[i] * square(step_v) + noise + self.scatter[i]
-        clear: Bool = fabs(step_v) > noise_v and self.most_variance > 0
-        if clear and square(missed_v) > 9 * (self.variance[i] * square(step_v) + noise):
-            # A joint can fail at any time, and be mended. So start again from this step, until the next.
-            self.factor[i] = min(max(self.factor[i] + missed_v / step_v, MIN_FACTOR), MAX_FACTOR)
-            self.variance[i] = square(missed_v / step_v)
+        if fabs(step_v) > noise_v and self.most_variance > 0:
+            shown: float = min(max(self.factor[i] + missed_v / step_v, MIN_FACTOR), MAX_FACTOR)
+            if self.untested[i]:
+                self.test(i, shown)
+                return
+            if square(missed_v) > 9 * (self.variance[i] * square(step_v) + noise):
+                # A joint can fail at any time, and be mended. But a knee of the curve can look like one.
+                self.factor[i], self.variance[i], self.untested[i] = shown, square(shown), 1.0
+                return
+        if self.untested[i]:
             return
-        self.surprised |= clear and self.variance[i] > self.most_variance
         gain: float = self.variance[i] * step_v / variance
         missed_v = min(max(missed_v, -3 * sqrt(variance)), 3 * sqrt(variance))
         self.factor[i] = min(max(self.factor[i] + gain * missed_v, MIN_FACTOR), MAX_FACTOR)

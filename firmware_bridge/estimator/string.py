@@ -35,6 +35,8 @@ from firmware_bridge.estimator.saved import State, decoded, encoded
 MAX_SIGMA = cython.declare(cython.double, 0.5)
 FINEST_OFFSET = cython.declare(cython.double, 0.05)
 """Reading the current sensor at no current leaves this share of the doubt of its offset."""
+ZERO_S = cython.declare(cython.double, 0.1)
+"""Its mean over this time is as noisy as its offset is unsure."""
 REVIEW_S = cython.declare(cython.double, 900.0)
 WANDER_S = cython.declare(cython.double, 7200.0)
 
@@ -189,7 +191,7 @@ class StringEstimator:
         out: Doubles = result
         i: Int
         for i in range(self.cells):
-            cell_a: float = current_a - self.filter.offset_a() if engaged[i] else 0.0
+            cell_a: float = self.cell_a(current_a, engaged[i])
             out[i] = gauge.drop_v(i, cell_a)
         return result
 
@@ -228,12 +230,12 @@ class StringEstimator:
         gauge.running_s += dt_s
         i: Int
         for i in range(self.cells):
-            carries: Bool = engaged[i] and measured
-            any_engaged |= carries
+            any_engaged |= engaged[i] != 0
+            carries: Bool = engaged[i] and measured and current_a != 0
             fall_per_a: float = dt_s / gauge.model.capacity_as[i] if carries else 0.0
             fall: float = self.filter.count(i, current_a if carries else 0.0, fall_per_a, dt_s)
             self.results[0, i] -= fall
-            cell_a: float = current_a - self.filter.offset_a() if carries else 0.0
+            cell_a: float = self.cell_a(current_a, carries)
             moved: float = gauge.move(i, cell_a, dt_s, self.results[0, i], temperature_c[i])
             self.readings.wait(i, dt_s, fall, moved)
             self.temperature_c[i] = temperature_c[i]
@@ -246,7 +248,12 @@ class StringEstimator:
             days, self.unwandered_s = self.unwandered_s / DAY_S, 0.0
             self.learned.wander(days)
             self.gauge.ocv.reshape(self.filter.shared)
-            self.diagnosis.wish(days, self.soc_sigma, self.soh_sigma)
+
+    @cython.cfunc
+    @cython.exceptval(check=False)
+    def cell_a(self, current_a: float, engaged: Bool) -> float:
+        """A sensor that reads exactly nothing has a dead band, which hides its offset too."""
+        return current_a - self.filter.offset_a() if engaged and current_a else 0.0
 
     @cython.cfunc
     @cython.exceptval(check=False)
@@ -254,7 +261,7 @@ class StringEstimator:
         """With no cell in the string, the sensor reads its offset."""
         variance: float = self.filter.shared_covariance[CURRENT_OFFSET, CURRENT_OFFSET]
         if dt_s > 0 and fabs(current_a) < 5 * self.filter.offset_sigma_a and sqrt(variance) > FINEST_OFFSET:
-            self.filter.observe_offset(current_a, max(self.time_constant_s / dt_s, 1.0) / 10)
+            self.filter.observe_offset(current_a, ZERO_S / min(dt_s, self.time_constant_s))
             self.filter.settle()
 
     @cython.cfunc
@@ -266,7 +273,7 @@ class StringEstimator:
             gauge.model.require(values)
         i: Int
         for i in range(self.cells):
-            cell_a: float = current_a - self.filter.offset_a() if engaged[i] else 0.0
+            cell_a: float = self.cell_a(current_a, engaged[i])
             if not (isfinite(voltage_v[i] + doubt_v[i]) and fabs(cell_a) < self.short_circuit_a):
                 continue
             if gauge.read(i, voltage_v[i], cell_a, self.results[0, i], doubt_v[i]) and self.readings.take(i):
@@ -281,7 +288,9 @@ class StringEstimator:
     @cython.cfunc
     def review(self, dt_s: float) -> cython.void:
         self.unreviewed_s, self.gauge.resistance.surprised = 0.0, False
-        evidence = self.learned.evidence(np.asarray(self.temperature_c), self.readings.misfit)
+        evidence = self.learned.evidence(
+            self.soc, self.soc_sigma, np.asarray(self.temperature_c), self.readings.misfit
+        )
         self.diagnosis.review(dt_s, evidence)
         usual: Doubles = self.diagnosis.usual_resistance
         i: Int

@@ -23,6 +23,8 @@ from hil.plant.operation import Operation
 from hil.plant.sensors import Sensed, Sensors
 from hil.plant.watch import LimitWatch, Violation
 
+BYPASSED_S = 2.0
+
 
 class CellString(ABC):
     """A subclass switches the cells and draws the current. Time passes only in `advance`.
@@ -152,6 +154,12 @@ class CellString(ABC):
 
     def first_reading(self) -> None:
         """Give the estimator the voltages to start from, or to check a restored state against."""
+        if self.estimator and not self._current_a:
+            # A real pack stands with every cell bypassed before it connects, which shows the sensor's offset.
+            heard = self._heard()
+            self.estimator.advance(
+                BYPASSED_S, heard.current_a, np.zeros_like(self._engaged), heard.temperature_c
+            )
         self._estimate(0.0)
 
     def note(self, violation: Violation) -> None:

@@ -18,7 +18,7 @@ from tests.cell.presets import LFP, NCA, NMC
 PRESETS = {"lfp": LFP, "nmc": NMC}
 LIMITS_V = {"lfp": (2.5, 3.6), "nmc": (2.5, 4.2)}
 FLOOR = 0.05
-DAY_S = 86400
+STEP_SOC = 0.011
 PRADA = [(0, 2.0), (0.01, 2.265), (0.02, 2.46), (0.03, 2.603), (0.04, 2.708), (0.05, 2.785), (0.06, 2.843)]
 PRADA += [
     (0.08, 2.922),
@@ -66,10 +66,9 @@ def drawn_make(chemistry, rng):
 
 @dataclass
 class Record:
-    steps: int = 0
-    outside: int = 0
-    """Steps in which some cell's true SOC was further off than three sigmas and one point."""
-    worst_soc_error: float = 0.0
+    elapsed_s: float = 0.0
+    outside_s: float = 0.0
+    """The time in which some cell's true SOC was further off than three sigmas and one point."""
     lowest_soc: float = 1.0
     energy_wh: list[float] = field(default_factory=list)
     """Of each discharge."""
@@ -81,8 +80,8 @@ class Record:
 class Pack:
     """`make` is a cell, or the name of one of PyBaMM's. The estimator knows only the chemistry's preset."""
 
-    def __init__(self, chemistry, make, rng, *, cells=8, soh=None, soc=0.5, period_s=120.0, known=False):
-        self.described, self.limits_v, self.period_s = PRESETS[chemistry], LIMITS_V[chemistry], period_s
+    def __init__(self, chemistry, make, rng, *, cells=8, soh=None, soc=0.5, c_rate=0.2, known=False):
+        self.described, self.limits_v, self.c_rate = PRESETS[chemistry], LIMITS_V[chemistry], c_rate
         self.soh = rng.uniform(0.7, 1.0, cells) if soh is None else np.array(soh, float)
         self._rng, self._known, self.record, cells = rng, known, Record(), len(self.soh)
         soc, self.temperature_c = np.full(cells, soc), np.full(cells, 25.0)
@@ -104,12 +103,32 @@ class Pack:
         self._engaged = np.ones(cells, bool)
         self._step(0.0, ~self._engaged, 10.0)
 
-    def cycle(self, c_rate=0.2):
-        self.run(-c_rate, 1.0)
-        self.rest(2 * 3600)
-        self.record.energy_wh.append(self.run(c_rate, FLOOR))
-        self.rest(2 * 3600)
-        self.record.soh_error.append(np.abs(self.estimator.soh - self.soh).max())
+    def cycles(self, count, rest_hours=2):
+        for _ in range(count):
+            self.run(-self.c_rate, 1.0)
+            self.rest(rest_hours * 3600)
+            self.record.energy_wh.append(self.run(self.c_rate, FLOOR))
+            self.rest(rest_hours * 3600)
+            self.record.soh_error.append(np.abs(self.estimator.soh - self.soh).max())
+        return self.record
+
+    def winter(self, days):
+        """Each day takes the cells from a true 35 % to 70 % and back, except any that is wanted at an end."""
+        for _ in range(days):
+            for c_rate, to_soc in ((-0.07, 0.7), (0.07, 0.35)):
+                self.run(c_rate, to_soc)
+                self.rest(7 * 3600, 1800.0)
+
+    def age(self, cell, soh):
+        self.soh[cell] = soh
+        self.cells.age(self.cells.soc, self.soh, 1 / np.maximum(self.soh, 0.7))
+
+    def replace(self, cell):
+        self.joint_ohm[cell] = self.bias_v[cell] = self.leak_per_day[cell] = 0.0
+        self.cells.soc[cell] = 0.4
+        self.age(cell, 1.0)
+        self.estimator.replace(cell)
+        self.rest(600)
 
     def rest(self, seconds, period_s=600.0):
         """The cells stay in the string, so the current sensor's offset is never read directly."""
@@ -123,12 +142,19 @@ class Pack:
         limit_v = self.limits_v[0] + 0.03 if way > 0 else self.limits_v[1] - 0.01
         while True:
             soc, soh, sigma = self._believed()
-            margin = 0.005 + np.minimum(sigma, 0.01) if to_soc == FLOOR else 0.0
-            left = (way * (soc - to_soc) - margin) * soh
+            end = 1.0 if way < 0 else FLOOR + np.clip(sigma, 0.005, 0.01)
+            left = way * (soc - end) * soh
+            if to_soc not in (FLOOR, 1.0):
+                wanted = self.estimator.wanted_end
+                left = np.where(
+                    wanted == 0, np.minimum(left, way * (self.cells.soc - to_soc)), left * (way != wanted)
+                )
             done |= left <= 1e-3
             if done.sum() > 0.3 * cells:
                 return energy_wh
-            score = np.where(done, -np.inf, left + 0.01 * self._engaged)
+            score = np.where(
+                done, -np.inf, left + 0.01 * self._engaged - 0.5 * way * self.estimator.wanted_end
+            )
             self._engaged = ~done & (score >= np.sort(score)[cells // 4])
             while (
                 past := self._engaged & (way * (self._voltage_v(current_a * self._engaged) - limit_v) < 0)
@@ -145,7 +171,7 @@ class Pack:
             near = abs(self._voltage_v(current_a * self._engaged) - limit_v).min() < (
                 0.5 if way > 0 else 0.15
             )
-            dt_s = min(self.period_s / (4 if near else 1), 3600 * hours)
+            dt_s = min(STEP_SOC * 3600 / abs(c_rate) / (4 if near else 1), 3600 * hours)
             energy_wh += current_a * self._step(current_a, self._engaged, dt_s) @ self._engaged * dt_s / 3600
 
     def _believed(self):
@@ -164,9 +190,8 @@ class Pack:
             read_v = (voltage_v + self.bias_v + self._rng.normal(0, 0.001, len(cell_a))).round(3)
             known.step(dt_s, read_v, self.temperature_c, self._gain * current_a + self._offset_a, engaged)
             error = np.abs(known.soc - self.cells.soc)
-            record.steps += dt_s
-            record.outside += dt_s * bool((error > 3 * known.soc_sigma + 0.01).any())
-            record.worst_soc_error = max(record.worst_soc_error, error.max())
+            record.elapsed_s += dt_s
+            record.outside_s += dt_s * bool((error > 3 * known.soc_sigma + 0.01).any())
             record.flaws.update(flaw[:2] for flaw in known.flaws())
         record.lowest_soc = min(record.lowest_soc, self.cells.soc.min())
         return voltage_v
