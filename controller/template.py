@@ -80,6 +80,11 @@ def for_count(cells: int, cell_v: tuple[float, float] = STUDY_CELL_V) -> dict[st
     }
 
 
+def for_held_count(count: int, cell_v: tuple[float, float]) -> dict[str, Any]:
+    """For a string that always has `count` cells, each of which may use its whole range."""
+    return {"load.cells": count, "limits.pack_voltage_v": tuple(round(count * v, 2) for v in cell_v)}
+
+
 def for_cell(file: CellFile, sheet: Datasheet, cells: int) -> dict[str, Any]:
     """Limits that datasheets of lithium-ion cells commonly allow, where `sheet` does not give its own."""
     soc, ocv_v = np.array(file.cell.ocv_table).T

@@ -14,6 +14,7 @@ from firmware_bridge.config.pack import Limits
 from firmware_bridge.estimator.flaws import Flaw, finding
 from firmware_bridge.findings import Finding
 from firmware_bridge.protocol.messages import PackState
+from firmware_bridge.protocol.ranges import any_outside
 
 
 class _Reading(NamedTuple):
@@ -75,20 +76,22 @@ def _in_words(flaws: tuple[Flaw, ...]) -> tuple[Finding, ...]:
 
 def outside_limits(state: PackState, limits: Limits) -> tuple[Finding, ...]:
     """Temperatures, then voltages, then SOCs, each with the worst cell first."""
-    return (
-        *_outside(_TEMPERATURE, state.temperature_c, limits.temperature_c),
-        *_outside(_VOLTAGE, state.voltage_v, limits.cell_voltage_v),
-        *_outside(_SOC, state.soc, limits.soc, state.soc_sigma),
-    )
+    found: tuple[Finding, ...] = ()
+    for reading, values, window, sigma in (
+        (_TEMPERATURE, state.temperature_c, limits.temperature_c, None),
+        (_VOLTAGE, state.voltage_v, limits.cell_voltage_v, None),
+        (_SOC, state.soc, limits.soc, state.soc_sigma),
+    ):
+        if any_outside(np.ascontiguousarray(values, float), window):
+            found += tuple(_outside(reading, values, window, sigma))
+    return found
 
 
 def _outside(
-    reading: _Reading, values: Floats, limits: tuple[float, float], sigma: Floats | None = None
+    reading: _Reading, values: Floats, limits: tuple[float, float], sigma: Floats | None
 ) -> Iterator[Finding]:
     low, high = limits
     listed = values.tolist()
-    if low <= min(listed) and max(listed) <= high:  # the usual case, in a tenth of NumPy's time
-        return
     excess = np.maximum(low - values, values - high) - (0.0 if sigma is None else SOC_SIGMAS * sigma)
     for cell in sorted(np.flatnonzero(excess > 0).tolist(), key=lambda cell: -excess[cell]):
         over = listed[cell] > high

@@ -18,16 +18,18 @@ from controller.template import (
     filled,
     for_cell,
     for_count,
+    for_held_count,
     scaled_keys,
 )
 from firmware_bridge.cell.mismatches import mismatches
 from firmware_bridge.cell.text import cell_file_text
 from firmware_bridge.config.cell import read_cell_file
-from firmware_bridge.config.loader import read_toml, validate
+from firmware_bridge.config.loader import override, read_toml, validate
 from firmware_bridge.config.pack import MAX_CELLS
 from firmware_bridge.errors import InputError
 from firmware_bridge.files import write_atomically
 from firmware_bridge.logs import printable
+from firmware_bridge.spares import judge_spares
 
 DATA = Path(__file__).parents[1] / "data"
 TEMPLATE = DATA / "template.toml"
@@ -50,6 +52,12 @@ AMOUNT = click.FloatRange(1e-3, 1e5)
     help="How many in series.",
 )
 @click.option(
+    "--in-string",
+    type=click.IntRange(1, MAX_CELLS),
+    metavar="COUNT",
+    help="Keep exactly this many in the string, as an ordinary inverter needs. The others are spares.",
+)
+@click.option(
     "--capacity-ah", type=AMOUNT, metavar="AH", help="The datasheet's capacity, to scale the cell to."
 )
 @click.option("--resistance-mohm", type=AMOUNT, metavar="MILLIOHMS", help="Its DC resistance, over 10 s.")
@@ -67,7 +75,13 @@ AMOUNT = click.FloatRange(1e-3, 1e5)
 @click.option("--interface", metavar="NAME", help="The python-can interface, such as socketcan.")
 @click.option("--channel", metavar="NAME", help="The bus's channel, such as can0.")
 def init(
-    where: Path, cell: str | None, cells: int, interface: str | None, channel: str | None, **datasheet: Any
+    where: Path,
+    cell: str | None,
+    cells: int,
+    in_string: int | None,
+    interface: str | None,
+    channel: str | None,
+    **datasheet: Any,
 ) -> None:
     """Write a commented configuration, and the files that describe its cell. Overwrites nothing."""
     config_file = where if where.suffix.lower() == ".toml" else where / CONFIG_NAME
@@ -96,6 +110,9 @@ def init(
     table = tomllib.loads(text)
     table["cell"]["ocv_table" if cell is None else "file"] = str(source)
     config = validate(table, Config, "the options")
+    if in_string:
+        held = for_held_count(in_string, config.limits.cell_voltage_v)
+        text, config = filled(text.replace("# [load]", "[load]"), held), override(config, held, "--in-string")
     if cell is not None:  # without one, the user has yet to put in the capacity that it follows
         text = filled(text, {"control.prices.switch_j": config.control.switch_j})
     _write(
@@ -103,6 +120,8 @@ def init(
     )
     for warning in mismatches(config):
         click.echo(f"Warning: {warning}", err=True)
+    if spares := judge_spares(config):
+        click.echo(f"{'Spares' if spares.enough else 'Warning'}: {spares.text}.", err=True)
     option = "" if config_file == Path(CONFIG_NAME) else f" --config {shlex.quote(str(config_file))}"
     advice = (
         "Edit it for your pack" if cell is None else "Hold its [limits] against your datasheet and converter"

@@ -127,7 +127,7 @@ class Controller:
         """Take in a state whose current and switches have held for `elapsed_s`. Call it on every tick."""
         model, control = self._described(state), self._control
         rc_current_a = rc_currents(
-            memory.rc_current_a, model.rc_decay(elapsed_s), state.engaged, state.current_a
+            memory.rc_current_a, self._model.rc_decay(elapsed_s), state.engaged, state.current_a
         )
         dwell_s = memory.dwell_left_s
         if self._dwell_s:

@@ -31,6 +31,9 @@ SHORT_OF_END = 0.0005
 """Voltage stops a cell this far from the end of the scale, where its table no longer shows a change."""
 MOST_SIGMA_MARGIN = cython.declare(cython.double, 0.03)
 """Any more could stop an LFP cell on its plateau, short of the knee where its SOC can be read."""
+KNEE_SIGMA_MARGIN = cython.declare(cython.double, 0.01)
+"""Takes its place for an estimator that learns the cells. On the knee that one holds the SOC to what the
+voltage shows, and its remaining doubt is only of where the maker puts empty."""
 
 
 @cython.final
@@ -49,7 +52,8 @@ class Cells:
     ocv: Curve
     """With its first and last lines continued, as a real cell's voltage continues past empty and full."""
     _soc_at: Curve
-    _table: Curve
+    _first_soc: float
+    _last_soc: float
     capacity_as: ConstDoubles
     heat_capacity: ConstDoubles
     conductance: ConstDoubles
@@ -96,7 +100,7 @@ class Cells:
         self.ambient_c, self.switch_ohm = model.ambient_c, model.switch_ohm
         self.cutoff_a = config.cutoff_a
         points = np.transpose([model.ocv_soc, model.ocv_v])
-        self._table = curve_through(points)
+        self._first_soc, self._last_soc = model.ocv_soc[0], model.ocv_soc[len(points) - 1]
         ends, steps = points[[0, -1]], points[[0, -1]] - points[[1, -2]]
         beyond = ends + steps / np.abs(steps[:, :1])
         points = np.vstack([beyond[0], points, beyond[1]])
@@ -132,18 +136,18 @@ class Cells:
             raise ValueError(f"the state is not that of {self.size} cells")
 
         offset_v: ConstDoubles = model.offset_v
-        table: Curve = self._table
         self.all_v, lowest_v = 0.0, FAR
         playing: Int = 0
         cell: Int
         for cell in range(self.size):
             if self.in_play[cell]:
-                soc = self.soc[cell]
-                settled_v = table.at(soc) + offset_v[cell]
+                soc = min(max(self.soc[cell], self._first_soc), self._last_soc)
+                ocv_v = self.ocv.at(soc)
+                settled_v = ocv_v + offset_v[cell]
                 self.rest_v[cell] = settled_v - self.r1_ohm[cell] * self.rc_current_a[cell]
                 self.all_v, lowest_v = self.all_v + self.rest_v[cell], min(lowest_v, self.rest_v[cell])
                 playing += 1
-                ocv_v, shown = self.ocv.at(soc), self._soc_at.at(settled_v) if offset_v[cell] else soc
+                shown = self._soc_at.at(settled_v) if offset_v[cell] else soc
                 self.surface_soc[0, cell], self.surface_soc[1, cell] = min(soc, shown), max(soc, shown)
                 self.surface_v[0, cell], self.surface_v[1, cell] = (
                     min(ocv_v, settled_v),
@@ -162,10 +166,11 @@ class Cells:
             for cell in range(self.size):
                 self.edge_soc[flow, cell] = self.stop_soc[flow, cell] = self._limit_soc[flow]
             if state.soc_sigma is not None:
-                self._allow_for_doubt(flow, state.soc_sigma)
+                most = MOST_SIGMA_MARGIN if state.learned is None else KNEE_SIGMA_MARGIN
+                self._allow_for_doubt(flow, state.soc_sigma, most)
 
     @cython.cfunc
-    def _allow_for_doubt(self, flow: Int, sigma: ConstDoubles) -> None:
+    def _allow_for_doubt(self, flow: Int, sigma: ConstDoubles, most: float) -> None:
         """An estimated SOC keeps further from its limit. But at the end of the scale voltage says when to
         stop, and an estimate that is too far on must not keep the cell from getting there."""
         sign: float = 1 - 2 * flow
@@ -174,7 +179,7 @@ class Cells:
             self.edge_v[flow] = sign * max(sign * self._limit_v[flow], sign * self._open_end_v[flow])
         cell: Int
         for cell in range(self.size):
-            margin: float = max(min(self._sigmas * sigma[cell], MOST_SIGMA_MARGIN), self._margin_soc)
+            margin: float = max(min(self._sigmas * sigma[cell], most), self._margin_soc)
             if open_end:
                 margin = self._margin_soc - 2 * sigma[cell]
             self.stop_soc[flow, cell] += sign * (margin - self._margin_soc)

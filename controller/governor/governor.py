@@ -35,7 +35,7 @@ class Outlook:
     request: Sequence[float]
     in_amperes: bool
     ceilings: Ceilings
-    """For one period. For a load that leads, they are those for the horizon."""
+    """For one period the way that the request goes, and otherwise, as for a load that leads, the horizon."""
     lasting: tuple[Supply, Supply]
     """Over the horizon."""
     now: Supply
@@ -103,7 +103,7 @@ class Governor:
         if self._leads:
             request, in_amperes = [pack.current_a if abs(pack.current_a) > self._idle_a else 0.0], True
         elif request[0]:
-            ceilings = self._now.ceilings(holds)
+            ceilings = self._now.ceilings(holds, request[0] < 0, ceilings)
         flow, wanted, dwelling = int(request[0] < 0), abs(request[0]), self._dwelling
         if not wanted:
             return Outlook(request, in_amperes, ceilings, lasting, Supply(0.0, 0.0, 0.0, 0), dwelling)
@@ -123,14 +123,17 @@ class Governor:
         now, flow, request = outlook.now, outlook.flow, outlook.request
         needed_a = now.serving_a[0 if self._priced else 1] if now.serving_a else now.current_a
         problem = self._problem(outlook, spread_bound)
+        if self._playing < self._count <= len(self._positions):
+            # A shorter string would be a step of a cell's voltage. With no plan, the pack unloads and opens.
+            yield problem.take(self._positions[:0])
+            return
         problem.needed_a, problem.score = needed_a, score if needed_a else None
         if now.serving_a and not (self._leads or outlook.taper):
             able = outlook.ceilings.cell_a[flow] >= needed_a
             problem.bounds.rests_inside = self._priced or self._control.margins.pack_voltage_v > 0
-            for stages in self._foreseen(outlook), 1:
-                yield self._of(able, self._asked(problem, outlook, request[:stages], self._priced))
-                if problem.stages == 1:
-                    break
+            yield self._of(
+                able, self._asked(problem, outlook, request[: self._foreseen(outlook)], self._priced)
+            )
 
         problem = replace(problem, soft=True, bounds=replace(problem.bounds, rests_inside=True))
         if needed_a or (self._leads and any(supply.current_a for supply in outlook.lasting)):

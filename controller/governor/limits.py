@@ -70,15 +70,23 @@ class Limits:
         self._margin_a, self._margin_c, self._margin_soc = margins.current_a, margin_c, margins.soc
         self._own, self._any = Ceiling(), Ceiling()
 
-    def ceilings(self, holds: Holds) -> Ceilings:
+    def ceilings(self, holds: Holds, only: Int = -1, longer: Any = None) -> Ceilings:
+        """For both flows; or for `only` one, with the other's taken from those for a `longer` time."""
         cells: Cells = self._cells
         span_c: ConstDoubles2 = holds.span_c
         held: ConstDoubles2 = holds.held
-        tables, causes = np.zeros((6, cells.size)), np.zeros((2, cells.size), np.int64)
+        if longer is None:
+            tables, causes = np.zeros((6, cells.size)), np.zeros((2, cells.size), np.int64)
+            string_a, string_cause = [0.0, 0.0], [0, 0]
+        else:
+            tables, causes = (
+                np.concatenate((longer.cell_a, longer.end_v, longer.end_ohm)),
+                longer.cause.copy(),
+            )
+            string_a, string_cause = list(longer.string_a), list(longer.string_cause)
         table: Doubles2 = tables
         cause: Ints2 = causes
-        string_a, string_cause = [], []
-        for flow in range(2):
+        for flow in range(max(only, 0), only + 1 if only >= 0 else 2):
             self._any.amps, self._any.cause = cells.rated_a[flow], BY_CURRENT
             if held[flow, cells.size]:
                 self._any.at_most(0.0, BY_PACK_VOLTAGE)
@@ -89,8 +97,7 @@ class Limits:
                     self._thermal(flow, cell, span_c[0, cell], span_c[1, cell])
                     table[flow, cell], cause[flow, cell] = self._own.amps, self._own.cause
                     table[2 + flow, cell], table[4 + flow, cell] = self._end_v, self._end_ohm
-            string_a.append(self._any.amps)
-            string_cause.append(self._any.cause)
+            string_a[flow], string_cause[flow] = self._any.amps, self._any.cause
         return Ceilings(tables[:2], causes, tables[2:4], tables[4:], tuple(string_a), tuple(string_cause))
 
     @cython.cfunc
@@ -150,8 +157,24 @@ class Limits:
         now_c, w_per_k, cooled = cells.temperature_c[cell], cells.conductance[cell], self._cooled[cell]
         hottest_c: float = ratings.hottest_c[flow] - self._margin_c
         rise_k: float = now_c - cells.ambient_c
+        if min(cool_c, now_c - max(rise_k, 0.0) * cooled) < ratings.coldest_c[flow] + self._margin_c:
+            own.at_most(0.0, BY_TEMPERATURE)
+        by_curve_a: float = min(
+            ratings.derated(flow, cool_c - self._margin_c),
+            ratings.derated(flow, now_c),
+            ratings.derated(flow, warm_c + self._margin_c),
+        )
+        own.at_most(by_curve_a - self._margin_a, BY_TEMPERATURE)
+
         rc_w: float = cells.r1_ohm[cell] * cells.rc_current_a[cell] * cells.rc_current_a[cell]
         ohm: float = cells.r0_ohm[cell] + cells.r1_ohm[cell] + cells.switch_ohm
+        most_w: float = ohm * cells.rated_a[flow] * cells.rated_a[flow] + rc_w
+        most_j: float = most_w * self._duration_s + rc_w * cells.rc_time_s[cell]
+        if (
+            rise_k > -DERATING_K
+            and most_j < (hottest_c - warm_c - 2 * DERATING_K) * cells.heat_capacity[cell]
+        ):
+            return  # with no cooling at all, the rated current would leave it well short of its limit
         steady_w: float = max(w_per_k * (hottest_c - cells.ambient_c), 0.0) * cells.r1_ohm[cell] / ohm
         coming_c: float = (
             warm_c + cells.rc_time_s[cell] * max(rc_w - steady_w, 0.0) / cells.heat_capacity[cell]
@@ -161,14 +184,6 @@ class Limits:
         own.at_most(by_heat_a(room_k, rise_k, w_per_k, cooled, ohm), BY_TEMPERATURE)
         if room_k < DERATING_K:
             own.at_most(cells.rated_a[flow] * room_k / DERATING_K, BY_TEMPERATURE)
-        if min(cool_c, now_c - max(rise_k, 0.0) * cooled) < ratings.coldest_c[flow] + self._margin_c:
-            own.at_most(0.0, BY_TEMPERATURE)
-        by_curve_a: float = min(
-            ratings.derated(flow, cool_c - self._margin_c),
-            ratings.derated(flow, now_c),
-            ratings.derated(flow, warm_c + self._margin_c),
-        )
-        own.at_most(by_curve_a - self._margin_a, BY_TEMPERATURE)
 
         # The current heats a bypassed cell too, through its switch. One that is too hot may get no hotter.
         idle_room_k: float = max(ratings.hottest_c[0] - self._margin_c - coming_c, 0.0)

@@ -74,14 +74,14 @@ class Curve:
 
         An ampere lowers the SOC by `soc_per_amp`, which is negative for a charge.
         """
-        self.at(soc)
+        from_v: float = self.at(soc)
         point: Int = self.point - 1 if soc_per_amp > 0 else self.point
         step: Int = -1 if soc_per_amp > 0 else 1
-        from_v, so_far_v = self.at(soc), 0.0
+        so_far_v: float = 0.0
         amps: float = 0.0
         while 0 <= point < self.socs.shape[0]:
-            to_point_a = (soc - self.socs[point]) / soc_per_amp
-            at_point_v = step * (self.volts[point] - from_v) + ohm * to_point_a
+            to_point_a: float = (soc - self.socs[point]) / soc_per_amp
+            at_point_v: float = step * (self.volts[point] - from_v) + ohm * to_point_a
             if at_point_v > drop_v:
                 amps += (to_point_a - amps) * (drop_v - so_far_v) / max(at_point_v - so_far_v, 1 / FAR)
                 return amps

@@ -87,6 +87,11 @@ class Energy:
             self._prefix_v[1, count] = self._prefix_v[1, count - 1] + self._charge_v[1, cell.index]
 
     @cython.cfunc
+    @cython.inline
+    def cost(self, t: Int, count: Int) -> float:
+        return self.string_cost(t, count) + self.charge_cost(t, count)
+
+    @cython.cfunc
     def charge_cost(self, t: Int, count: Int) -> float:
         stage = self.pack.stages[t]
         return float(stage.nominal_a * self._period_s * max(self._prefix_v[stage.flow, count], 0.0))

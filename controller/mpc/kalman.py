@@ -14,6 +14,8 @@ NOISE_V = cython.declare(cython.double, 0.003)
 OFFSET_DRIFT_V = cython.declare(cython.double, 0.002)
 """Standard deviation after one second, like the next."""
 RESISTANCE_DRIFT = cython.declare(cython.double, 0.002)
+KNEE_SOC = cython.declare(cython.double, 0.01)
+"""On the knee of the curve, an offset may double within this much charge. That is no glitch."""
 FIRST_RESISTANCE = 0.3
 LEAST_RESISTANCE = cython.declare(cython.double, -0.6)
 """The resistance error is a share of the configured value, and stays between this and the next."""
@@ -34,7 +36,8 @@ def kalman_update(
     resistance_vars = doubles(before.resistance_variance, size)
     voltage_v, engaged = doubles(state.voltage_v, size), flags(state.engaged, size)
     rest_v, r0_ohm = doubles(model.rest_voltage(state.soc, rc_current_a), size), doubles(model.r0_ohm, size)
-    current_a: float = state.current_a
+    capacity_ah = doubles(model.capacity_ah, size)
+    current_a: float = state.current_a if isfinite(state.current_a) else 0.0
     lowest_v: float = limit_v[0]
     highest_v: float = limit_v[1]
     most_var: float = FIRST_RESISTANCE**2
@@ -46,6 +49,8 @@ def kalman_update(
         measured = isfinite(error_v)
         surprise: float = error_v - offset_v[i] + drop_v * resistance[i] if measured else 0.0
         offset_var: float = offset_vars[i] + OFFSET_DRIFT_V * OFFSET_DRIFT_V * elapsed_s
+        moved_soc: float = engaged[i] * current_a * elapsed_s / (3600 * capacity_ah[i])
+        offset_var += (offset_v[i] * moved_soc / KNEE_SOC) * (offset_v[i] * moved_soc / KNEE_SOC)
         offset_var += surprise * surprise if voltage_v[i] < lowest_v or voltage_v[i] > highest_v else 0.0
         resistance_var: float = min(
             resistance_vars[i] + RESISTANCE_DRIFT * RESISTANCE_DRIFT * elapsed_s, most_var

@@ -140,13 +140,19 @@ class Pack:
         switch_ohm: float = model.switch_ohm
         ambient_c: float = model.ambient_c
         health: float = control.weights.soh / (self.horizon * self.switches) * control.end_of_life_soh
+        rc_s = rc_decay = thermal_s = thermal_decay = -1.0
         for i in range(size):
             cell = self.cells[i]
             cell.r0_ohm, cell.r1_ohm, cell.offset_v = r0_ohm[i], r1_ohm[i], offset_v[i]
             cell.switch_ohm, cell.ambient_c, cell.kelvin_per_w = switch_ohm, ambient_c, 1 / w_per_k[i]
             cell.soc_per_amp = period_s / (3600 * capacity_ah[i] * cell.soh)
-            cell.rc_decay = decay(period_s, r1_ohm[i] * c1_farad[i])
-            cell.thermal_decay = decay(period_s, j_per_k[i] / w_per_k[i])
+            if r1_ohm[i] * c1_farad[i] != rc_s:  # cells are mostly alike
+                rc_s = r1_ohm[i] * c1_farad[i]
+                rc_decay = decay(period_s, rc_s)
+            if j_per_k[i] * cell.kelvin_per_w != thermal_s:
+                thermal_s = j_per_k[i] * cell.kelvin_per_w
+                thermal_decay = decay(period_s, thermal_s)
+            cell.rc_decay, cell.thermal_decay = rc_decay, thermal_decay
             cell.health_cost = health / cell.soh
 
     @cython.cfunc

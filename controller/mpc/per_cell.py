@@ -16,7 +16,7 @@ def decays(time_s: float, time_constant_s: Any) -> Any:
     given, result = doubles(time_constant_s, len(time_constant_s)), np.empty(len(time_constant_s))
     shares: Doubles = result
     for i in range(given.shape[0]):
-        shares[i] = decay(time_s, given[i])
+        shares[i] = shares[i - 1] if i and given[i] == given[i - 1] else decay(time_s, given[i])
     return result
 
 

@@ -27,7 +27,10 @@ LEAST_SPARE = cython.declare(cython.double, 0.02)
 """The share of its cells that a pack is taken to have spare if it has none, so that prices stay finite."""
 LONGEST_TURN_S = cython.declare(cython.double, 3600.0)
 """A request is not expected to last longer than this, so a trickle cannot pay for a transition."""
-WISH_SHARE = cython.declare(cython.double, 0.5)
+UNSERVED_SHARE = cython.declare(cython.double, 0.5)
+"""What a joule costs that a pack at its limit does not serve now, beside one that is stranded for good. So
+power gives way to a cell at half the lag that would strand charge; the rest is for bands and for errors."""
+WISH_SHARE = cython.declare(cython.double, 0.25)
 """Of its energy: what the charge of a cell costs, or earns, while the estimator wants it taken to an end.
 That outweighs any transition, and is less than serving the request is worth."""
 POWER_FIRST = (1e9, 1e9)
@@ -41,7 +44,7 @@ class Prices(NamedTuple):
     charge_v: Floats
     """For each coulomb through each cell."""
     unserved: tuple[float, float]
-    """For each joule of the request that is not served. It is worth as much as one that is stranded."""
+    """For each joule of the request that is not served."""
     nominal_a: list[float]
     """For each stage, the magnitude of the current that is priced: that which the request takes at..."""
     nominal_v: float
@@ -141,7 +144,7 @@ class Pricer:
                 charge_v[flow, i] = per_soc_v * (lead_soc - charge_v[flow, i] - FREE_LAG * band)
                 if wish[i]:
                     charge_v[flow, i] = (1 - 2 * flow) * wish[i] * WISH_SHARE * weight * self._cell_v
-            unserved[flow] = weight
+            unserved[flow] = weight * UNSERVED_SHARE
         return Prices(self._switch_j, table, (unserved[0], unserved[1]), nominal_a, nominal_v)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.mpc.cell import Curve, curve_through
 from controller.mpc.tolerances import FAR
-from firmware_bridge.compiled.native import ConstDoubles, Int
+from firmware_bridge.compiled.native import Bool, ConstDoubles, Int
 
 
 @cython.final
@@ -22,6 +22,7 @@ class Ratings:
     hottest_c: ConstDoubles
     _by_temperature: list[Curve]
     _by_soc: list[Curve]
+    _has_curves: Bool
     _limits: Any
 
     def __init__(self, limits: Any) -> None:
@@ -31,6 +32,7 @@ class Ratings:
         self._by_temperature = [curve_through(points or [(0.0, FAR)]) for points in by_temperature]
         by_soc = (limits.discharge_a_by_soc, limits.charge_a_by_soc)
         self._by_soc = [curve_through(points or [(0.0, FAR)]) for points in by_soc]
+        self._has_curves = any((*by_temperature, *by_soc))
 
     def __reduce__(self) -> tuple[type, tuple[Any]]:
         return Ratings, (self._limits,)
@@ -46,9 +48,9 @@ class Ratings:
     @cython.inline
     def derated(self, flow: Int, temperature_c: float) -> float:
         """The curve alone."""
-        return self._by_temperature[flow].at(temperature_c)
+        return self._by_temperature[flow].at(temperature_c) if self._has_curves else FAR
 
     @cython.cfunc
     @cython.inline
     def at_soc(self, flow: Int, soc: float) -> float:
-        return self._by_soc[flow].at(soc)
+        return self._by_soc[flow].at(soc) if self._has_curves else FAR

@@ -9,17 +9,19 @@ import numpy as np
 
 from firmware_bridge.compiled.native import ConstDoubles, ConstDoubles2, ConstFlags, Int
 
+_contiguous, _FLOAT, _BOOL = np.ascontiguousarray, np.dtype(float), np.dtype(bool)
+
 
 @cython.cfunc
 def doubles(values: Any, size: Int) -> ConstDoubles:
-    view: ConstDoubles = np.ascontiguousarray(values, float)
+    view: ConstDoubles = _contiguous(values, _FLOAT)
     _expect(view.shape[0], size)
     return view
 
 
 @cython.cfunc
 def flags(values: Any, size: Int) -> ConstFlags:
-    view: ConstFlags = np.ascontiguousarray(values, bool)
+    view: ConstFlags = _contiguous(values, _BOOL)
     _expect(view.shape[0], size)
     return view
 
@@ -27,7 +29,7 @@ def flags(values: Any, size: Int) -> ConstFlags:
 @cython.cfunc
 def pairs(values: Any, size: Int) -> ConstDoubles2:
     """A row of lowest values and a row of highest."""
-    view: ConstDoubles2 = np.ascontiguousarray(values, float)
+    view: ConstDoubles2 = _contiguous(values, _FLOAT)
     _expect(view.shape[0], 2)
     _expect(view.shape[1], size)
     return view

@@ -1,6 +1,6 @@
 """For each line of input, prints the CPU time of the gateway's next steps on WLTC.
 
-It also runs on the first release.
+It also runs on the releases.
 """
 
 import json
@@ -8,6 +8,7 @@ import sys
 import time
 from itertools import islice
 
+from controller.cli.init import TEMPLATE
 from firmware_bridge.config.loader import override
 from hil.config import load_sim_config, with_cells
 from hil.inputs.cells import initial_cells
@@ -17,8 +18,9 @@ from hil.sim import open_loop, run
 STEPS_A_TURN = 100
 
 
-def take_turns(cells):
-    config = with_cells(override(load_sim_config(), {"control.engine": "search"}), cells)
+def take_turns(cells, settings):
+    config = load_sim_config(TEMPLATE) if settings == "init" else load_sim_config()
+    config = with_cells(override(config, {"control.engine": "search"}), cells)
     spent_ms = []
     with open_loop(config, initial_cells(config)) as loop:
         step = loop.gateway.step
@@ -39,4 +41,4 @@ def take_turns(cells):
 
 
 if __name__ == "__main__":
-    take_turns(int(sys.argv[1]))
+    take_turns(int(sys.argv[1]), sys.argv[2])

@@ -57,3 +57,33 @@ def test_every_listed_command_is_there(command):
     result = CliRunner().invoke(main, [command, "--help"])
     assert result.exit_code == 0
     assert f"{command} [OPTIONS]" in result.stdout
+
+
+@pytest.mark.parametrize("suffix", ["lp", "MPS"])
+def test_the_model_that_is_written_has_the_plans_cost_in_another_solver(tmp_path, suffix):
+    from pyscipopt import Model
+
+    path = tmp_path / f"first.{suffix}"
+    result = solve(tmp_path, "\n".join(LINES[:2]), "--engine", "search", "--write-model", str(path))
+    model = Model()
+    model.hideOutput()
+    model.readProblem(str(path), suffix.lower())
+    model.optimize()
+    assert model.getObjVal() == pytest.approx(
+        json.loads(result.stdout.splitlines()[0])["objective"], rel=1e-4
+    )
+    assert "engage_1_14" in path.read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "cause"),
+    [
+        ("model.txt", {}, "must end in .lp or .mps"),
+        ("nowhere/model.lp", {}, "No such file"),
+        ("model.lp", {"power_w": [1e6]}, "has no plan"),
+    ],
+)
+def test_a_model_that_cannot_be_written_says_why(tmp_path, name, changes, cause):
+    result = solve(tmp_path, json.dumps(FIRST | changes), "--write-model", str(tmp_path / name))
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert cause in result.stderr

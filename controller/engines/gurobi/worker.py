@@ -42,26 +42,34 @@ TRIAL = {
 }
 
 
-def solve(env: "gurobipy.Env", task: dict[str, Any]) -> dict[str, Any]:
+def build(model: "gurobipy.Model", task: dict[str, Any]) -> list["gurobipy.Var"]:
+    """Fill an empty model, and return its variables."""
     import gurobipy as gp
 
     options = len(task["stage"])
+    x = [
+        model.addVar(ub=upper, vtype=gp.GRB.BINARY if index < options else gp.GRB.CONTINUOUS)
+        for index, upper in enumerate(task["upper"])
+    ]
+    choices: dict[int, list[gp.Var]] = {}
+    for stage, binary in zip(task["stage"], x, strict=False):
+        choices.setdefault(stage, []).append(binary)
+    for binaries in choices.values():
+        model.addLConstr(gp.LinExpr([1.0] * len(binaries), binaries), gp.GRB.EQUAL, 1.0)
+    for values, indices, cap in task["rows"]:
+        model.addLConstr(gp.LinExpr(values, [x[index] for index in indices]), gp.GRB.LESS_EQUAL, cap)
+    objective = gp.QuadExpr(gp.LinExpr(task["linear"], x) + task["constant"])
+    values, left, right = task["quadratic"]
+    objective.addTerms(values, [x[options + i] for i in left], [x[options + i] for i in right])
+    model.setObjective(objective)
+    return x
+
+
+def solve(env: "gurobipy.Env", task: dict[str, Any]) -> dict[str, Any]:
+    import gurobipy as gp
+
     with gp.Model(env=env) as model:
-        x = [
-            model.addVar(ub=upper, vtype=gp.GRB.BINARY if index < options else gp.GRB.CONTINUOUS)
-            for index, upper in enumerate(task["upper"])
-        ]
-        choices: dict[int, list[gp.Var]] = {}
-        for stage, binary in zip(task["stage"], x, strict=False):
-            choices.setdefault(stage, []).append(binary)
-        for binaries in choices.values():
-            model.addLConstr(gp.LinExpr([1.0] * len(binaries), binaries), gp.GRB.EQUAL, 1.0)
-        for values, indices, cap in task["rows"]:
-            model.addLConstr(gp.LinExpr(values, [x[index] for index in indices]), gp.GRB.LESS_EQUAL, cap)
-        objective = gp.QuadExpr(gp.LinExpr(task["linear"], x) + task["constant"])
-        values, left, right = task["quadratic"]
-        objective.addTerms(values, [x[options + i] for i in left], [x[options + i] for i in right])
-        model.setObjective(objective)
+        x = build(model, task)
         for index in task["start"]:
             x[index].Start = 1.0
         model.Params.MIPGap = task["relative_gap"]

@@ -85,8 +85,11 @@ class Search:
         best.start(box)
         pack = self.tube.pack
         first = sieve(pack, box, best.path.cost, self._by_count) if best.found and not pack.priced else box
+        least = self.lagrangian.unconstrained(box) if pack.priced else 0.0
+        if pack.priced and least < FAR:
+            best.follow_bound()
         # The lowest bound comes first, and between equals the newest.
-        waiting: list[tuple[float, int, Node]] = [(0.0, 0, Node(first, [], []))]
+        waiting: list[tuple[float, int, Node]] = [(least, 0, Node(first, [], []))]
         made = 0
         node: Node
         while waiting and waiting[0][0] < best.cutoff() and self._may_go_on(len(waiting)):

@@ -134,6 +134,27 @@ class Tube:
         return True
 
     @cython.cfunc
+    def list_unconstrained(self, box: list[Span]) -> Bool:
+        """With prices: every count of the box at its own cost, as if it could serve. No state is followed."""
+        self.size = 0
+        for t in range(self.pack.horizon):
+            for count in range(box[t].fewest, box[t].most + 1):
+                self._new_option(t, count).cost = self.energy.cost(t, count)
+            self.first[t + 1] = self.size
+            if self.size == self.first[t]:
+                return False
+        return True
+
+    @cython.cfunc
+    def _new_option(self, t: Int, count: Int) -> Option:
+        if self.size == len(self.options):
+            self.options.append(Option())
+        option = self.options[self.size]
+        self.size += 1
+        option.stage, option.count = t, count
+        return option
+
+    @cython.cfunc
     def _list_options(self, t: Int) -> None:
         pack, stage, span = self.pack, self.pack.stages[t], self.box[t]
         low_v = high_v = 0.0
@@ -182,11 +203,8 @@ class Tube:
             least_a = max(least_a, min(sure_a, allowed_a, stage.current_a(high_v, ohm, 0.0)))
         if not least_a <= most_a + ROUNDING:
             return
-        if self.size == len(self.options):
-            self.options.append(Option())
-        option = self.options[self.size]
-        self.size += 1
-        option.stage, option.count, option.direction, option.ohm = t, count, stage.direction, ohm
+        option = self._new_option(t, count)
+        option.direction, option.ohm = stage.direction, ohm
         option.low_v, option.high_v, option.least_a, option.most_a = (
             low_v,
             high_v,
@@ -200,7 +218,7 @@ class Tube:
         option.slack_per_amp = 1 - stage.direction * ohm * (stage.power_w / voltage) / voltage
         option.cost = pack.prefix_cost[count]
         if pack.priced:
-            option.cost = self.energy.string_cost(t, count) + self.energy.charge_cost(t, count)
+            option.cost = self.energy.cost(t, count)
             option.cost += stage.unserved_cost(option.most_a, high_v - stage.direction * ohm * option.most_a)
         option.weight, option.amps = 0.0, option.full_a
 

@@ -33,7 +33,7 @@ class Tangent:
     _to_come: Doubles
 
     def __init__(self, pack: Pack) -> None:
-        self.pack, self._to_come = pack, np.zeros(pack.most_cells)
+        self.pack, self.constant, self._to_come = pack, 0.0, np.zeros(pack.most_cells)
         self.per_amp = np.zeros((pack.most_stages, pack.most_cells + 1))
 
     @cython.cfunc
@@ -117,6 +117,16 @@ class Lagrangian:
         for t in range(pack.horizon):
             self.least[t] = self._path.price[self.best[t]]
         return self.bound
+
+    @cython.cfunc
+    def unconstrained(self, box: list[Span]) -> float:
+        """With prices: the bound under no constraint but the counts. Away from limits, it is attained."""
+        tube = self.tube
+        if not tube.list_unconstrained(box):
+            return FAR
+        for o in range(tube.size):
+            self._path.price[o] = tube.options[o].cost
+        return self._path.find(tube.energy.switch_j, self.best)
 
     @cython.cfunc
     def cheapest_counts(self) -> list[Span]:
