@@ -242,7 +242,8 @@ class Governor:
 
     def _prices(self, current_a: list[float], nominal_v: float) -> Prices:
         pack = self._pack
-        wanted_end = pack.learned.wanted_end if pack.learned else None
+        # In a string of a held count, a cell that was kept back could never catch up.
+        wanted_end = pack.learned.wanted_end if pack.learned and not self._count else None
         return self._pricer.prices(
             self._state, self._in_play, current_a, nominal_v, pack.soc_sigma, wanted_end, False
         )
