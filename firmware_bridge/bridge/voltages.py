@@ -18,7 +18,8 @@ from firmware_bridge.config import PackConfig
 from firmware_bridge.estimator.string import StringEstimator
 
 CURRENT_GAP_S = 5.0
-"""A voltage that no current reading follows within this time cannot be placed, and is forgotten."""
+"""A voltage that no current reading follows within this time cannot be placed, and is forgotten.
+A BMS whose current may be older than this is given that long."""
 MAX_WAITING = 1024
 RESTING_C_RATE = 0.01
 SHARP_V = 0.03
@@ -51,7 +52,8 @@ class Voltages:
         self._limits_v = config.limits.cell_voltage_v
         self._string_ohm = cells * config.pack.switch_ohm
         self._resting_a = RESTING_C_RATE * float(np.min(config.cell.capacity_ah))
-        self._span_s = 2 * reader.delay_s + reader.longest_held_s + CURRENT_GAP_S
+        self._gap_s = max(CURRENT_GAP_S, reader.current_max_age_s)
+        self._span_s = 2 * reader.delay_s + reader.longest_held_s + self._gap_s
         self._moments = deque([Moment(now_s, 0.0, np.zeros(cells, bool), np.zeros(cells), -math.inf)])
         self._waiting: deque[tuple[float, list[Sample]]] = deque(maxlen=MAX_WAITING)
         self._open_circuit_v = np.full(cells, np.nan)
@@ -89,7 +91,7 @@ class Voltages:
         evidence_v, doubt_v = np.full(len(load.drop_v), np.nan), np.zeros(len(load.drop_v))
         while self._waiting and self._waiting[0][0] + delay_s <= now_s:
             arrived_s, samples = self._waiting.popleft()
-            if now_s - arrived_s > delay_s + CURRENT_GAP_S:
+            if now_s - arrived_s > delay_s + self._gap_s:
                 continue
             sent_s = arrived_s - samples[0].held_s
             moments = self._bracket(sent_s - delay_s, sent_s + delay_s)
