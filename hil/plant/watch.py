@@ -99,7 +99,10 @@ class LimitWatch:
 
     def begun(self, state: CellStates, start: Operation) -> list[Violation]:
         """Judge the moment at which a set of outputs took effect."""
-        return self._electrical(state, start, self._pack_v)
+        broken = self._electrical(state, start, self._pack_v)
+        if self._loaded_outside(state.temperature_c, start.engaged, start.current_a):
+            broken.append(Violation.TEMPERATURE)
+        return broken
 
     def lasted(self, state: CellStates, now: Operation, ambient_c: float) -> list[Violation]:
         """Judge any later moment under the same outputs."""
@@ -144,10 +147,17 @@ class LimitWatch:
         if ambient_c >= self._temperature_c[1] - TOLERANCES[Violation.TEMPERATURE]:
             self._heated = hot
         self._heated = hot & (False if self._heated is None else self._heated)
-        loaded_outside = current_a and (engaged & ((temperature_c < low_c) | (temperature_c > high_c))).any()
-        if loaded_outside or (not self._as_trips and (hot & ~self._heated).any()):
+        overheated = not self._as_trips and (hot & ~self._heated).any()
+        if overheated or self._loaded_outside(temperature_c, engaged, current_a):
             broken.append(Violation.TEMPERATURE)
         return broken
+
+    def _loaded_outside(self, temperature_c: Floats, engaged: Bools, current_a: float) -> bool:
+        if not current_a:
+            return False
+        low_c, high_c = self._charging_c if current_a < 0 else self._temperature_c
+        coldest_c, hottest_c = extremes(temperature_c, engaged)
+        return coldest_c < low_c or hottest_c > high_c
 
     def _pack_excused(self, engaged: Bools, current_a: float, cell_v: Floats, pack_v: float) -> bool:
         """A string may relax out of the range, and a flat pack cannot reach it."""

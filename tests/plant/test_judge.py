@@ -73,6 +73,15 @@ def test_a_cell_that_is_too_hot_only_in_the_middle_of_a_period_breaks_its_limit(
     assert (pack.end_period()[1], pack.state.temperature_c.max() < 35) == ({Violation.TEMPERATURE}, True)
 
 
+@pytest.mark.parametrize(("current_a", "side"), [(-5.0, 0), (-5.0, 1), (5.0, 0), (5.0, 1)])
+def test_a_cell_that_is_too_cold_or_hot_only_as_the_current_begins_breaks_its_limit(current_a, side):
+    config = slow({"cell.heat_capacity_j_per_k": 20.0})
+    limit_c = (config.limits.charge_window_c if current_a < 0 else config.limits.temperature_c)[side]
+    outwards = 2 * side - 1
+    assert a_minute_at(config, current_a, 0.5, limit_c - outwards)[1] == set()
+    assert a_minute_at(config, current_a, 0.5, limit_c + outwards)[1] == {Violation.TEMPERATURE}
+
+
 @pytest.mark.parametrize(("floor_v", "violations"), [(48.0, set()), (50.0, {Violation.PACK_VOLTAGE})])
 def test_a_string_that_sags_under_its_floor_breaks_it(floor_v, violations):
     start, seen = a_minute_at(slow({"limits.pack_voltage_v": [floor_v, 57.6]}), 250.0, 0.5)
