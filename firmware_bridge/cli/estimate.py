@@ -16,7 +16,7 @@ from firmware_bridge.inputs.options import FRACTION, positive_option
 from firmware_bridge.inputs.sign import Positive
 
 FILE = click.Path(path_type=Path)
-FITTED = 0.2
+FITTED = 0.1
 
 
 @click.command()

@@ -84,7 +84,8 @@ class Diagnosis:
         self.flaws: tuple[Flaw, ...] = ()
         self.table = np.zeros((5 + len(THRESHOLDS), cells))
         """All that outlasts a restart."""
-        self.wanted_end, self.earlier_soh, self._warmth_k, self._waited_days, self._last_end = self.table[:5]
+        self.wanted_end: Floats = self.table[0]
+        self.earlier_soh, self._warmth_k, self._waited_days, self._last_end = self.table[1:5]
         self._lasted = self.table[5:]
         """For how long each cell has been past each threshold."""
         self._thresholds, self._least_lasted = np.array([*THRESHOLDS.values()]).T[:, :, None]

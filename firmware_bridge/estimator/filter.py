@@ -116,7 +116,7 @@ class ChargeFilter:
         self.covariance[i, SOC, SOC] += COUNTING_PER_SWEEP * fabs(new_fall)
         if self.covariance[i, DRAIN, DRAIN] > 0:
             self.covariance[i, DRAIN, DRAIN] += AGEING_PER_SWEEP * fabs(new_fall)
-        return fall
+        return float(fall)
 
     @cython.cfunc
     @cython.exceptval(check=False)

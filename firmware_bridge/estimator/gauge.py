@@ -73,6 +73,8 @@ class Gauge:
     shift_sigma_v: float
     hysteresis_sigma_v: float
     polarisation_sigma: float
+    caution: float
+    """1 for a description from a datasheet, and less for a better one."""
     lag_s: float
     temperature_c: Doubles
     side_doubt: Doubles
@@ -108,6 +110,7 @@ class Gauge:
         self.polarisation_sigma = priors.POLARISATION_SHARE * (
             settings.description_error if cell.diffusion_lag_s else 1
         )
+        self.caution = min(settings.description_error, 1.0)
         self.lag_s = cell.diffusion_lag_s or priors.UNDESCRIBED_LAG_S
         self.temperature_c = np.full(cells, REFERENCE_C)
         resistance_variance = priors.first_resistance_sigma(settings) ** 2

@@ -126,6 +126,5 @@ def shared_drift(days: float) -> tuple[Floats, Floats]:
 
 def own_drift(days: float) -> Floats:
     """The variance that each of a cell's own states gains."""
-    return days * np.array(
-        [0, 0, CELL_BIAS_V**2 / BIAS_RENEWAL_DAYS, CELL_LEAK_PER_DAY**2 / LEAK_RENEWAL_DAYS]
-    )
+    per_day = [0, 0, CELL_BIAS_V**2 / BIAS_RENEWAL_DAYS, CELL_LEAK_PER_DAY**2 / LEAK_RENEWAL_DAYS]
+    return np.array([days * variance for variance in per_day])

@@ -30,6 +30,8 @@ INSET = cython.declare(cython.double, 0.4)
 So a cell whose SOC is unsure is not called full or empty before its voltage says so.
 """
 UNSURE_SOC = cython.declare(cython.double, 0.08)
+LEAN_V = cython.declare(cython.double, 0.06)
+"""With a count that unsure, the ceiling takes the voltage to be up to this much lower."""
 KNEE_SLOPE = cython.declare(cython.double, 1.5)
 """In volts for the whole range of SOC."""
 BIAS_S = cython.declare(cython.double, 6 * 3600.0)
@@ -211,10 +213,13 @@ class Readings:
         low: float = on_scale(
             ocv.soc_at(self.voltage_v - reach_v, side) + self.lead - REACH_SIGMAS * lead_sigma
         )
-        sigmas: float = 1 - 1.5 * min(surface_sigma / UNSURE_SOC, 1.0)
-        high: float = ocv.soc_at(self.voltage_v + sigmas * self.sigma_v + CELL_BIAS_V, side) + self.lead
+        caution: float = self.gauge.caution
+        lean_v: float = min(surface_sigma / UNSURE_SOC, 1.0) * min(1.5 * self.sigma_v, LEAN_V)
+        room_v: float = caution * (self.sigma_v + CELL_BIAS_V - lean_v) + (1 - caution) * reach_v
+        high: float = ocv.soc_at(self.voltage_v + room_v, side) + self.lead
         inset: float = 0.0
         if ocv.found_slope() > KNEE_SLOPE and high < 0.5:
+            high += (1 - caution) * REACH_SIGMAS * lead_sigma
             high = on_scale(
                 high - self.unproven(LEAD, WARP) - self.unproven(WARP, SHARED) + self.gauge.earlier_lead
             )
@@ -311,7 +316,7 @@ class Readings:
             weight += min(moved / FRESH_SOC, 1.0) * max(1 - noise / expected / most, 0.0)
             if weight > 0:
                 kalman.observe(i, surprise, noise / min(weight, 1.0))
-            if by_volt:
+            if by_volt and kalman.cells > 1:
                 blur: float = square(by_soc / CELL_BIAS_V) * kalman.variance(i, SOC)
                 kalman.own[i, BIAS] += surprise * min(self.unused_s[i] / BIAS_S, 0.1) / (1 + square(blur))
         self.question(i, sigmas, by_volt * surprise)

@@ -50,7 +50,7 @@ class StringEstimator:
     gauge: Gauge
     readings: Readings
     diagnosis: Diagnosis
-    learned = cython.declare(object, visibility="readonly")
+    learned: Learned
     replacements = cython.declare(cython.long, visibility="readonly")
     """How often `replace` has been called."""
     cells: Int

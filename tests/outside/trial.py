@@ -1,4 +1,4 @@
-"""Ten aged PyBaMM cells, described by `packrank fit` and `packrank init` alone, through whole cycles.
+"""Ten aged PyBaMM cells, described from a datasheet or by `packrank fit`, through whole cycles.
 
 `python -m tests.outside.trial` prints the figures that the manual gives.
 """
@@ -22,6 +22,8 @@ from tests.outside.cycler import CHEMISTRIES, capacity_ah, plant_keys, write_log
 
 CELLS = 10
 SOH = np.random.default_rng(0).permutation(np.linspace(0.8, 1.0, CELLS))
+DATASHEETS = {"lfp": ["lfp", "--capacity-ah", 2.3], "nmc": ["nmc", "--capacity-ah", 5.0]}
+"""The presets, with the nominal capacities of PyBaMM's parameter sets."""
 C_RATE = 0.5
 PERIOD_S = 10.0
 REST_S = 1800
@@ -30,14 +32,16 @@ PATIENCE_S = 600
 LONGEST_S = 48 * 3600
 
 
-def described(chemistry, folder):
-    """The configuration that a user gets from the cycler's logs, on the plant that the logs came from."""
+def described(chemistry, folder, fitted=True):
+    """The configuration that a user gets from the cycler's logs, or else from the cell's datasheet."""
     folder.mkdir(exist_ok=True)
-    cell = folder / "cell.toml"
-    for command in (
-        ["fit", "--output", cell, *write_logs(chemistry, folder)],
-        ["init", folder / "pack", "--cell", cell, "--cells", CELLS],
-    ):
+    cell, init = folder / "cell.toml", ["init", folder / "pack", "--cells", CELLS, "--cell"]
+    commands = (
+        [["fit", "--output", cell, *write_logs(chemistry, folder)], [*init, cell]]
+        if fitted
+        else [[*init, *DATASHEETS[chemistry]]]
+    )
+    for command in commands:
         done = CliRunner().invoke(main, list(map(str, command)))
         assert done.exit_code == 0, done.output
     sensors = {"plant.current_offset_a": 0.005 * capacity_ah(chemistry), "plant.voltage_noise_v": 0.001}
@@ -133,6 +137,10 @@ class Comparison:
         return self.legs[2].energy_wh / self.fixed_wh - 1
 
     @property
+    def last_gain(self):
+        return self.legs[::2][-1].energy_wh / self.fixed_wh - 1
+
+    @property
     def kept(self):
         return self.gain / (self.known_wh / self.fixed_wh - 1)
 
@@ -142,6 +150,7 @@ class Comparison:
             "fixed string": f"{self.fixed_wh:.1f} Wh",
             "gain, true state": f"{self.known_wh / self.fixed_wh - 1:.1%}",
             "gain, estimated": f"{self.gain:.1%}",
+            "gain, last discharge": f"{self.last_gain:.1%}",
             "kept": f"{self.kept:.0%}",
             "worst capacity": f"{legs[-1].soh_error:.1%}",
             "lowest SOC": f"{min(leg.lowest_soc for leg in legs):.3f}",
@@ -157,6 +166,9 @@ class Comparison:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         packs = {name: described(name, Path(temporary) / name) for name in CHEMISTRIES}
+        sheets = {name: described(name, Path(temporary) / f"{name}-sheet", False) for name in CHEMISTRIES}
+    for name, pack in sheets.items():
+        print(name, "from a datasheet", Comparison.run(pack, 11).figures(), flush=True)
     for ambient_c in (25.0, 0.0):
         for name, pack in packs.items():
             print(name, f"{ambient_c:g} °C", Comparison.run(pack, 6, celsius=ambient_c).figures(), flush=True)
