@@ -80,9 +80,13 @@ def for_count(cells: int, cell_v: tuple[float, float] = STUDY_CELL_V) -> dict[st
     }
 
 
-def for_held_count(count: int, cell_v: tuple[float, float]) -> dict[str, Any]:
-    """For a string that always has `count` cells, each of which may use its whole range."""
-    return {"load.cells": count, "limits.pack_voltage_v": tuple(round(count * v, 2) for v in cell_v)}
+def for_held_count(count: int, cell_v: tuple[float, float], margin_v: float) -> dict[str, Any]:
+    """For a string that always has `count` cells, each of which may go up to its own margin."""
+    return {
+        "load.cells": count,
+        "limits.pack_voltage_v": tuple(round(count * v, 2) for v in cell_v),
+        "control.margins.pack_voltage_v": round(count * margin_v / 2, 3),
+    }
 
 
 def for_cell(file: CellFile, sheet: Datasheet, cells: int) -> dict[str, Any]:

@@ -111,7 +111,7 @@ def init(
     table["cell"]["ocv_table" if cell is None else "file"] = str(source)
     config = validate(table, Config, "the options")
     if in_string:
-        held = for_held_count(in_string, config.limits.cell_voltage_v)
+        held = for_held_count(in_string, config.limits.cell_voltage_v, config.control.margins.cell_voltage_v)
         text, config = filled(text.replace("# [load]", "[load]"), held), override(config, held, "--in-string")
     if cell is not None:  # without one, the user has yet to put in the capacity that it follows
         text = filled(text, {"control.prices.switch_j": config.control.switch_j})

@@ -151,7 +151,7 @@ class Control(Timing):
     voltage_correction: bool = False
     """Correct the model from measured cell voltages. A real pack needs this."""
     soc_sigmas: NonNegative = 1.0
-    """Where SOC is estimated: the SOC margin grows to this many standard deviations, up to 0.01."""
+    """Where SOC is estimated: the SOC margin grows to this many standard deviations, but only so far."""
     prices: EnergyPrices = EnergyPrices()
     weights: CostWeights = CostWeights()
     spread: Spread = Spread()

@@ -9,7 +9,8 @@ import numpy as np
 
 from controller.mpc.cell import Curve, curve_through
 from controller.mpc.string import CHARGE
-from controller.mpc.tolerances import FAR
+from controller.mpc.tolerances import FAR, NO_VOLTAGE_V
+from controller.mpc.views import doubles
 from firmware_bridge.compiled.native import (
     Bool,
     ConstDoubles,
@@ -65,6 +66,7 @@ class Cells:
     _limit_soc: ConstDoubles
     _open_end_v: ConstDoubles
     """Where the SOC limit is the end of the scale, the OCV just short of it; otherwise NaN."""
+    _window_top_v: float
     _sigmas: float
     _margin_soc: float
 
@@ -90,7 +92,7 @@ class Cells:
     """Where a cell is held. For an estimate that comes before its edge, towards which the current would
     taper with every jitter of the estimate."""
     all_v: float
-    """What the longest string is sure to rest at."""
+    """What the longest string is sure to rest at. With a held count, that is the string as it stands."""
 
     def __init__(self, config: "Config", model: "PackModel", bounds: "Bounds", count: Int) -> None:
         """A `count` above the number of cells means all that are in play."""
@@ -108,7 +110,7 @@ class Cells:
         self.capacity_as = 3600 * model.capacity_ah
         self.heat_capacity, self.conductance = model.heat_capacity_j_per_k, model.conductance_w_per_k
         self.rc_time_s = model.r1_ohm * model.c1_farad
-        self.pack_v = np.array(bounds.pack_voltage_v)
+        self.pack_v, self._window_top_v = np.array(bounds.pack_voltage_v), config.string_voltage_v[1]
         self._rated_a = np.abs(bounds.current_a[::-1])
         self._limit_v, self._limit_soc = bounds.cell_voltage_v[:, 0].copy(), bounds.soc[:, 0].copy()
         ends = np.array([0.0, 1.0])
@@ -137,7 +139,9 @@ class Cells:
 
         offset_v: ConstDoubles = model.offset_v
         self.all_v, lowest_v = 0.0, FAR
+        standing_v: float = 0.0
         playing: Int = 0
+        standing: Int = 0
         cell: Int
         for cell in range(self.size):
             if self.in_play[cell]:
@@ -147,6 +151,8 @@ class Cells:
                 self.rest_v[cell] = settled_v - self.r1_ohm[cell] * self.rc_current_a[cell]
                 self.all_v, lowest_v = self.all_v + self.rest_v[cell], min(lowest_v, self.rest_v[cell])
                 playing += 1
+                if self.engaged[cell]:
+                    standing_v, standing = standing_v + self.rest_v[cell], standing + 1
                 shown = self._soc_at.at(settled_v) if offset_v[cell] else soc
                 self.surface_soc[0, cell], self.surface_soc[1, cell] = min(soc, shown), max(soc, shown)
                 self.surface_v[0, cell], self.surface_v[1, cell] = (
@@ -155,7 +161,7 @@ class Cells:
                 )
         self.count = playing if self._most > self.size else self._most
         if 0 < self.count < playing:
-            self.all_v = self.count * lowest_v
+            self.all_v = standing_v if standing == self.count else self.count * lowest_v
 
         flow: Int
         for flow in range(2):
@@ -167,7 +173,7 @@ class Cells:
                 self.edge_soc[flow, cell] = self.stop_soc[flow, cell] = self._limit_soc[flow]
             if state.soc_sigma is not None:
                 most = MOST_SIGMA_MARGIN if state.learned is None else KNEE_SIGMA_MARGIN
-                self._allow_for_doubt(flow, state.soc_sigma, most)
+                self._allow_for_doubt(flow, doubles(state.soc_sigma, self.size), most)
 
     @cython.cfunc
     def _allow_for_doubt(self, flow: Int, sigma: ConstDoubles, most: float) -> None:
@@ -179,9 +185,10 @@ class Cells:
             self.edge_v[flow] = sign * max(sign * self._limit_v[flow], sign * self._open_end_v[flow])
         cell: Int
         for cell in range(self.size):
-            margin: float = max(min(self._sigmas * sigma[cell], most), self._margin_soc)
+            doubt: float = sigma[cell] if sigma[cell] >= 0 else most  # a NaN is as doubtful as any
+            margin: float = max(min(self._sigmas * doubt, most), self._margin_soc)
             if open_end:
-                margin = self._margin_soc - 2 * sigma[cell]
+                margin = self._margin_soc - 2 * doubt
             self.stop_soc[flow, cell] += sign * (margin - self._margin_soc)
             self.edge_soc[flow, cell] = self.stop_soc[flow, cell] - sign * fabs(margin) / 2
             if open_end and self.in_play[cell]:  # no step takes over half the room that the voltage shows
@@ -194,10 +201,17 @@ class Cells:
     @cython.cfunc
     def floor_v(self, flow: Int) -> float:
         """The lowest string voltage. A pack that is too flat to reach it can still be charged."""
-        return float(min(self.pack_v[0], self.all_v - 1e-6) if flow == CHARGE else self.pack_v[0])
+        return float(min(self.pack_v[0], self.flat_v()) if flow == CHARGE else self.pack_v[0])
 
-    def longest_v(self) -> float:
-        return self.all_v
+    @cython.ccall
+    def top_v(self, flow: Int) -> float:
+        """The highest. A string that cannot be shortened keeps no margin from it, unless it is charged."""
+        return float(self._window_top_v if self.count and flow != CHARGE else self.pack_v[1])
+
+    @cython.ccall
+    def flat_v(self) -> float:
+        """A floor that the longest string just keeps."""
+        return max(self.all_v - NO_VOLTAGE_V, NO_VOLTAGE_V)
 
     def widen(self, voltage_v: Doubles2, soc: Doubles2) -> None:
         """Fill in each cell's bounds, moved just far enough to hold it, so that none forbids its recovery."""

@@ -139,6 +139,8 @@ class Governor:
         if needed_a or (self._leads and any(supply.current_a for supply in outlook.lasting)):
             first = outlook.taper[outlook.in_amperes] if outlook.taper else request[0]
             yield self._of(self._in_play, self._asked(problem, outlook, [first], True))
+            if self._count:  # one order gives one string, which may not fit where the standing one does
+                yield self._of(self._in_play, replace(problem, score=self._pack.engaged.astype(float)))
         problem = self._at_rest(replace(problem, needed_a=0.0, score=None))
         yield self._of(self._in_play, problem)
         yield self._of(self._in_play, replace(problem, dwelling=np.zeros_like(problem.dwelling)))
@@ -186,9 +188,9 @@ class Governor:
         usual, size, engaged = self._bounds, len(self._positions), self._pack.engaged
         voltage_v, soc = np.empty((2, size)), np.empty((2, size))
         self._cells.widen(voltage_v, soc)
-        floor_v, top_v = usual.pack_voltage_v
+        floor_v, top_v = usual.pack_voltage_v[0], self._cells.top_v(outlook.flow)
         if outlook.flow or self._leads:  # a pack that is too flat to reach its lowest voltage can be charged
-            floor_v = min(floor_v, self._cells.longest_v() - 1e-6)
+            floor_v = min(floor_v, self._cells.flat_v())
         bounds = Bounds(
             voltage_v,
             soc,
@@ -233,10 +235,11 @@ class Governor:
         return problem
 
     def _at_rest(self, problem: Problem) -> Problem:
-        (floor_v, top_v), longest_v = self._resting_v, self._cells.longest_v()
-        if longest_v < floor_v <= min(problem.counts[1], self._playing) * self._full_v:
-            floor_v = longest_v - 1e-6  # a flat pack waits for the charge that brings it back
-        problem.bounds = replace(problem.bounds, pack_voltage_v=(max(floor_v, 1e-3), top_v))
+        (floor_v, top_v), flat_v = self._resting_v, self._cells.flat_v()
+        if flat_v < floor_v <= min(problem.counts[1], self._playing) * self._full_v:
+            floor_v = flat_v  # a flat pack waits for the charge that brings it back
+        top_v = max(top_v, self._cells.top_v(0))
+        problem.bounds = replace(problem.bounds, pack_voltage_v=(floor_v, top_v))
         problem.power_w, problem.prices = _REST, self._prices([0.0], top_v)
         return problem
 

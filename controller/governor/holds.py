@@ -24,6 +24,8 @@ LONGEST_LAST_STEP_S = cython.declare(cython.double, 60.0)
 """A cell is at its SOC limit when it has less left than the cut-off current moves in a period, or in this."""
 LONG_WAIT_S = cython.declare(cython.double, 3600.0)
 """After this, a full cell whose readings have fallen back may be charged again."""
+RELEASE_CELLS = cython.declare(cython.double, 0.25)
+"""A held pack need come back by no more than this share of a cell's voltage, as its window may be narrow."""
 FAR_SOC = cython.declare(cython.double, 0.15)
 """This far from its end, a cell was held by a wild reading, and is released at once."""
 
@@ -110,8 +112,11 @@ class Hysteresis:
         left_soc: float = 0.0
         ohm: float = cells.size * cells.switch_ohm
         count: Int = 0
-        cell: Int
-        for cell in range(cells.size):
+        place: Int
+        for place in range(cells.size * (2 if cells.count else 1)):
+            cell: Int = place % cells.size
+            if cells.count and cells.engaged[cell] != (place < cells.size):
+                continue  # a held count takes the standing string first, and then the spares
             # A discharge lasts longest on every cell that is left, and a charge on the fewest that will do.
             if count == cells.count if cells.count else flow == CHARGE and string_v >= floor_v:
                 break
@@ -127,7 +132,7 @@ class Hysteresis:
         spent: Bool = count < max(cells.count, 1) or string_v < floor_v or left_v < 0
         if hold:
             back_soc: float = -sign * cells.current_a * elapsed_s / cells.capacity_as[0]
-            is_back: Bool = not spent and left_v > min(count * self._cell_v, 0.25 * string_v / count)
+            is_back: Bool = not spent and left_v > min(count * self._cell_v, RELEASE_CELLS * string_v / count)
             held[flow, cells.size] = self._worn(
                 hold, flow, back_soc, elapsed_s, left_soc / max(count, 1), is_back
             )

@@ -104,7 +104,7 @@ class Survey:
         cells, string = self._cells, self._string
         string_a: float = ceilings.string_a[flow]
         self._cell_a, self._end_v, self._end_ohm = ceilings.cell_a, ceilings.end_v, ceilings.end_ohm
-        string.lowest_v, string.highest_v = cells.floor_v(flow), cells.pack_v[1]
+        string.lowest_v, string.highest_v = cells.floor_v(flow), cells.top_v(flow)
         string.clear(flow, cells.size * cells.switch_ohm, string_a, 0)
         return string_a
 

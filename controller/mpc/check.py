@@ -160,7 +160,7 @@ class Trajectory:
     @cython.cfunc
     def check_command(self) -> None:
         """Hold the first stage, which is the one commanded, to the datasheet's own figures and to each cell's
-        ceiling. A cell that is too cold has a rating of zero."""
+        ceiling, and to the counts that are allowed. A cell that is too cold has a rating of zero."""
         pack, ratings, flow, amps = self.pack, self.pack.ratings, self.pack.stages[0].flow, self.current_a[0]
         rest_v: float = 0.0
         for i in range(pack.size):
@@ -172,6 +172,8 @@ class Trajectory:
                 most_a = min(rated_a, ratings.rated_a[flow], pack.ceiling_a[flow, cell.index])
                 self.breaches[CURRENT].note(fabs(amps), 0.0, most_a, PACK_TOLERANCE, 0, i)
                 rest_v += self.rest_v[0, i]
+        fewest, most = pack.problem.counts
+        self.breaches[PACK_VOLTAGE].note(self.count(0), fewest, most, 0.0, 0, 0)
         if pack.rests_inside:
             self.breaches[PACK_VOLTAGE].note(rest_v, pack.lowest_v, pack.highest_v, PACK_TOLERANCE, 0, 0)
 

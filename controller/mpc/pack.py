@@ -26,6 +26,9 @@ from firmware_bridge.compiled.native import (
     fabs,
 )
 
+ANY_SHARE = cython.declare(cython.double, 2.0)
+"""A cap on curtailment that is well above the whole request, and so never binds."""
+
 
 @cython.final
 @cython.cclass
@@ -211,7 +214,7 @@ class Pack:
             stage.direction, stage.rated_a = 1 - 2 * stage.flow, self.string_a[stage.flow]
             scale_a = max(stage.rated_a, NO_CURRENT_A)
             stage.slack_cost = weight / self.horizon / scale_a
-            stage.max_slack_a = stage.whole_a(self.lowest_v) * (2.0 if self.soft else share)
+            stage.max_slack_a = stage.whole_a(self.lowest_v) * (ANY_SHARE if self.soft else share)
             needed_v = self.lowest_v if self.priced else max(stage.power_w / scale_a, self.lowest_v)
             stage.count_floor = 0.0 if self.soft else ceil(needed_v / top_v - 1e-9)
 

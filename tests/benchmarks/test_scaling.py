@@ -17,9 +17,11 @@ from hil.config import load_sim_config, with_cells
 from hil.inputs.cells import initial_cells
 from hil.inputs.demand import wltc
 from hil.sim import open_loop, run
+from tests.real_packs.driving import FROM_INIT
 
 SEARCH = override(load_sim_config(), {"control.engine": "search"})
 SEEDS, EACH = range(5), 60
+LARGER_EACH = 30
 REPEATS = 3
 ORDINARY = (PlanStatus.OPTIMAL, PlanStatus.FEASIBLE)
 
@@ -106,6 +108,25 @@ def test_hard_states_are_certified_well_within_the_deadline(show):
     assert certified >= 0.98 * len(solvable)
     assert all(plan.status in ORDINARY and plan.objective <= 1.005 * cost for plan, cost in solvable)
     assert share < 0.2
+
+
+@pytest.mark.parametrize("settings", [SEARCH, FROM_INIT], ids=["paper", "init"])
+@pytest.mark.parametrize(("cells", "horizon"), [(96, 10), (20, 30)])
+def test_larger_hard_states_are_nearly_optimal_within_half_the_deadline(show, settings, cells, horizon):
+    config = override(with_cells(settings, cells), {"control.horizon": horizon})
+    statuses, dear, slowest_s = Counter(), [], 0.0
+    for problem in map(problem_for, hard_states(config, LARGER_EACH)):
+        started_s = time.thread_time()
+        plan = make_plan(problem).plan
+        slowest_s = max(slowest_s, time.thread_time() - started_s)
+        statuses[plan.status.value] += 1
+        best = plan if plan.status is PlanStatus.OPTIMAL else make_plan(with_effort(problem, 4)).plan
+        if best.status in ORDINARY:
+            dear.append(plan.objective / best.objective - 1 if plan.status in ORDINARY else np.inf)
+    share, over = slowest_s / config.control.deadline_s, [each for each in dear if each > 0.01]
+    show(f"{cells} cells, horizon {horizon}: {dict(statuses)}; too dear by {over}; slowest {share:.0%}")
+    assert not over
+    assert share < 0.5
 
 
 def test_gurobi_decides_every_wltc_step_at_96_cells():

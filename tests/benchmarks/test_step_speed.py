@@ -37,8 +37,17 @@ def printed_s(problems):
     return statistics.median(solved.cpu_s for solved in solves)
 
 
+@pytest.fixture(scope="module")
+def tightened_s(problems):
+    """The same, started from the search's plan and with the ranges that this plan proves."""
+    solves = [solve_reference(each, "prefix", PATIENCE_S, start=make_plan(each).plan) for each in problems]
+    return statistics.median(solved.cpu_s for solved in solves)
+
+
 @pytest.mark.parametrize("engine", LEAST_RATIO)
-def test_planning_is_far_faster_than_the_printed_model(benchmark, capsys, problems, printed_s, engine):
+def test_planning_is_far_faster_than_the_printed_model(
+    benchmark, capsys, problems, printed_s, tightened_s, engine
+):
     waiting, plans = iter(problems * REPEATS), []
 
     def next_problem():
@@ -56,7 +65,8 @@ def test_planning_is_far_faster_than_the_printed_model(benchmark, capsys, proble
     with capsys.disabled():
         print(
             f"\n{engine}: {1e3 * step_s:.3f} ms a step; printed model on SCIP: {1e3 * printed_s:,.0f} ms;"
-            f" {ratio:,.0f} times faster at the median (at least {LEAST_RATIO[engine]:,} required)"
+            f" {ratio:,.0f} times faster at the median (at least {LEAST_RATIO[engine]:,} required);"
+            f" tightened model: {1e3 * tightened_s:,.0f} ms, {tightened_s / step_s:,.0f} times"
         )
     assert {(plan.engine, plan.status) for plan in plans} == {(engine, PlanStatus.OPTIMAL)}
     assert ratio >= LEAST_RATIO[engine]

@@ -1,4 +1,4 @@
-"""Three duties, with the settings that `init` writes. As a script, it prints each one's totals as JSON.
+"""Duties, with the settings that `init` writes. As a script, it prints each one's totals as JSON.
 
 It also runs on 5401547: `python duties.py SHARED DUTY... [KEY=VALUE...]`.
 """
@@ -49,27 +49,22 @@ def tutorial(_shared):
     return tutorial_pack(), 0.35, np.linspace(0.8, 0.95, 16), np.repeat([6000.0, -3000.0], [2400, 300])
 
 
-def household(shared, days=slice(None)):
+def household(shared):
     """The tutorial's pack, of retired cells and with noisy sensors, at a period of 60 s."""
     config = override(tutorial_pack(), NOISE | {"control.period_s": 60.0})
     with (shared / "cells" / "retired-soh.csv").open() as file:
         measured = [float(row["soh"]) for row in csv.DictReader(file) if row["chemistry"] == "lfp"]
     demand_w = read_demand(shared / "field" / "household-year.csv", config)
-    demand_w = demand_w[: len(demand_w) // DAY * DAY].reshape(-1, DAY)[days].ravel()
+    demand_w = demand_w[: len(demand_w) // DAY * DAY]
     return config, 0.5, np.random.default_rng(0).choice(measured, 16, replace=False), demand_w
 
 
-def fortnight(shared):
-    """Fourteen days from all through that year."""
-    return household(shared, slice(10, None, 26))
-
-
-def totals(duty, shared, changes=None, preview=True):
+def totals(duty, shared, changes=None):
     config, soc, soh, demand_w = duty(shared)
     config = override(config, {"control.engine": "search"} | (changes or {}))
     metrics, transitions, flowing, certified, before = Metrics(config), 0, 0, 0, None
     with open_loop(config, at_rest(config, soc, soh), **QUICK) as loop:
-        for sample in run(loop, demand_w, preview=preview):
+        for sample in run(loop, demand_w):
             metrics.add(sample)
             engaged = sample.operation.engaged
             transitions += 0 if before is None else int(np.count_nonzero(engaged != before))

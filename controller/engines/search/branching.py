@@ -13,9 +13,14 @@ from firmware_bridge.compiled.native import Bool, Doubles2, Int, floor
 
 LEAST_GAIN = cython.declare(cython.double, 1e-4)
 UNTRIED_GAIN = cython.declare(cython.double, 0.03)
+"""In units of cost: the least that a branch is expected to raise the bound by, and what a new kind is."""
 LARGEST_GAIN = cython.declare(cython.double, 1.0)
 """What a branch is credited with when it leaves no plan. With prices, gains are counted in transitions."""
 CUT_BONUS = cython.declare(cython.double, 3.0)
+"""The factor in favour of a cut, which fixes the health cost for every stage at once."""
+FEWER_COUNTS = cython.declare(cython.double, 0.7)
+LESS_SLACK = cython.declare(cython.double, 0.5)
+"""Narrowing that leaves under these shares of a box is worth another bound, which is cheaper than two."""
 
 
 @cython.final
@@ -43,7 +48,7 @@ def much_smaller(part: list[Span], tube: Tube) -> Bool:
         all_counts += tube.options[tube.first[t + 1] - 1].count - tube.options[tube.first[t]].count
         range_a += part[t].most_slack_a - part[t].least_slack_a
         all_range_a += tube.box[t].most_slack_a - tube.box[t].least_slack_a
-    return counts < 0.7 * all_counts or (counts == 0 and range_a < 0.5 * all_range_a - SAME_A)
+    return counts < FEWER_COUNTS * all_counts or (counts == 0 and range_a < LESS_SLACK * all_range_a - SAME_A)
 
 
 @cython.final

@@ -30,6 +30,8 @@ MAX_OPEN = cython.declare(cython.int, 20_000)
 """Bounds the memory, whatever the effort."""
 NARROWING_GAP = cython.declare(cython.double, 10.0)
 """A box is narrowed by its bound with no rows if that leaves at most so many times the known gap."""
+CAP_PASSES = cython.declare(cython.double, 1 / 6.0)
+"""The work of capping one stage's voltage, in passes over the box."""
 POOR_PLAN = cython.declare(cython.double, 0.003)
 """While the best plan may be so much too dear, more is spent on looking for another."""
 POLISH_FROM = cython.declare(cython.double, 0.4)
@@ -139,7 +141,7 @@ class Search:
         while gains and bound < cutoff:
             node.box, before, dropped = self.lagrangian.within(cutoff), bound, cutoff
             self.lagrangian.cap_voltages(node.box, cutoff)
-            relaxation.spend(len(node.box) / 6.0)
+            relaxation.spend(len(node.box) * CAP_PASSES)
             bound = relaxation.bound_by_stage(node.box)
             gains = bound - before > (cutoff - before) / 4 and relaxation.has_work_left()
         if bound < cutoff and not self.tube.pack.soft:
