@@ -70,6 +70,10 @@ class SimulatedRig:
         self.node.shutdown()
         self.next_step_s = -math.inf
 
+    def close(self) -> None:
+        """End the bridge with no safe sequence, as an error may."""
+        self._resources.close()
+
     def step(self, frames: Iterable[Frame], now_s: float) -> list[Frame]:
         own_s = self._pack.elapsed_s
         sent = self._step(list(frames))

@@ -132,7 +132,9 @@ def test_a_bms_with_an_identifier_that_packrank_can_do_without_keeps_it(tmp_path
     bench = Bench(rig_config({"bridge.bms.dbc": str(dbc)}), bms=bms)
     with open_bridge(bench.config, bench.equipment) as loop:
         connect(bench, loop)
-    assert max(frame.can_id for _, frame in bench.to_gateway) == 0x144
+    sent = {frame.can_id for _, frame in bench.to_gateway}
+    assert 0x144 in sent
+    assert sent.isdisjoint(range(0x145, 0x149))
     assert np.isfinite(bench.state.temperature_c).all()
 
 

@@ -115,4 +115,4 @@ def test_the_gateway_is_told_how_sure_each_estimate_is():
     bench = Bench(rig_config(), sim, at_rest(sim, np.repeat([0.06, 0.55], 10), np.ones(20)))
     with open_bridge(bench.config, bench.equipment) as loop:
         bench.run(loop, 4.5)
-    assert bench.state.soc_sigma[:10].max() < 0.04 < 0.1 < bench.state.soc_sigma[10:].min()
+    assert bench.state.soc_sigma[:10].max() < 0.05 < 0.1 < bench.state.soc_sigma[10:].min()

@@ -10,11 +10,12 @@ import pytest
 
 from firmware_bridge.config.loader import override
 from firmware_bridge.errors import InputError
+from firmware_bridge.protocol import Frame
 from hil.config import load_sim_config, with_cells
 from hil.inputs.cells import at_rest
 from hil.plant import Defects, Plant, SimulatedPack
 from hil.rig.bms import Bms, Sweeping
-from hil.rig.converter import Cable, CanConverter
+from hil.rig.converter import SET_POINT_ID, Cable, CanConverter
 from hil.rig.description import DBC
 
 DATABASE = cantools.database.load_file(DBC)
@@ -34,7 +35,9 @@ def decoded(frames, name):
 
 
 def set_point(discharge_a):
-    return DATABASE.encode_message("SetPoint", {"BatteryCurrent": -discharge_a, "Enable": 1})
+    return Frame(
+        SET_POINT_ID, DATABASE.encode_message("SetPoint", {"BatteryCurrent": -discharge_a, "Enable": 1})
+    )
 
 
 @pytest.mark.parametrize("cells", [2, 21, 512])

@@ -206,3 +206,14 @@ def test_the_inverter_sees_the_gateway_s_summary_and_learns_that_the_pack_is_gon
     told = site.inverter.told
     assert (told.alarm, told.charge_a, told.discharge_a) == (True, 0, 0)
     assert 52 < told.highest_v < 54
+
+
+def test_the_bridge_s_last_word_is_that_the_pack_is_gone():
+    with running({"plant.inverter.timeout_s": 60.0}) as loop:
+        site = Watched(loop)
+        for _ in range(4):
+            site.step(2000.0)
+        loop.plant.node.close()
+        loop.plant.pack.advance(2.0)
+    told = site.inverter.told
+    assert (told.alarm, told.charge_a, told.discharge_a, told.may_discharge) == (True, 0, 0, False)

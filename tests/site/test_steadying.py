@@ -11,6 +11,7 @@ from firmware_bridge.bms.converter import ConverterEncoder, Orders
 from firmware_bridge.bms.dbc import Dbc
 from firmware_bridge.bridge.converter import ConverterPort
 from firmware_bridge.bridge.steadying import ChargeVoltage, Envelope
+from firmware_bridge.bus import BusHealth
 from firmware_bridge.config.converter import Converter
 from firmware_bridge.protocol import LoadLimits, NodeMode
 from firmware_bridge.summary import PackSummary
@@ -81,7 +82,7 @@ def test_with_no_charge_allowed_it_is_the_resting_voltage_and_leads_the_inverter
 
 def test_the_set_goes_out_each_second_and_no_faster_than_sma_takes_it_except_to_stop():
     settings, sent_s = Converter(profile="sma"), []
-    link = SimpleNamespace(send=lambda frames, urgent: sent_s.append(now_s))
+    link = SimpleNamespace(send=lambda frames, urgent: sent_s.append(now_s), health=BusHealth(up=True))
     status = Conditions(Dbc(settings.dbc), [], "status")
     port = ConverterPort(settings, ConverterEncoder(settings, CONFIG.limits), status, link)
     for tick in range(400):
