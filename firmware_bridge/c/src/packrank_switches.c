@@ -5,7 +5,7 @@ packrank_string_state packrank_string;
 
 static packrank_cells series, bypass, in_dead_time;
 static packrank_cells follower; /* the cell of a swap that breaks as the other makes */
-static packrank_time broke_at, make_at, give_up_at, next_wave_at;
+static packrank_time make_at, give_up_at, next_wave_at;
 static int old_count;
 static bool written;
 
@@ -149,10 +149,7 @@ static void break_cells(packrank_cells cells, packrank_time now)
     next_wave_at = now + PACKRANK_WAVE_INTERVAL_US;
     PACKRANK_EACH_WORD(w) packrank_string.engaged.word[w] ^= cells.word[w];
     in_dead_time = cells;
-    if (PACKRANK_DEAD_TIME_US != 0) {
-        make_at = PACKRANK_NEVER;
-        broke_at = now;
-    }
+    if (PACKRANK_DEAD_TIME_US != 0) make_at = PACKRANK_NEVER;
 }
 
 /* With `keep_count`, cells only change places. */
@@ -162,6 +159,7 @@ void packrank_switches_move(const packrank_cells *wanted, bool live, bool keep_c
     const bool staggers = PACKRANK_HOLDS_COUNT && PACKRANK_DEAD_TIME_US != 0;
     packrank_string.settled = false;
     /* Dead time counts from the step after the break, as the break came some time after its step's `now`. */
+    packrank_time broke_at = next_wave_at - PACKRANK_WAVE_INTERVAL_US;
     if (make_at == PACKRANK_NEVER && now > broke_at) make_at = now + PACKRANK_DEAD_TIME_US;
     if (now >= make_at) {
         in_dead_time = (packrank_cells){{0}};
