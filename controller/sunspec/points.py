@@ -8,7 +8,7 @@ import numpy as np
 from controller.config.monitor import MonitorConfig
 from controller.monitor.snapshot import Snapshot
 from controller.sunspec.layout import Value
-from firmware_bridge.summary import Alarm, Connection, PackSummary
+from firmware_bridge.summary import Alarm, Connection, PackSummary, string_ah
 from firmware_bridge.version import __version__
 
 UNIT = 1
@@ -62,7 +62,9 @@ def nameplate(config: MonitorConfig) -> dict[str, Value]:
     """What never changes. That includes the scale factors, which many managers read only once."""
     assert config.monitor.modbus
     limits, cells, held = config.limits, config.pack.cells, config.load.cells
-    rated_ah = float(config.cell.per_cell(cells)["capacity_ah"].mean())
+    rated_ah = string_ah(config.cell.per_cell(cells)["capacity_ah"], held)
+    if held:  # SoC is then a share of what the string can use
+        rated_ah *= limits.soc[1] - limits.soc[0]
     cell_v = float(np.interp(np.linspace(0, 1, 101), *np.transpose(config.cell.ocv_table)).mean())
     string_v = (held or cells) * cell_v
     working_v, top_v = min(string_v, limits.pack_voltage_v[1]), cells * limits.cell_voltage_v[1]

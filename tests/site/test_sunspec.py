@@ -18,12 +18,14 @@ from controller.gateway import Enable
 from controller.monitor.board import Board
 from controller.monitor.energy import Meter
 from controller.operator.client import Client
-from controller.sunspec import layout, server
+from controller.sunspec import layout, points, server
 from firmware_bridge.config.loader import validate
 from firmware_bridge.errors import InputError
+from firmware_bridge.summary import Summariser
 from tests.monitor.site import Site
 from tests.service.simulated import World
 from tests.service.test_commands import PATIENCE_S, eventually, free_port
+from tests.site.packs import pack_state, site_config
 
 ADDRESS = {name: address for address, name in reversed(layout.names_by_address().items())}
 
@@ -121,8 +123,8 @@ def test_a_scan_agrees_with_status(tmp_path, cells):
         (19.0, string.ModTmpMin, module.CellTmpMin, in_string.ModCellTmpMin),
         (whole["mean_temperature_c"], string.ModTmpAvg, module.CellTmpAvg),
     ]
-    for value, *points in expected:
-        for point in points:
+    for value, *same in expected:
+        for point in same:
             assert point.cvalue == pytest.approx(value, abs=10.0**point.sf_value), point.pdef["name"]
     assert (module.CellVMaxCell.value, module.CellVMinCell.value) == (3, cells - 1)
     assert (module.CellTmpMaxCell.value, module.CellTmpMinCell.value) == (1, cells)
@@ -138,6 +140,15 @@ def test_a_scan_agrees_with_status(tmp_path, cells):
             assert (ours.kind == "s") == (kind in ("int16", "sunssf", "pad"))
             if point.pdef.get("mandatory") == "M" and kind != "pad" and ours.name != "SetInvState":
                 assert point.value is not None, ours.name
+
+
+def test_with_a_held_count_the_ratings_are_what_the_string_can_use():
+    pack = site_config()
+    settings = pack.model_dump(mode="json") | {"monitor": {"modbus": {"listen": "127.0.0.1:1502"}}}
+    rated = points.nameplate(validate(settings, MonitorConfig, "test"))
+    assert rated["AHRtg"] == pytest.approx(280 * 18 / 16 * 0.95)
+    new = Summariser(pack).summarise(pack_state())
+    assert rated["WHRtg"] == pytest.approx(1000 * new.capacity_kwh, rel=0.01)
 
 
 def test_old_readings_are_not_implemented_and_allow_nothing(tmp_path):
@@ -170,11 +181,13 @@ def test_old_readings_are_not_implemented_and_allow_nothing(tmp_path):
 
 def test_a_write_is_refused_unless_writes_are_on(tmp_path):
     site = Managed(tmp_path)
-    with site.scanned() as device:
+    with site.scanned() as device, site.connect() as client:
         _, battery, string, _ = device.model_list
+        for name in ("SetOp", "AlmRst"):
+            assert ask(client, struct.pack(">BHH", 6, ADDRESS[name], 1)) == bytes([0x86, 1])
         assert battery.LocRemCtl.value == 1
         for model, name, value in ((battery, "SetOp", 2), (battery, "CtrlHb", 1), (string, "SetCon", 2)):
-            with pytest.raises(ModbusClientException, match="1"):
+            with pytest.raises(ModbusClientException, match=r"exception:? 1\b"):
                 write(model, name, value)
         assert site.settle(15)["state"] == "running"
 
@@ -238,7 +251,8 @@ def test_a_heartbeat_that_stops_disconnects_the_pack(tmp_path):
 
 
 def test_bad_clients_are_refused_and_a_good_one_is_still_served(tmp_path, monkeypatch):
-    monkeypatch.setattr(server, "STALL_S", 0.2)
+    monkeypatch.setattr(server, "STALL_S", PATIENCE_S)
+    monkeypatch.setattr(server, "FIRST_REQUEST_S", 3600.0)  # so only a lack of room ends a silent client
     site, marker = Managed(tmp_path), struct.pack(">BHH", 3, 40_000, 2)
     with site.serving(), site.monitoring(), site.connect() as good, ExitStack() as stack:
         for request, unit, code in (
@@ -255,8 +269,10 @@ def test_bad_clients_are_refused_and_a_good_one_is_still_served(tmp_path, monkey
         ):
             assert ask(good, request, unit) == bytes([request[0] | 0x80, code])
         oversized, empty = (struct.pack(">HHHB", 1, 0, length, 1) for length in (60_000, 0))
-        for sent in (b"GET / HTTP/1.1\r\n\r\n", oversized, empty, b"\0", framed(marker)[:9]):
-            with site.connect() as bad:
+        garbage = dict.fromkeys((b"GET / HTTP/1.1\r\n\r\n", oversized, empty), 3600.0)
+        for sent, stall_s in (garbage | {b"\0": 0.2, framed(marker)[:9]: 0.2}).items():
+            with monkeypatch.context() as patch, site.connect() as bad:
+                patch.setattr(server, "STALL_S", stall_s)
                 bad.sendall(sent)
                 assert hung_up(bad)
         silent = [stack.enter_context(site.connect()) for _ in range(3 * server.MAX_CONNECTIONS)]
