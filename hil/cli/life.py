@@ -132,7 +132,7 @@ def life(
         result = assemble(runs, prices, _facts(cases[0], config_path, initial, asked, prices))
         click.echo(result.model_dump_json(indent=1) if as_json else describe(result))
         if report:
-            _write_report(report, result, config_path.stem if config_path else "The study pack")
+            _write_report(report, result)
 
 
 def _prices(
@@ -198,9 +198,9 @@ def _facts(
     return {name: printable(fact) for name, fact in facts.items()}
 
 
-def _write_report(path: Path, result: Life, name: str) -> None:
+def _write_report(path: Path, result: Life) -> None:
     from hil.report.life_page import life_page
     from hil.report.page import render
 
-    write_output(path, render(life_page(name, result)))
+    write_output(path, render(life_page("Does bypassing pay?", result)))
     log.info("saved", file=str(path))

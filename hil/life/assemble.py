@@ -18,8 +18,8 @@ Lives = Mapping[Kind, Biography]
 
 RELAY_RATING = 100_000
 CAVEATS = (
-    "The laws have no knee, no lithium plating and no sudden failure, and were not fitted to the interrupted "
-    "current that a bypassed cell sees.",
+    "The cells have no knee, no lithium plating and no sudden failure, and the interrupted current that a "
+    "bypassed cell sees is taken to do no harm of its own.",
     "The gain comes from how much the cells differ, which is an assumption until you have measured yours.",
     "The fixed strings are given their true SOC. The power that the electronics draw is left out of all "
     "three packs. None of this has been measured on hardware.",

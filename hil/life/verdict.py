@@ -31,6 +31,9 @@ def verdict(life: Life, *, rated: bool) -> tuple[bool | None, str]:
         f"The bypassed pack {_fate(ours, life)}, against {_lasting(theirs, life)} and "
         f"{kwh(theirs.out_kwh)} for {RIVALS[life.gain.against]}{_gains(life)}.",
     ]
+    if len(gains := sorted(draw.gain.energy or 0.0 for draw in life.draws)) > 1:
+        span = f"{signed(gains[0])} to {signed(gains[-1])}"
+        sentences.append(f"Over {len(gains)} draws of the cells, the gain in energy is from {span}.")
     if costs[0] is not None and costs[1] is not None:
         sentences.append(
             f"A delivered kWh costs {money(costs[0])}, against {money(costs[1])} for {RIVALS[cheapest]}."

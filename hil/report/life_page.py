@@ -12,6 +12,7 @@ from hil.report.page import Headline, Page, Plot, Tone
 from hil.report.plots import BLUE, GREEN, ORANGE, Figure, Trace, axis, figure, numbers, rule
 
 COLOURS: dict[Kind, str] = {"bypass": BLUE, "fixed": ORANGE, "balanced": GREEN}
+SYMBOLS: dict[Kind, str] = {"bypass": "circle", "fixed": "square-open", "balanced": "diamond-open"}
 HEIGHT = 320
 
 
@@ -93,7 +94,7 @@ def _soh(life: Life) -> Figure:
             "x": list(range(1, len(pack.soh) + 1)),
             "y": numbers(100 * np.array(pack.soh), 2),
             "mode": "markers",
-            "marker": {"color": COLOURS[kind], "size": 8},
+            "marker": {"color": COLOURS[kind], "size": 9, "symbol": SYMBOLS[kind]},
         }
         for kind, pack in life.packs.items()
     ]
@@ -123,4 +124,4 @@ def _draws(life: Life) -> Figure:
 
 
 def _counted(title: str, count: int) -> dict[str, object]:
-    return axis(title, dtick=1 + count // 24)
+    return axis(title, dtick=1 + count // 24, zeroline=False)

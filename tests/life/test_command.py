@@ -136,6 +136,7 @@ def test_a_draw_is_added_to_those_that_were_kept(pack, kept, tmp_path):
         True,
     ] * 2
     assert "Life, least of the draws" in outcome.stdout
+    assert "Over 2 draws of the cells" in " ".join(outcome.stdout.split())
     assert "was started with end" in life(pack, "--keep", kept[0], "--end", 0.9).stderr
 
 
