@@ -136,7 +136,7 @@ class Diagnosis:
 
         usual = math.exp(middle[0, 0])
         self.usual_resistance = np.where(named[0], usual, np.nan)
-        self.flaws = tuple(_of_the_pack(seen))
+        self.flaws = tuple(_of_the_pack(seen, {flaw.kind for flaw in self.flaws}))
         if named.any():
             figures = values - middle
             figures[0], figures[3] = (seen.resistance - usual) * seen.r0_ohm, seen.soh
@@ -187,8 +187,11 @@ def _upper(last: int) -> int:
     return 3 * last // 4 if last > 1 else last
 
 
-def _of_the_pack(seen: Evidence) -> Iterator[Flaw]:
-    if seen.misfit_v > MISFIT_V or seen.misfit > MISFIT:
+def _of_the_pack(seen: Evidence, standing: set[str]) -> Iterator[Flaw]:
+    if max(seen.misfit_v / MISFIT_V, seen.misfit / MISFIT) > (CLEARS_AT if "description" in standing else 1):
         yield Flaw(None, "description", seen.misfit_v)
-    if abs(seen.pack_leak_per_day) > PACK_LEAK_PER_DAY + SIGMAS * seen.pack_leak_sigma:
+    most = PACK_LEAK_PER_DAY + SIGMAS * seen.pack_leak_sigma
+    if abs(seen.pack_leak_per_day) > (
+        CLEARS_AT * PACK_LEAK_PER_DAY if "current_offset" in standing else most
+    ):
         yield Flaw(None, "current_offset", seen.pack_leak_per_day * seen.capacity_ah / 24)

@@ -26,7 +26,7 @@ KINDS = {
     "resistance": Kind(
         "resistance",
         "ohms more than the other cells",
-        "Cell {cell} has {milli:.2g} mΩ more resistance than the others. "
+        "Cell {cell} has {milli:g} mΩ more resistance than the others. "
         "Check its terminals and busbars for a loose or corroded joint.",
     ),
     "voltage_offset": Kind(
@@ -68,7 +68,7 @@ KINDS = {
     "current_offset": Kind(
         "current_offset",
         "amperes that leave the cells and are not measured",
-        "The cells {change} {size:.2g} A that the current sensor does not show. "
+        "The cells {change} {size:.3g} A that the current sensor does not show. "
         "Check the sensor's zero, and look for a load that is wired around it.",
     ),
 }
@@ -80,7 +80,7 @@ def finding(flaw: Flaw) -> Finding:
     text = kind.text.format(
         cell=None if flaw.cell is None else flaw.cell + 1,
         size=size,
-        milli=1e3 * size,
+        milli=float(f"{1e3 * size:.2g}"),
         percent=100 * size,
         direction="high" if flaw.figure > 0 else "low",
         change="lose" if flaw.figure > 0 else "gain",

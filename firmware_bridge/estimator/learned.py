@@ -14,6 +14,7 @@ from firmware_bridge.estimator.priors import Own, Shared
 from firmware_bridge.estimator.saved import BLOCK, State
 
 SIZE = ("capacity_ah", "r0_ohm")
+THERMAL = {"heat_capacity_j_per_k", "conductance_w_per_k"}
 GAUGE_ROWS = ("resistance", "resistance_variance", "side", "side_doubt")
 PLAIN_ROWS = ("drain", "drain_variance", "offset_a", "offset_variance", *GAUGE_ROWS)
 """What still holds when the description has changed, or the file is of version 2."""
@@ -30,7 +31,8 @@ class Learned:
         self._gauge = arrays["gauge"]
         cells = len(self._own)
         values = cell.per_cell(cells)
-        description = f"{cell.model_dump_json()} {settings.description_error} {offset_a}"
+        electrical = cell.model_dump_json(exclude=THERMAL, exclude_defaults=True)
+        description = f"{electrical} {settings.description_error} {settings.soh_sigma} {offset_a}"
         self._premises = {name: values[name] for name in SIZE} | {
             "first_soh": np.full(cells, settings.soh, dtype=float),
             "description": np.full(cells, float(zlib.crc32(description.encode()))),
@@ -98,7 +100,7 @@ class Learned:
     def state(self) -> State:
         variance, ones, offset = self._variances(), np.ones(len(self._own)), Shared.CURRENT_OFFSET
         rows = {
-            "soc": self._own[:, Own.SOC],
+            "soc": self._own[:, Own.SOC].clip(-1, 2),
             "soc_variance": variance[:, Own.SOC],
             "drain": self._own[:, Own.DRAIN],
             "drain_variance": variance[:, Own.DRAIN],

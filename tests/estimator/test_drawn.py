@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.estimator.drawn import FLOOR, PRADA, Pack, drawn_make, unlike
+from tests.estimator.drawn import FLOOR, OTHER_MAKERS, PRADA, Pack, drawn_make, unlike
 
 QUICK_SEEDS = (0, 1)
 SEEDS = [pytest.param(seed, marks=[] if seed in QUICK_SEEDS else [pytest.mark.full]) for seed in range(24)]
@@ -53,6 +53,15 @@ def test_a_knee_that_holds_far_more_charge_than_described_is_used():
         Pack("lfp", unlike("lfp", ocv=PRADA), np.random.default_rng(0), known=known)
         for known in (False, True)
     )
+    pack.cycles(6)
+    assert_holds(pack, twin, 5)
+
+
+@pytest.mark.full
+@pytest.mark.xfail(raises=AssertionError, reason="a voltage cannot show where a maker puts empty")
+def test_a_knee_that_lies_wholly_to_one_side_is_learned():
+    make = unlike("nmc", ocv=OTHER_MAKERS["nmc"][0])
+    pack, twin = (Pack("nmc", make, np.random.default_rng(0), known=known) for known in (False, True))
     pack.cycles(6)
     assert_holds(pack, twin, 5)
 

@@ -56,6 +56,33 @@ def test_another_capacity_in_the_configuration_keeps_only_the_soc(path, taught):
     assert (again.soc, again.soh.tolist()) == (pytest.approx(taught.soc, abs=1e-5), [1.0] * 3)
 
 
+def test_a_capacity_that_was_held_is_learned_once_it_is_let_go():
+    held, free = StringEstimator(NMC, 3, Estimator(initial_soc=0.5, soh_sigma=0.0)), StringEstimator(NMC, 3)
+    free.load(held.saved())
+    assert (free.soh_sigma >= 0.1).all()
+
+
+def test_a_count_that_has_run_away_does_not_spoil_the_file():
+    estimator = StringEstimator(NMC, 3, Estimator(initial_soc=0.5))
+    estimator.advance(3 * 3600.0, NMC.capacity_ah, ALL, ROOM)
+    estimator.load(estimator.saved())
+    assert estimator.soc.tolist() == [0.0] * 3
+
+
+def test_a_replacement_is_saved_at_once(path):
+    estimator = StringEstimator(NMC, 3)
+    with StateKeeper(estimator, path, 60.0) as keeper:
+        keeper.keep(0.0)
+        estimator.replace(1)
+        assert keeper.saved is None
+        keeper.keep(0.1)
+        give_up_s = time.monotonic() + PATIENCE_S
+        while not keeper.saved:
+            assert time.monotonic() < give_up_s
+            time.sleep(0.001)
+        assert np.isnan(load_soc(path, 3)).tolist() == [False, True, False]
+
+
 def test_the_released_format_migrates(path):
     soc = [0.25, None, 0.75]
     path.write_text(json.dumps({"version": 1, "soc": soc, "crc32": zlib.crc32(json.dumps(soc).encode())}))
