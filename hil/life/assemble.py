@@ -21,6 +21,8 @@ CAVEATS = (
     "The cells have no knee, no lithium plating and no sudden failure, and the interrupted current that a "
     "bypassed cell sees is taken to do no harm of its own.",
     "The gain comes from how much the cells differ, which is an assumption until you have measured yours.",
+    "Across the days that are skipped, the estimator is taken to follow each cell's fade. It keeps the error "
+    "that it had, but does not have to learn the fade from readings.",
     "The fixed strings are given their true SOC. The power that the electronics draw is left out of all "
     "three packs. None of this has been measured on hardware.",
 )
@@ -121,6 +123,7 @@ def _pack_life(case: Case, kind: Kind, life: Biography, prices: Prices) -> PackL
     last = life.checkups[-1]
     totals = last.totals
     in_wh = totals.out_wh + totals.loss_wh
+    in_tests = math.ceil(sum(each.test.troubled_steps for each in life.checkups))
     return PackLife(
         life_years=_life_years(life),
         out_kwh=totals.out_wh / 1e3,
@@ -132,7 +135,7 @@ def _pack_life(case: Case, kind: Kind, life: Biography, prices: Prices) -> PackL
         soh=last.soh,
         resistance=last.resistance,
         sampled_days=life.sampled_days,
-        trouble=life.trouble,
+        trouble=life.trouble | ({"capacity_test": in_tests} if in_tests else {}),
         history=[
             Checkup(
                 years=each.day / YEAR_DAYS,

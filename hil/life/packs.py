@@ -12,6 +12,7 @@ from hil.config import SimConfig
 from hil.fixed_string import open_fixed_string
 from hil.life.duty import Duty, nominal_wh
 from hil.sim import Loop, open_loop
+from hil.sim.metrics import fault_names
 
 Kind = Literal["bypass", "fixed", "balanced"]
 
@@ -73,6 +74,8 @@ class CapacityTest(NamedTuple):
     """The share that was held at the end of the charge."""
     wh_per_ohm: float
     """What the discharge would lose to each further ohm in every cell's switch."""
+    troubled_steps: float = 0.0
+    """Those that broke a limit or had a fault. Their energy is counted, so the user must be told."""
 
 
 def discharge_power_w(case: Case) -> float:
@@ -82,27 +85,30 @@ def discharge_power_w(case: Case) -> float:
 def capacity_test(case: Case, loop: Loop, contents: Contents) -> CapacityTest:
     """Charge until the pack takes no more, then discharge at the duty's power until it gives no more."""
     discharge_w = discharge_power_w(case)
-    _exhaust(loop, -max(discharge_w, nominal_wh(case.config) / CHARGE_H))
+    *_, charging = _exhaust(loop, -max(discharge_w, nominal_wh(case.config) / CHARGE_H))
     full_wh, span_wh = contents.room_wh(loop.pack.state.soc, loop.pack.capacity_ah)
-    usable_wh, amps_squared_h = _exhaust(loop, discharge_w)
+    usable_wh, amps_squared_h, discharging = _exhaust(loop, discharge_w)
     left_wh = contents.room_wh(loop.pack.state.soc, loop.pack.capacity_ah)[0]
+    wh_per_ohm = case.config.pack.cells * amps_squared_h
     return CapacityTest(
-        usable_wh, span_wh, left_wh / span_wh, full_wh / span_wh, case.config.pack.cells * amps_squared_h
+        usable_wh, span_wh, left_wh / span_wh, full_wh / span_wh, wh_per_ohm, charging + discharging
     )
 
 
-def _exhaust(loop: Loop, power_w: float) -> tuple[float, float]:
-    """The energy that was served, and the integral of the current's square."""
+def _exhaust(loop: Loop, power_w: float) -> tuple[float, float, int]:
+    """The energy that was served, the integral of the current's square, and the steps with trouble."""
     control = loop.config.control
     request, hours = (power_w,) * control.horizon, control.period_s / 3600
     served_w = squares = 0.0
-    idle = 0
+    idle = troubled = 0
     # At the least share, even the largest pack is done in this many steps.
     for _ in range(round(2 * nominal_wh(loop.config) / abs(FINISHED_SHARE * power_w) / hours)):
-        operation = loop.step(request).operation
+        sample = loop.step(request)
+        operation = sample.operation
+        troubled += bool(sample.violations or fault_names(sample))
         served_w += operation.power_w
         squares += operation.current_a**2
         idle = idle + 1 if operation.power_w / power_w < FINISHED_SHARE else 0
         if idle >= FINISHED_STEPS:
             break
-    return served_w * hours, squares * hours
+    return served_w * hours, squares * hours, troubled

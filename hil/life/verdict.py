@@ -19,11 +19,15 @@ def verdict(life: Life, *, rated: bool) -> tuple[bool | None, str]:
         pays, opening = None, f"Neither life ends within {years(life.years)}, so it is too early to tell."
     elif not gained and ours.life_years is not None:
         pays, opening = False, "Bypassing does not pay on this duty."
+    elif theirs.life_years is None:
+        pays, opening = None, "The fixed string outlasts the run, so it is too early to tell."
     elif (
         costs[0] is not None and costs[1] is not None and (costs[0] < costs[1] or ours.life_years is not None)
     ):
         pays = costs[0] < costs[1]
         opening = f"Bypassing {'pays' if pays else 'does not pay'} at these prices."
+    elif life.gain.life is not None and life.gain.life <= 0:
+        pays, opening = None, "Bypassing delivers more energy, but adds no life."
     else:
         pays, opening = None, "Bypassing adds life."
     sentences = [

@@ -116,6 +116,16 @@ def test_no_gain_does_not_pay_and_an_unfinished_life_says_nothing(kept):
     assert "too early to tell" in answer
 
 
+def test_a_gain_in_energy_alone_or_over_an_unfinished_rival_is_not_called_more(kept):
+    result = Life.model_validate(kept[1])
+    shorter = result.model_copy(update={"gain": result.gain.model_copy(update={"life": -0.02})})
+    assert verdict(shorter, rated=False)[1].startswith("Bypassing delivers more energy, but adds no life.")
+    packs = {"bypass": result.bypass.model_copy(update={"cost_per_kwh": 1.0})}
+    for kind in ("fixed", "balanced"):
+        packs[kind] = result.packs[kind].model_copy(update={"life_years": None, "cost_per_kwh": 2.0})
+    assert verdict(result.model_copy(update=packs), rated=False)[0] is None
+
+
 def test_the_text_and_both_reports_give_the_answer(pack, kept, tmp_path):
     text = life(pack, "--keep", kept[0], "--report", tmp_path / "direct.html").stdout
     assert kept[1]["answer"] in " ".join(text.split())

@@ -1,5 +1,8 @@
 """The jumps, the three packs and the end of life."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -7,8 +10,9 @@ from hil.inputs.cells import at_rest
 from hil.inputs.demand import SimDemand
 from hil.life import draws
 from hil.life.duty import Reservoir
-from hil.life.packs import open_pack
+from hil.life.packs import Contents, capacity_test, open_pack
 from hil.life.years import next_year
+from hil.plant.watch import Violation
 from hil.settings import load_with
 from hil.sim.simulation import Simulation
 from tests.life.cases import HOUSEHOLD, case_of, lived
@@ -52,6 +56,17 @@ def test_a_balancer_takes_back_what_self_discharge_takes_from_a_fixed_string(pac
     assert fixed[0].test == balanced[0].test
     gap = (balanced[-1].test.usable_wh - fixed[-1].test.usable_wh) / fixed[0].test.usable_wh
     assert gap == pytest.approx(0.06, abs=0.015)
+
+
+def test_a_capacity_test_counts_the_steps_that_break_a_limit(packs):
+    case, broken = case_of(packs["nmc"]), iter([{Violation.SOC}] * 3)
+    with open_pack("fixed", case.config, case.cells) as loop:
+
+        def step(request):
+            return replace(loop.step(request), violations=next(broken, set()))
+
+        judged = SimpleNamespace(config=loop.config, pack=loop.pack, step=step)
+        assert capacity_test(case, judged, Contents("fixed", case.config)).troubled_steps == 3
 
 
 def test_a_jump_neither_hands_the_estimator_the_truth_nor_leaves_it_behind(packs):
