@@ -181,7 +181,7 @@ class Controller:
         if problem.soft and request_w and not self._leads:
             plan = self._held_back(problem, plan, outlook, request_w)
             impaired = self._papers and plan.limited_by is Limit.NONE and self._too_spread(problem, outlook)
-        if plan.limited_by in BY_VOLTAGE and problem.soft and plan.current_a[0] > 0 and not self._leads:
+        if plan.limited_by in BY_VOLTAGE and problem.soft and plan.current_a[0] and not self._leads:
             taper = Taper(float(plan.power_w[0]), float(plan.current_a[0]), LIMITS.index(plan.limited_by))
         return Decision(
             problem,

@@ -25,9 +25,9 @@ WORK_PER_S = 7e6
 """What one unit of `search_effort` allows for each second to the deadline, in multiply-adds or their like."""
 LONGEST_DEADLINE_S = 2.0
 """A longer one adds no more work: the last certificates are not worth seconds of every step."""
-USUAL_CELLS, USUAL_STAGES, MOST_GROWTH = 20, 10, 5.0
-"""A larger problem's allowance grows with its cells and the square of its stages, up to this factor. Five
-times the usual work still takes under half of the deadline."""
+USUAL_CELLS, USUAL_STAGES, MOST_GROWTH = 20, 10, 3.0
+"""A larger problem's allowance grows with its cells and the square of its stages, up to this factor. Any
+more would bring a slow gateway too near to its deadline."""
 REPAIR_SHARE = 0.05
 """Of the allowance, to find exact currents for a solver's counts."""
 

@@ -26,6 +26,8 @@ ROUNDING = Margins(cell_voltage_v=1e-4, pack_voltage_v=1e-3, soc=2e-6, temperatu
 """States arrive rounded to the bus's resolution. A plan that rides a limit keeps this far inside it."""
 RESTING_MARGIN = 0.25
 """The share of the pack-voltage margin that a string keeps at rest, so that relaxing moves no switch."""
+LEAST_SHARE = 0.5
+"""Of the current that a pack at its limit could carry: what no price may take away."""
 
 
 @dataclass(slots=True, eq=False)
@@ -42,7 +44,7 @@ class Outlook:
     """For one period, the way that the request goes. It has no current if the pack must rest."""
     dwelling: Bools
     taper: Taper | None = None
-    """What a taper allows, if that is less than the request."""
+    """The magnitudes that a taper allows, if they are less than the request."""
 
     @property
     def flow(self) -> int:
@@ -113,8 +115,8 @@ class Governor:
         if self._dwells and not flow and not now.current_a:
             now, dwelling = survey.most(ceilings, flow, wanted, in_amperes), np.zeros_like(dwelling)
         outlook = Outlook(request, in_amperes, ceilings, lasting, now, dwelling)
-        if taper and not flow and (pack.voltage_v[pack.engaged] < self._knee_v).any():
-            allowed = taper.allows(lasting[0])
+        if taper and taper.flow == flow and (flow or (pack.voltage_v[pack.engaged] < self._knee_v).any()):
+            allowed = taper.allows(now if flow else lasting[0])
             outlook.taper = Taper(*allowed, taper.cause) if wanted > allowed[in_amperes] else None
         return outlook
 
@@ -137,8 +139,12 @@ class Governor:
 
         problem = replace(problem, soft=True, bounds=replace(problem.bounds, rests_inside=True))
         if needed_a or (self._leads and any(supply.current_a for supply in outlook.lasting)):
-            first = outlook.taper[outlook.in_amperes] if outlook.taper else request[0]
-            yield self._of(self._in_play, self._asked(problem, outlook, [first], True))
+            first = (1 - 2 * flow) * outlook.taper[outlook.in_amperes] if outlook.taper else request[0]
+            self._asked(problem, outlook, [first], True)
+            if not (self._leads or now.serving_a):
+                most_a = min(needed_a, outlook.taper.current_a) if outlook.taper else needed_a
+                yield self._of(self._in_play, replace(problem, least_a=LEAST_SHARE * most_a))
+            yield self._of(self._in_play, problem)
             if self._count:  # one order gives one string, which may not fit where the standing one does
                 yield self._of(self._in_play, replace(problem, score=self._pack.engaged.astype(float)))
         problem = self._at_rest(replace(problem, needed_a=0.0, score=None))
@@ -152,7 +158,7 @@ class Governor:
         if self._leads and (out_a or in_a):
             out_w, out_a = self._survey.of_string(outlook.ceilings, 0, engaged)
             in_w, in_a = self._survey.of_string(outlook.ceilings, 1, engaged)
-        elif outlook.taper:
+        elif outlook.taper and not outlook.flow:
             out_w, out_a = min(out_w, outlook.taper.power_w), min(out_a, outlook.taper.current_a)
         return LoadLimits((-in_a, out_a), self.no_current.voltage_v), out_w, in_w
 

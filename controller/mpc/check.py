@@ -154,7 +154,9 @@ class Trajectory:
         self.current_a[t], self.pack_v[t], self.slack_a[t] = current_a, pack_v, slack_a
         self.mean_soc[t + 1] = total_soc / pack.size
         self.breaches[PACK_VOLTAGE].note(pack_v, pack.lowest_v, pack.highest_v, PACK_TOLERANCE, t, 0)
-        self.breaches[CURRENT].note(stage.direction * current_a, 0.0, stage.rated_a, PACK_TOLERANCE, t, 0)
+        self.breaches[CURRENT].note(
+            stage.direction * current_a, pack.least_a, stage.rated_a, PACK_TOLERANCE, t, 0
+        )
         self.breaches[CURTAILMENT].note(slack_a, 0.0, stage.max_slack_a, PACK_TOLERANCE, t, 0)
 
     @cython.cfunc

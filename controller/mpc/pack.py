@@ -65,6 +65,7 @@ class Pack:
     priced: Bool
     """Whether the objective is `energy`. Each stage then serves all that its string can."""
     soft: Bool
+    least_a: float
     rests_inside: Bool
     string_ohm: float
     lowest_v: float
@@ -100,6 +101,7 @@ class Pack:
         self.fewest, self.most = problem.counts
         self.fewest, self.most = max(self.fewest, 1), min(self.most, self.size)
         self.priced, self.soft = problem.prices is not None, problem.soft
+        self.least_a = problem.least_a if self.soft else 0.0
         if self.soft and not (self.priced and self.horizon == 1 and problem.bounds.ceilings):
             raise ValueError("a soft problem has prices, ceilings and one stage")
         self.spread_bound = FAR if self.priced else problem.spread_bound

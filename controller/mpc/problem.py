@@ -39,6 +39,8 @@ class Problem:
     cell that is past a limit may stay there. So there is a plan whenever a string can hold its voltage."""
     needed_a: float = 0.0
     """A cell whose ceiling is below this would hold the string back, so it ranks lower."""
+    least_a: float = 0.0
+    """For a soft problem: the magnitude that its current must reach."""
     score: Floats | None = None
     """The user's ranking, highest first."""
 
@@ -83,6 +85,7 @@ class Problem:
             self.in_amperes,
             self.soft,
             self.needed_a,
+            self.least_a,
             None if self.score is None else self.score[cells],
         )
 

@@ -191,7 +191,7 @@ class Tube:
         allowed_a = pack.allowed_a(t, stage.flow, count)
         # Current moves the string towards one voltage limit, and must be enough to clear the other.
         floor_a = (low_v - highest_v if stage.direction > 0 else lowest_v - high_v) / ohm
-        least_a = max(floor_a, stage.current_a(high_v, ohm, span.most_slack_a), 0.0)
+        least_a = max(floor_a, stage.current_a(high_v, ohm, span.most_slack_a), pack.least_a)
         most_a = min(
             max(ceiling_a, 0.0) if pack.soft else ceiling_a,
             window_a(best_v, ohm, stage.direction, lowest_v, highest_v),
