@@ -18,7 +18,7 @@ CLEARS_AT = 0.7
 """A flaw stands until it has fallen to this share of its threshold."""
 THRESHOLDS = {
     "resistance": (math.log(1.5), 1.0),
-    "voltage_offset": (0.007, 1.5),
+    "voltage_offset": (0.007, 2.0),
     "self_discharge": (0.03 / 30, 0.5),
     "capacity": (-math.log(0.8), 0.2),
     "temperature": (5.0, 0.0),
@@ -89,7 +89,7 @@ class Diagnosis:
         self._lasted = self.table[5:]
         """For how long each cell has been past each threshold."""
         self._thresholds, self._least_lasted = np.array([*THRESHOLDS.values()]).T[:, :, None]
-        self._soc = np.full(cells, np.nan)
+        self._soc, self._peak_v = np.full(cells, np.nan), np.zeros(cells)
         self.usual_resistance = np.full(cells, np.nan)
         """For each cell that has been named for its resistance, the factor that is usual in the pack."""
 
@@ -128,6 +128,9 @@ class Diagnosis:
         stands = (self._lasted > self._least_lasted) & (excess > CLEARS_AT * self._thresholds)
         past = stands | (excess > self._thresholds + doubt)
         past[0] &= stands[0] | (sigmas[0] < UNTESTED_RESISTANCE)
+        # An offset that is fading was only the filter's first account of a knee.
+        past[1] &= stands[1] | (excess[1] >= CLEARS_AT * self._peak_v)
+        self._peak_v = past[1] * np.maximum(self._peak_v, excess[1])
         self._lasted += max(dt_s, 1.0) / 86400 + np.sort(np.fmax(abs(seen.soc - self._soc), 0.0))[last // 2]
         self._lasted[0, excess[0] > PLAIN_RESISTANCE] += 1.0
         self._lasted *= past

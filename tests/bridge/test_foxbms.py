@@ -116,8 +116,16 @@ def test_a_wrong_start_stays_within_the_stated_doubt_and_is_mended_by_empty(star
     run = emptied(start_error)
     assert (run.loaded_error < 3 * run.loaded_sigma).all()
     assert run.rested_error.max() < run.loaded_error.max()
-    # The controller stops where the estimate says, which from too high a start may be below the floor.
-    assert run.violations <= ({Violation.SOC} if start_error > 0 else set())
+    assert run.violations <= {Violation.SOC}
+
+
+UNDER_THE_FLOOR = pytest.mark.xfail(raises=AssertionError, reason="over 2C, the voltage shows the knee late")
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("start_error", [pytest.param(0.05, marks=UNDER_THE_FLOOR), -0.05])
+def test_a_wrong_start_does_not_stop_under_the_floor(start_error):
+    assert not emptied(start_error).violations
 
 
 @pytest.mark.full
