@@ -14,7 +14,7 @@ EXTRAS = {
     "reference": {"pyscipopt": "pyscipopt>=5.2"},
     "report": _REPORT,
     "fit": {**_REPORT, "scipy": "scipy>=1.13"},
-    "pybamm": {"pybamm": "pybamm>=25"},
+    "pybamm": {"pybamm": "pybamm>=25.12.2"},
     "monitor": {
         "aiohttp": "aiohttp>=3.10",
         "paho": "paho-mqtt>=2.1",

@@ -1,7 +1,7 @@
 """The gateway's intake and its judgement of plausibility, at each of their edges."""
 
 import math
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import msgpack
 import numpy as np
@@ -86,7 +86,7 @@ def test_it_listens_to_nodes_requests_and_other_controllers():
 
 def test_silence_brings_nothing():
     listener = Listener()
-    assert not any(vars(listener.take([])).values())
+    assert not any(astuple(listener.take([])))
     assert (listener.intake.newest, listener.intake.believed, listener.intake.problem) == (None, None, None)
     assert listener.take([]).other_controller is False
 

@@ -79,7 +79,7 @@ def status_when(condition):
 
 def test_init_chooses_the_settings_for_a_real_pack(folder):
     control = load_config(folder / "packrank.toml").control
-    assert (control.ranking.kind, control.voltage_correction) == ("steady", True)
+    assert (control.objective, control.voltage_correction) == ("energy", True)
     assert all(margin > 0 for _, margin in control.margins)
     assert "Redistribution" in (folder / "lfp-ocv.LICENSE.txt").read_text()
 
