@@ -81,6 +81,8 @@ class Cells:
     r1_ohm: ConstDoubles
     current_a: float
     rest_v: Doubles
+    slope_v: Doubles
+    """Of the OCV against SOC."""
     surface_soc: Doubles2
     """The SOC, or that which the voltage shows if it is nearer to the end. Under current, the surface of the
     particles reaches the knee of the curve well before their mean does. The next is the OCV there."""
@@ -118,7 +120,7 @@ class Cells:
             np.array(config.limits.soc) == ends, model.ocv(abs(ends - SHORT_OF_END)), np.nan
         )
         self._sigmas, self._margin_soc = config.control.soc_sigmas, config.control.margins.soc
-        self.rest_v = np.zeros(self.size)
+        self.rest_v, self.slope_v = np.zeros((2, self.size))
         self.rated_a, self.edge_v = np.zeros((2, 2))
         self.edge_soc, self.stop_soc, self.surface_soc, self.surface_v = np.zeros((4, 2, self.size))
 
@@ -147,7 +149,7 @@ class Cells:
             if self.in_play[cell]:
                 soc = min(max(self.soc[cell], self._first_soc), self._last_soc)
                 ocv_v = self.ocv.at(soc)
-                settled_v = ocv_v + offset_v[cell]
+                settled_v, self.slope_v[cell] = ocv_v + offset_v[cell], self.ocv.slope
                 self.rest_v[cell] = settled_v - self.r1_ohm[cell] * self.rc_current_a[cell]
                 self.all_v, lowest_v = self.all_v + self.rest_v[cell], min(lowest_v, self.rest_v[cell])
                 playing += 1

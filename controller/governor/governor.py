@@ -131,7 +131,8 @@ class Governor:
             return
         problem.needed_a, problem.score = needed_a, score if needed_a else None
         if now.serving_a and not (self._leads or outlook.taper):
-            able = outlook.ceilings.cell_a[flow] >= needed_a
+            all_able = not now.stopped and now.weakest_a >= needed_a
+            able = self._in_play if all_able else outlook.ceilings.cell_a[flow] >= needed_a
             problem.bounds.rests_inside = self._priced or self._control.margins.pack_voltage_v > 0
             yield self._of(
                 able, self._asked(problem, outlook, request[: self._foreseen(outlook)], self._priced)
@@ -206,7 +207,7 @@ class Governor:
             usual.ratings,
             outlook.ceilings,
         )
-        if self._priced and not engaged.any():  # any cell of a first string takes a transition
+        if self._priced and not np.count_nonzero(engaged):  # any cell of a first string must move
             engaged = self._in_play
         count = min(self._count, self._playing)
         return Problem(

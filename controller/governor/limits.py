@@ -133,6 +133,8 @@ class Limits:
             most_a = max(min(own.amps, most_a), 1e-6)
             moved_v = fabs(cells.ocv.at(surface - per_amp * most_a) - cells.surface_v[flow, cell])
         self._end_v, self._end_ohm = end_v, ohm + moved_v / most_a
+        if self._duration_s <= cells.period_s:  # a small current that leaves a knee meets a steeper OCV
+            self._end_ohm = max(self._end_ohm, ohm + cells.slope_v[cell] * fabs(soc_per_amp))
 
         if is_held:
             at_stop: Bool = sign * (soc - cells.stop_soc[flow, cell]) < AT_STOP_SOC

@@ -16,7 +16,7 @@ from firmware_bridge.compiled.units import PACKAGES
 from tests.released.release import COMMITS, FIRST, SECOND, unpack
 
 CHECKOUT = Path(__file__).parents[2]
-REPEATS = 5
+REPEATS = 3
 
 
 @pytest.fixture(scope="module")

@@ -75,6 +75,7 @@ def test_a_first_discharge_does_not_chatter_on_lfps_knee(pack, period_s, soc):
     assert not leg.violations
 
 
+@pytest.mark.full
 def test_it_is_the_derating_that_keeps_a_cold_anode_above_zero(pack):
     conditions = {"celsius": 0.0, "period_s": 60.0, "soc": 0.1}
     underated = override(pack("nmc"), {"limits.charge_a_by_temperature_c": []})

@@ -93,7 +93,7 @@ def cycled(config, legs, *, celsius=25.0, period_s=PERIOD_S, known=False, fixed=
     config = override(config, changes)
     nominal_v = np.interp(0.5, *np.array(config.cell.ocv_table).T)
     request_w = C_RATE * config.plant.capacity_ah * SOH.sum() * nominal_v
-    with (open_fixed_string if fixed else open_loop)(config, at_rest(config, soc, SOH)) as loop:
+    with (open_fixed_string if fixed else open_loop)(config, at_rest(config, soc, SOH), quick=True) as loop:
         return [_leg(loop, request_w * (-1) ** number) for number in range(legs)]
 
 

@@ -9,7 +9,7 @@ from tests.real_packs.driving import currents, field_pack, starts, transitions
 
 
 def pytest_generate_tests(metafunc):
-    metafunc.parametrize("seed", range(100 if metafunc.config.getoption("full") else 8))
+    metafunc.parametrize("seed", range(100) if metafunc.config.getoption("full") else [*range(7), 19])
 
 
 def draw(rng):

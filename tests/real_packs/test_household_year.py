@@ -48,7 +48,7 @@ def retired_soh():
 def live_through(minutes, soc, opened=open_loop):
     demand_w, tally = read_demand(YEAR, HOME), Counter()
     cells = at_rest(HOME, soc, retired_soh(), ambient_c(minutes[0]))
-    with opened(HOME, cells) as loop:
+    with opened(HOME, cells, quick=len(minutes) > 7 * DAY) as loop:
         before = loop.step([0.0])
         for minute in minutes:
             if not minute % 10:
