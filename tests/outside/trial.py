@@ -105,7 +105,7 @@ def _leg(loop, request_w):
         sample = loop.step([request_w])
         done, after = sample.operation, sample.after
         idle_s = 0.0 if done.current_a else idle_s + period_s
-        anode_v = loop.plant.pack.cells.anode_v(done.engaged * done.current_a, after.temperature_c)
+        anode_v = loop.pack.cells.anode_v(done.engaged * done.current_a, after.temperature_c)
         leg.power_w.append(abs(done.power_w))
         leg.energy_wh += abs(done.power_w) * period_s / 3600
         leg.lowest_soc = min(leg.lowest_soc, after.soc.min())

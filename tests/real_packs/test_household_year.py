@@ -52,7 +52,7 @@ def live_through(minutes, soc, opened=open_loop):
         before = loop.step([0.0])
         for minute in minutes:
             if not minute % 10:
-                loop.plant.pack.set_ambient(ambient_c(minute))
+                loop.pack.set_ambient(ambient_c(minute))
             sample = loop.step([demand_w[minute]])
             now, status = sample.operation, sample.step.status
             story = (minute, sample.step.faults, sample.node_faults, sample.violations)
